@@ -1,0 +1,71 @@
+"""Random views of training images.
+
+Each takes its randomness as `draws` [n, DRAWS], uniform in [0, 1) with one row an image, so an
+image's view does not depend on which host computes it.
+"""
+
+import math
+
+import numpy as np
+
+from snn_jax.data.preprocessing import Preprocessing, resize_box, stack_images
+from snn_jax.data.split import Split
+
+AUGMENTATIONS = ("none", "crop_flip", "imagenet")
+
+_PADDING = 4
+_AREAS = (0.08, 1.0)
+_WIDEST = 4 / 3
+_ATTEMPTS = 10
+DRAWS = 3 + 2 * _ATTEMPTS  # Flip, top and left, then an area and a shape for each attempt.
+
+
+def read_augmented(
+    split: Split, indices: np.ndarray, draws: np.ndarray, augmentation: str
+) -> np.ndarray:
+    """Reads the images at `indices` [n] under one of `AUGMENTATIONS`, as uint8 [n, H, W, C]."""
+    if augmentation == "imagenet":
+        views = (
+            resized_crop_flip(split.read_original(index), row, split.preprocessing)
+            for index, row in zip(indices, draws, strict=True)
+        )
+        return stack_images(views, len(indices), split.preprocessing)
+    images = split.read(indices)
+    return crop_flip(images, draws) if augmentation == "crop_flip" else images
+
+
+def crop_flip(images: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Shifts uint8 [n, H, W, C] by up to 4 pixels each way over black, and mirrors half."""
+    count, height, width, channels = images.shape
+    padded = np.zeros((count, height + 2 * _PADDING, width + 2 * _PADDING, channels), np.uint8)
+    padded[:, _PADDING:-_PADDING, _PADDING:-_PADDING] = images
+    mirrored = draws[:, 0] < 0.5
+    padded[mirrored, _PADDING:-_PADDING, _PADDING:-_PADDING] = images[mirrored, :, ::-1]
+    top, left = (draws[:, 1:3] * (2 * _PADDING + 1)).astype(np.intp).T
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (1, height, width, channels))
+    return windows[np.arange(count), top, left, 0, 0]
+
+
+def resized_crop_flip(
+    image: np.ndarray, draws: np.ndarray, preprocessing: Preprocessing
+) -> np.ndarray:
+    """Scales a random part of uint8 [h, w, c] to [H, W, c], and mirrors it half of the time.
+
+    The part has 8% to 100% of the area, and proportions between 3:4 and 4:3.
+    """
+    height, width = image.shape[:2]
+    box_height, box_width = _box_size(height, width, draws[3:].reshape(_ATTEMPTS, 2))
+    top = int(draws[1] * (height - box_height + 1))
+    left = int(draws[2] * (width - box_width + 1))
+    view = resize_box(image, (left, top, left + box_width, top + box_height), preprocessing)
+    return view[:, ::-1] if draws[0] < 0.5 else view
+
+
+def _box_size(height: int, width: int, attempts: np.ndarray) -> tuple[int, int]:
+    for area_draw, shape_draw in attempts:
+        area = height * width * (_AREAS[0] + area_draw * (_AREAS[1] - _AREAS[0]))
+        aspect = _WIDEST ** (2 * shape_draw - 1)
+        box_height, box_width = round(math.sqrt(area / aspect)), round(math.sqrt(area * aspect))
+        if 0 < box_height <= height and 0 < box_width <= width:
+            return box_height, box_width
+    return min(height, round(width * _WIDEST)), min(width, round(height * _WIDEST))

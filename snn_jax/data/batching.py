@@ -1,0 +1,89 @@
+"""Batches of a split, prefetched in the background and shared among hosts."""
+
+import itertools
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from snn_jax.data.augmentation import AUGMENTATIONS, DRAWS, read_augmented
+from snn_jax.data.parallel import DECODING_THREADS, map_ahead
+from snn_jax.data.split import Split
+from snn_jax.errors import InputError
+
+_SHUFFLING, _AUGMENTING = 1, 2  # Independent random streams of one seed.
+
+
+def train_batches(
+    split: Split,
+    batch_size: int,
+    *,
+    seed: int,
+    augmentation: str,
+    start: int = 0,
+    host: int = 0,
+    hosts: int = 1,
+) -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
+    """Yields this host's images, uint8 [B / hosts, H, W, C], and labels, int32, without end.
+
+    An epoch is `max(1, len(split) // batch_size)` steps, shuffled anew. Batch k depends only on
+    `seed` and k, so `start=k` resumes exactly, and the hosts' slices join to the one-host batch.
+    """
+    if augmentation not in AUGMENTATIONS:
+        raise InputError(
+            f"Unknown augmentation {augmentation!r}; choose from {', '.join(AUGMENTATIONS)}."
+        )
+    mine = _host_slice(batch_size, host, hosts)
+    labels = split.labels
+
+    def load(numbered: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        step, indices = numbered
+        draws = np.random.default_rng([seed, _AUGMENTING, step]).random((batch_size, DRAWS))
+        images = read_augmented(split, indices[mine], draws[mine], augmentation)
+        return images, labels[indices[mine]]
+
+    steps = enumerate(_shuffled_indices(len(split), batch_size, seed, start), start)
+    return map_ahead(load, steps, _threads(split.cache is None or augmentation == "imagenet"))
+
+
+def evaluation_batches(
+    split: Split, batch_size: int, *, host: int = 0, hosts: int = 1
+) -> Generator[tuple[np.ndarray, np.ndarray, np.ndarray], None, None]:
+    """Yields this host's images, uint8 [B / hosts, H, W, C], labels and indices, both int32.
+
+    Over all hosts every image comes once, in order. `indices` are positions in the split. The
+    last batch is filled up with black images of label 0 and index -1.
+    """
+    mine = _host_slice(batch_size, host, hosts)
+    labels = split.labels
+
+    def load(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        indices = np.arange(first, first + batch_size, dtype=np.int32)[mine]
+        real = indices < len(split)
+        indices[~real] = -1
+        images = np.zeros((len(indices), *split.preprocessing.shape), np.uint8)
+        images[real] = split.read(indices[real])
+        return images, np.where(real, labels[indices], 0), indices
+
+    return map_ahead(load, range(0, len(split), batch_size), _threads(split.cache is None))
+
+
+def _shuffled_indices(count: int, batch_size: int, seed: int, start: int) -> Iterator[np.ndarray]:
+    steps = max(1, count // batch_size)
+    for epoch in itertools.count(start // steps):
+        order = np.random.default_rng([seed, _SHUFFLING, epoch]).permutation(count)
+        yield from np.resize(order, (steps, batch_size))[max(0, start - epoch * steps) :]
+
+
+def _host_slice(batch_size: int, host: int, hosts: int) -> slice:
+    if batch_size < 1 or batch_size % hosts:
+        raise InputError(
+            f"A batch of {batch_size} cannot be shared by {hosts} host(s); "
+            f"choose a positive multiple of {hosts}."
+        )
+    share = batch_size // hosts
+    return slice(host * share, (host + 1) * share)
+
+
+def _threads(decodes: bool) -> int:
+    # Reading the cache is mostly Python, where more threads would only compete for the lock.
+    return DECODING_THREADS if decodes else 1

@@ -1,0 +1,136 @@
+"""From a name or a path to three splits that are ready to batch."""
+
+import collections
+import dataclasses
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+
+from snn_jax.data.cache import ImageCache
+from snn_jax.data.parallel import DECODING_THREADS, map_ahead
+from snn_jax.data.partition import partition
+from snn_jax.data.pixels import drop_unused_colour
+from snn_jax.data.preprocessing import Preprocessing, resize_and_crop
+from snn_jax.data.source import LabelledImages
+from snn_jax.data.sources import open_source
+from snn_jax.data.split import Split
+from snn_jax.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+MAX_NATIVE_SIDE = 256
+MAX_IMAGE_SIZE = 2048
+MAX_CACHE_BYTES = 2 * 2**30
+_SURVEY_IMAGES, _SURVEY_PIXELS = 500, 40_000_000
+_SMALL_IMAGE_PIXELS = 128 * 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Dataset:
+    """Three splits with no image in common. Label i stands for `class_names[i]`."""
+
+    train: Split
+    validation: Split
+    test: Split
+    class_names: tuple[str, ...]
+    preprocessing: Preprocessing
+
+
+def load_dataset(
+    *,
+    name: str | None = None,
+    path: str | None = None,
+    image_size: int | None = None,
+    crop_fraction: float = 1.0,
+    train_examples: int | None = None,
+    test_examples: int | None = None,
+    validation_examples: int = 1000,
+    seed: int = 0,
+) -> Dataset:
+    """Loads labelled images. docs/data.md lists the layouts, formats and limits.
+
+    Args:
+        name: `fashion_mnist_sample`, which ships with the package, or a TFDS data set.
+        path: A folder or file of your own, used instead of `name`.
+        image_size: The side of the network's square input. None keeps the data's commonest size.
+        crop_fraction: The share of an image's short side that its evaluation view keeps.
+        train_examples: Use only this many training images, held-out validation ones included.
+        test_examples: Use only this many test images.
+        validation_examples: The most images to validate on; never over a fifth of training's.
+        seed: Decides every draw.
+
+    Raises:
+        InputError: The data or an argument cannot be used.
+    """
+    _check_positive(
+        image_size=image_size,
+        train_examples=train_examples,
+        test_examples=test_examples,
+        validation_examples=validation_examples,
+    )
+    if image_size is not None and image_size > MAX_IMAGE_SIZE:
+        raise InputError(f"data.image_size is {image_size}; choose at most {MAX_IMAGE_SIZE}.")
+    if not 0 < crop_fraction <= 1:
+        raise InputError(f"data.crop_fraction is {crop_fraction}; choose above 0 and at most 1.")
+
+    source = open_source(name, path)
+    parts = partition(source, train_examples, test_examples, validation_examples, seed)
+    shapes = _survey(parts[0])
+    height, width = (image_size, image_size) if image_size else _commonest_size(shapes)
+    preprocessing = Preprocessing(height, width, max(c for _, _, c in shapes), crop_fraction)
+
+    caches: list[ImageCache | None] = [None] * len(parts)
+    if sum(map(len, parts)) * np.prod(preprocessing.shape) <= MAX_CACHE_BYTES:
+        # Decoding a small image is mostly Python, which threads would only slow down.
+        small = np.mean([h * w for h, w, _ in shapes]) < _SMALL_IMAGE_PIXELS
+        threads = 1 if small else DECODING_THREADS
+        caches = [ImageCache(_views(part, preprocessing, threads), height, width) for part in parts]
+        channels = max(cache.channels for cache in caches if cache)
+        preprocessing = dataclasses.replace(preprocessing, channels=channels)
+
+    train, validation, test = (
+        Split(part, preprocessing, cache, np.arange(len(part)))
+        for part, cache in zip(parts, caches, strict=True)
+    )
+    return Dataset(train, validation, test, source.class_names, preprocessing)
+
+
+def _check_positive(**values: int | None) -> None:
+    for field, value in values.items():
+        if value is not None and value < 1:
+            raise InputError(f"data.{field} is {value}; choose at least 1, or leave it unset.")
+
+
+def _survey(images: LabelledImages) -> list[tuple[int, ...]]:
+    """Returns (h, w, c) of the first images: hundreds of small ones, or a few huge ones."""
+    shapes, pixels = [], 0
+    for index in range(min(len(images), _SURVEY_IMAGES)):
+        shapes.append(drop_unused_colour(images.read(index)).shape)
+        pixels += shapes[-1][0] * shapes[-1][1]
+        if pixels > _SURVEY_PIXELS:
+            break
+    return shapes
+
+
+def _commonest_size(shapes: list[tuple[int, ...]]) -> tuple[int, int]:
+    sizes = collections.Counter((height, width) for height, width, _ in shapes)
+    height, width = max(sorted(sizes), key=sizes.__getitem__)
+    if max(height, width) > MAX_NATIVE_SIDE:
+        raise InputError(
+            f"The images are {width}x{height}, and sides over {MAX_NATIVE_SIDE} are not used "
+            "unasked; set data.image_size, for example to 64 or 224."
+        )
+    if len(sizes) > 1:
+        logger.warning("The images differ in size; using the commonest, %dx%d.", width, height)
+    return height, width
+
+
+def _views(
+    images: LabelledImages, preprocessing: Preprocessing, threads: int
+) -> Iterator[np.ndarray]:
+    def view(index: int) -> np.ndarray:
+        return drop_unused_colour(resize_and_crop(images.read(index), preprocessing))
+
+    indices = range(len(images))
+    return map(view, indices) if threads == 1 else map_ahead(view, indices, threads)

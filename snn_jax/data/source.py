@@ -1,0 +1,66 @@
+"""What every reader in `sources/` returns: the data as it was saved, with nothing decoded yet."""
+
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+
+SPLIT_ALIASES = {
+    "train": ("train", "training"),
+    "validation": ("val", "valid", "validation"),
+    "test": ("test", "testing"),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LabelledImages:
+    """Labels, int32 [N], and a thread-safe function from an index to uint8 [h, w, 1 or 3]."""
+
+    labels: np.ndarray
+    read: Callable[[int], np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def take(self, indices: np.ndarray) -> "LabelledImages":
+        """Selects the images at `indices` [n], without reading them."""
+        return LabelledImages(self.labels[indices], lambda index: self.read(int(indices[index])))
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """The splits that were found, under the keys of `SPLIT_ALIASES`, and their classes."""
+
+    splits: Mapping[str, LabelledImages]
+    class_names: tuple[str, ...]
+
+
+def source_from_names(
+    splits: Mapping[str, tuple[Sequence[str], Callable[[int], np.ndarray]]],
+) -> Source:
+    """Builds a source from each split's class name of every image and its reading function.
+
+    Classes are numbered over all splits together, so one that a split lacks shifts no label.
+    """
+    # macOS spells accents in file names with two code points, and other systems with one.
+    spelling = {
+        name: unicodedata.normalize("NFC", name)
+        for names, _ in splits.values()
+        for name in set(names)
+    }
+    class_names = _sort_classes(set(spelling.values()))
+    label_of = {name: label for label, name in enumerate(class_names)}
+    labelled = {
+        split: LabelledImages(np.array([label_of[spelling[n]] for n in names], np.int32), read)
+        for split, (names, read) in splits.items()
+    }
+    return Source(labelled, class_names)
+
+
+def _sort_classes(names: Iterable[str]) -> tuple[str, ...]:
+    ordered = sorted(names)
+    if all(re.fullmatch(r"-?[0-9]{1,20}", name) for name in ordered):
+        ordered.sort(key=int)
+    return tuple(ordered)

@@ -1,0 +1,73 @@
+"""Image files in one folder a class, with or without folders for the splits above them."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from snn_jax.data.files import images_under, is_image_name, list_folder, subfolders
+from snn_jax.data.pixels import decode_image
+from snn_jax.data.source import SPLIT_ALIASES, Source, source_from_names
+from snn_jax.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+
+def has_splits(root: Path) -> bool:
+    """Whether `root` holds a folder of training images."""
+    return any(
+        folder.name.lower() in SPLIT_ALIASES["train"] and subfolders(folder)
+        for folder in subfolders(root)
+    )
+
+
+def loose_images(folder: Path) -> list[str]:
+    """Lists the images directly in `folder`."""
+    return [entry.path for entry in list_folder(folder) if is_image_name(entry.name)]
+
+
+def read(root: Path) -> Source:
+    """Lists `root/<split>/<class>/` or `root/<class>/`, without opening any image."""
+    return source_from_names(
+        {split: _list_split(folder, split) for split, folder in _split_folders(root).items()}
+    )
+
+
+def _split_folders(root: Path) -> dict[str, Path]:
+    split_of = {alias: split for split, aliases in SPLIT_ALIASES.items() for alias in aliases}
+    named = [folder for folder in subfolders(root) if folder.name.lower() in split_of]
+    others = [folder for folder in subfolders(root) if folder not in named]
+    # Among other classes, a folder of images called "train" shows trains.
+    if not named or (others and not any(map(subfolders, named))):
+        return {"train": root}
+    splits: dict[str, Path] = {}
+    for folder in named:
+        split = split_of[folder.name.lower()]
+        if splits.setdefault(split, folder) != folder:
+            raise InputError(f"{splits[split]} and {folder} are both {split} splits; keep one.")
+    if "train" not in splits:
+        raise InputError(f"{root} has {named[0].name}/ but no train/; add the training images.")
+    for folder in others:
+        logger.warning("Skipped %s, which is not named train, val or test.", folder)
+    return splits
+
+
+def _list_split(folder: Path, split: str) -> tuple[list[str], Callable[[int], np.ndarray]]:
+    paths: list[str] = []
+    class_names: list[str] = []
+    for class_folder in subfolders(folder):
+        images = images_under(class_folder)
+        if not images and split == "train":
+            raise InputError(f"The class {class_folder} is empty; add images to it or remove it.")
+        if not images:
+            logger.warning("The class %s is empty.", class_folder)
+        paths += images
+        class_names += [class_folder.name] * len(images)
+    if not paths:
+        raise InputError(
+            f"{folder} has no images in class folders; arrange them as <class>/<image> inside it."
+        )
+    if loose := loose_images(folder):
+        logger.warning("Skipped %d image(s) outside any class: %s, ...", len(loose), loose[0])
+    return class_names, lambda index: decode_image(paths[index], paths[index])

@@ -1,0 +1,54 @@
+"""One split of a data set: labels in memory, and images on demand."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snn_jax.data.cache import ImageCache
+from snn_jax.data.preprocessing import Preprocessing, resize_and_crop, stack_images
+from snn_jax.data.sampling import draw_evenly
+from snn_jax.data.source import LabelledImages
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Split:
+    """Labelled images as the network sees them.
+
+    Attributes:
+        originals: The images at their saved size.
+        preprocessing: How they are cut to the network's input.
+        cache: Their evaluation views, or None if they are decoded at every reading.
+        rows: [N], the place in `originals` and `cache` of each image of this split.
+    """
+
+    originals: LabelledImages
+    preprocessing: Preprocessing
+    cache: ImageCache | None
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """int32 [N]."""
+        return self.originals.labels[self.rows]
+
+    def read(self, indices: ArrayLike) -> np.ndarray:
+        """Returns the evaluation view of the images at `indices` [n], uint8 [n, H, W, C]."""
+        rows = self.rows[np.asarray(indices, np.intp)].tolist()
+        return stack_images(map(self._view, rows), len(rows), self.preprocessing)
+
+    def read_original(self, index: int) -> np.ndarray:
+        """Returns one image at its saved size, uint8 [h, w, 1 or 3]."""
+        return self.originals.read(self.rows[index])
+
+    def subset(self, count: int, seed: int) -> "Split":
+        """Draws min(count, N) images evenly across classes. Any prefix of them is even too."""
+        return dataclasses.replace(self, rows=self.rows[draw_evenly(self.labels, count, seed)])
+
+    def _view(self, row: int) -> np.ndarray:
+        if self.cache is not None:
+            return self.cache.read(row)
+        return resize_and_crop(self.originals.read(row), self.preprocessing)
