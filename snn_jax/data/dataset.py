@@ -82,6 +82,7 @@ def load_dataset(
 
     caches: list[ImageCache | None] = [None] * len(parts)
     if sum(map(len, parts)) * np.prod(preprocessing.shape) <= MAX_CACHE_BYTES:
+        logger.info("Decoding %d images.", sum(map(len, parts)))
         # Decoding a small image is mostly Python, which threads would only slow down.
         small = np.mean([h * w for h, w, _ in shapes]) < _SMALL_IMAGE_PIXELS
         threads = 1 if small else DECODING_THREADS

@@ -11,7 +11,9 @@ from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
 
-_IMAGE_NAME = re.compile(r".*\.(png|jpe?g|jfif|bmp|tiff?|webp|gif|p[bgp]m)", re.I | re.S)
+_IMAGE_NAME = re.compile(
+    r".*\.(png|jpe?g|jfif|bmp|tiff?|webp|gif|p[bgp]m)", re.IGNORECASE | re.DOTALL
+)
 _STRAYS = ("thumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir")
 
 

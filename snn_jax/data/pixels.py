@@ -35,7 +35,7 @@ def decode_image(file: str | os.PathLike[str] | IO[bytes], name: str) -> np.ndar
 
 
 def normalise_images(array: ArrayLike, name: str) -> np.ndarray:
-    """Turns [N, H, W], [N, H, W, C] or [N, C, H, W] of any number type into uint8 [N, H, W, 1 or 3].
+    """Turns [N, H, W], [N, H, W, C] or [N, C, H, W] numbers into uint8 [N, H, W, 1 or 3].
 
     Floats may span 0-1 or 0-255, and integers 8 or 16 bits. Errors call the array `name`.
     """
@@ -92,8 +92,12 @@ def _to_uint8(values: np.ndarray, name: str) -> np.ndarray:
     low, high = float(values.min()), float(values.max())
     if not np.isfinite([low, high]).all():
         raise InputError(f"{name} holds NaN or infinite pixels; mend or remove those images.")
-    if values.dtype.kind in "ui" and low >= 0 and high < 2**16:
-        return (values >> 8 if high > 255 else values).astype(np.uint8)
+    if values.dtype.kind in "ui" and low >= 0:
+        if high < 2**8:
+            return values.astype(np.uint8)
+        # Anything between is neither 8 nor 16 bits, and would come out nearly black.
+        if 2**12 <= high < 2**16:
+            return (values >> 8).astype(np.uint8)
     # Values a little over 1 are an overshoot of 0-1, and would be black if read as 0-255.
     scale = np.float32(255 if high < 2 else 1)
     if low * scale < -0.5 or high * scale >= 255.5:

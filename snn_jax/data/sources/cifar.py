@@ -5,6 +5,7 @@ import gzip
 import re
 import tarfile
 import zlib
+from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -18,7 +19,7 @@ from snn_jax.errors import InputError
 _TRAIN = re.compile(r"(data_batch_\d+|train)(\.bin)?")
 _TEST = re.compile(r"(test_batch|test)(\.bin)?")
 _NAMES = re.compile(r"batches\.meta(\.txt)?|meta|fine_label_names\.txt")
-_ARCHIVE = re.compile(r".*\.(tar|tar\.gz|tgz)", re.I)
+_ARCHIVE = re.compile(r".*\.(tar|tar\.gz|tgz)", re.IGNORECASE)
 _IMAGE_BYTES = 3 * 32 * 32
 
 
@@ -33,6 +34,7 @@ def read(path: Path) -> Source:
     if others:
         raise InputError(f"{path} holds both {found.name} and {others[0].name}; give one of them.")
     files = _read_folder(found) if found.is_dir() else _read_archive(found)
+    _check_no_gaps(files, found)
     splits = {}
     for split, pattern in (("train", _TRAIN), ("test", _TEST)):
         names = sorted(filter(pattern.fullmatch, files))
@@ -44,9 +46,10 @@ def read(path: Path) -> Source:
         images, labels = zip(*(_batch(files.pop(n), found / n) for n in names), strict=True)
         splits[split] = np.concatenate(images), np.concatenate(labels)
     source = source_from_arrays(splits, found)
-    for name, content in files.items():
-        return _name_classes(source, _class_names(content, found / name), found / name)
-    return source
+    meta = next(filter(_NAMES.fullmatch, files), None)
+    if meta is None:
+        return source
+    return _name_classes(source, _class_names(files[meta], found / meta), found / meta)
 
 
 def _find(path: Path) -> list[Path]:
@@ -93,6 +96,12 @@ def _read_archive(path: Path) -> dict[str, bytes]:
     except (tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError) as error:
         raise InputError(f"{path} is damaged or cut short; download it again.") from error
     return files
+
+
+def _check_no_gaps(names: Iterable[str], folder: Path) -> None:
+    numbers = {int(match[1]) for name in names if (match := re.match(r"data_batch_(\d+)", name))}
+    if missing := set(range(1, len(numbers) + 1)) - numbers:
+        raise InputError(f"{folder} lacks data_batch_{min(missing)}; download it again.")
 
 
 def _batch(content: bytes, path: Path) -> tuple[np.ndarray, np.ndarray]:

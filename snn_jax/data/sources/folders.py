@@ -39,7 +39,7 @@ def _split_folders(root: Path) -> dict[str, Path]:
     named = [folder for folder in subfolders(root) if folder.name.lower() in split_of]
     others = [folder for folder in subfolders(root) if folder not in named]
     # Among other classes, a folder of images called "train" shows trains.
-    if not named or (others and not any(map(subfolders, named))):
+    if not named or (others and len(named) == 1 and not subfolders(named[0])):
         return {"train": root}
     splits: dict[str, Path] = {}
     for folder in named:

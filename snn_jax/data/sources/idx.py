@@ -15,7 +15,7 @@ from snn_jax.data.sources.arrays import check_size, source_from_arrays
 from snn_jax.errors import InputError
 
 _FILE_NAME = re.compile(
-    r"(?P<set>.*?)(?P<split>train|t10k|test)[-_.](?P<role>images|labels)[-_.]idx\d.*", re.I
+    r"(?P<set>.*?)(?P<split>train|t10k|test)[-_.](?P<role>images|labels)[-_.]idx\d.*", re.IGNORECASE
 )
 _DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 
@@ -40,8 +40,8 @@ def read(path: Path) -> Source:
         split = "train" if match["split"].lower() == "train" else "test"
         files.setdefault(split, {}).setdefault(match["role"].lower(), folder / match.string)
     for split, roles in files.items():
-        for role in sorted({"images", "labels"} - roles.keys()):
-            raise InputError(f"{folder} lacks the IDX file of {split} {role}; put it there.")
+        if missing := {"images", "labels"} - roles.keys():
+            raise InputError(f"{folder} lacks the IDX file of {split} {min(missing)}; add it.")
     splits = {
         split: (read_array(roles["images"]), read_array(roles["labels"]))
         for split, roles in files.items()
