@@ -1,5 +1,4 @@
 import http.server
-import importlib.util
 import io
 import socket
 import sys
@@ -13,10 +12,6 @@ from PIL import Image
 from snn_jax.data import load_dataset
 from snn_jax.data.sources import tfds_download
 from snn_jax.data.sources.tfds_download import is_reachable
-
-needs_stock_builders = pytest.mark.skipif(
-    not importlib.util.find_spec("importlib_resources"), reason="needs the tfds extra"
-)
 
 
 @pytest.fixture
@@ -60,7 +55,6 @@ def tiny(tfds, tmp_path, arrays):
     return folder
 
 
-@needs_stock_builders
 def test_prepared_data_equals_arrays_offline(tiny, arrays, load_arrays, contents):
     for _ in ("lists the labels", "finds them saved"):
         dataset = load_dataset(name="tiny")
@@ -69,7 +63,6 @@ def test_prepared_data_equals_arrays_offline(tiny, arrays, load_arrays, contents
         np.testing.assert_array_equal(np.load(tiny / "train-labels.npy"), arrays["y_train"])
 
 
-@needs_stock_builders
 @pytest.mark.parametrize(
     "name, advice",
     [
@@ -78,7 +71,6 @@ def test_prepared_data_equals_arrays_offline(tiny, arrays, load_arrays, contents
         ("fashion_mnist_sampel", "did you mean 'fashion_mnist_sample'?"),
         ("someone:cifar10", "Unknown data set"),
         ("cifar10:9.9.9", "correct data.name"),
-        ("cifar10", "cannot be reached; connect to the internet, or set data.path"),
         ("imagenet2012", "ILSVRC2012_img_train.tar"),
         ("imdb_reviews", "not images with one class each"),
     ],
@@ -87,7 +79,11 @@ def test_what_cannot_be_loaded_gets_advice(tfds, refusal, name, advice):
     assert advice in refusal(name=name)
 
 
-@needs_stock_builders
+def test_no_network_names_data_path(tfds, refusal):
+    pytest.importorskip("importlib_resources")  # TFDS needs it to look up the download's address.
+    assert "cannot be reached; connect to the internet, or set data.path" in refusal(name="cifar10")
+
+
 def test_missing_tensorflow_is_found_before_downloading(tfds, refusal, monkeypatch):
     monkeypatch.setattr(tfds_download, "is_reachable", lambda url: True)
     monkeypatch.setitem(sys.modules, "tensorflow", None)

@@ -39,7 +39,8 @@ def _read(name: str) -> Source:
     tfds.core.utils.gcs_utils._is_gcs_disabled = True
     builder = _find_builder(tfds, name)
     image_key, label_key = _feature_keys(tfds, builder.info, name)
-    if not builder.is_prepared():
+    # Asking TFDS about a folder that does not exist logs a puzzling warning.
+    if not (builder.data_path.exists() and builder.is_prepared()):
         builder.info.set_file_format("array_record", override=True)
         tfds_download.prepare(builder, name)
         builder = tfds.builder_from_directory(builder.data_dir)
