@@ -1,0 +1,1 @@
+"""Deep spiking neural networks by conversion and spike-timing dependent backpropagation."""

@@ -1,0 +1,110 @@
+"""The two ways to run a network on a batch: as an ANN, and as an SNN."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from snn_jax.models.network import Images, Network, Weights
+from snn_jax.spiking import encodings, neurons, unroll
+
+PRECISIONS = ("float32", "bfloat16")
+# Neurons × steps × images in one block: what bounds the working set. Accelerators need larger
+# products than a CPU to stay busy, and have the memory for them.
+BLOCK_BUDGET = 60_000_000
+ACCELERATOR_FACTOR = 4
+
+
+class SNN(NamedTuple):
+    """The parameters of a spiking network.
+
+    `thresholds` are in the ANN's units, and a spike reaches the next layer weighted by its own
+    layer's threshold. So θ[l] = v[1]·…·v[l] for the paper's v. On a chain of layers this gives the
+    paper's spikes; across a shortcut it keeps the two paths in proportion.
+    """
+
+    weights: Weights
+    thresholds: tuple[Array, ...]  # for each layer, one value or one a channel
+    leaks: tuple[Array, ...]  # λ of each layer
+    log_scale: Float[Array, ""]  # the loss sees exp(log_scale)·U[t]/T; 0 is the ANN's own scale
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """How an SNN is run: T steps on `poisson` or `direct` input, from u[0] = initial_potential·v."""
+
+    timesteps: int
+    encoding: str = "poisson"
+    initial_potential: float = 0.0
+    precision: str = "float32"
+
+
+def ann_logits(
+    network: Network,
+    weights: Weights,
+    images: Images,
+    precision: str = "float32",
+    dropout_keys: PRNGKeyArray | None = None,
+) -> Float[Array, "batch classes"]:
+    masks = None if dropout_keys is None else iter(network.dropout_masks(dropout_keys))
+
+    def activate(currents: Array, dropout: float = 0.0) -> Array:
+        return (jax.nn.relu(currents) * (1 if masks is None else next(masks))).astype(precision)
+
+    return network.forward(weights)(network.scale(images).astype(precision), activate)
+
+
+def encode(
+    network: Network, simulation: Simulation, images: Images, keys: PRNGKeyArray
+) -> unroll.Inputs:
+    """The input at any steps asked for. Each image has a key, so its batch does not matter."""
+    pixels = network.scale(images)
+    if simulation.encoding == "direct":
+        return lambda steps: pixels[None].astype(simulation.precision)
+    poisson = jax.vmap(encodings.poisson, in_axes=(0, 0, None), out_axes=1)
+    return lambda steps: poisson(keys, pixels, steps).astype(simulation.precision)
+
+
+def at_rest(network: Network, batch: int) -> unroll.Carry:
+    return unroll.at_rest(batch, [layer.shape for layer in network.layers], network.classes)
+
+
+def precharge(carry: unroll.Carry, snn: SNN, fraction: Array | float) -> unroll.Carry:
+    """Raise every potential by `fraction` of its threshold."""
+    layers = tuple(
+        state._replace(charge=state.charge + leak * fraction * threshold)
+        for state, threshold, leak in zip(carry.layers, snn.thresholds, snn.leaks, strict=True)
+    )
+    return carry._replace(layers=layers)
+
+
+def cells(snn: SNN, masks: Sequence[Array] | None = None) -> list[unroll.Cell]:
+    """Each layer's neurons, under dropout `masks` that hold for all steps."""
+    masks = masks or [jnp.ones(())] * len(snn.thresholds)
+    layers = zip(snn.thresholds, snn.leaks, masks, strict=True)
+    return [unroll.Cell(threshold, leak, threshold * mask) for threshold, leak, mask in layers]
+
+
+def simulate(
+    network: Network, snn: SNN, simulation: Simulation, images: Images, keys: PRNGKeyArray
+) -> tuple[unroll.Carry, Int[Array, "T batch"]]:
+    """Inference. Returns the final state and the leading class after each step."""
+    return unroll.unroll(
+        network.forward(snn.weights),
+        encode(network, simulation, images, keys),
+        cells(snn),
+        precharge(at_rest(network, len(images)), snn, simulation.initial_potential),
+        simulation.timesteps,
+    )
+
+
+def images_at_once(network: Network, steps: int) -> int:
+    """How many images a device simulates together."""
+    _, block = neurons.split_steps(steps)
+    size = max(1, sum(math.prod(layer.shape) for layer in network.layers))
+    budget = BLOCK_BUDGET * (1 if jax.default_backend() == "cpu" else ACCELERATOR_FACTOR)
+    return max(1, min(256, budget // (size * block)))

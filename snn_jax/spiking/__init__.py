@@ -1,0 +1,1 @@
+"""The mathematics, as pure functions of arrays. Time is always axis 0."""

@@ -1,0 +1,22 @@
+"""How pixels become the first layer's input."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+ENCODINGS = ("poisson", "direct")
+
+
+def poisson(
+    key: PRNGKeyArray, pixels: Float[Array, "*shape"], steps: Int[Array, " T"]
+) -> Float[Array, "T *shape"]:
+    """x[t] = sign(p)·[uniform() < |p|], for pixels p in [−1, 1].
+
+    Step t draws from `key` and t alone, so the train is the same however `steps` is cut up.
+    """
+
+    def draw(step: Array) -> Array:
+        noise = jax.random.uniform(jax.random.fold_in(key, step), pixels.shape)
+        return jnp.sign(pixels) * (noise < jnp.abs(pixels))
+
+    return jax.vmap(draw)(steps)

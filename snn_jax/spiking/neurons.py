@@ -1,0 +1,190 @@
+"""Leaky integrate-and-fire neurons, and backpropagation through their spikes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from snn_jax.spiking import bits, surrogates
+from snn_jax.spiking.surrogates import Surrogate
+
+NEVER = -1000  # the last-spike time of a neuron that has not fired yet (Algorithm 2)
+MAX_TIMESTEPS = 30_000  # last-spike times are 16-bit
+MAX_BLOCK = 25  # fits a 32-bit word, and divides every T in the paper
+STORED = "spike_bits"  # tags what the backward pass keeps
+STDB = surrogates.stdb()
+
+
+class State(NamedTuple):
+    """What a layer carries from one block of steps to the next."""
+
+    charge: Float[Array, "*neurons"]  # λ·u − v·o: the next potential, before its current arrives
+    last_spike: Int[Array, "*neurons"]  # counted from the start of the next block, so negative
+    count: Float[Array, "*neurons"]  # spikes so far
+
+
+def resting_state(shape: tuple[int, ...]) -> State:
+    return State(jnp.zeros(shape), jnp.full(shape, NEVER, jnp.int16), jnp.zeros(shape))
+
+
+def lif_step(
+    charge: Float[Array, "*neurons"],
+    current: Float[Array, "*neurons"],
+    threshold: Array,
+    leak: Array,
+) -> tuple[Float[Array, "*neurons"], Float[Array, "*neurons"], Bool[Array, "*neurons"]]:
+    """One step of Eq. 2 and 3. Returns the next charge, u[t] and o[t].
+
+    u[t] = λ·u[t−1] − v·o[t−1] + I[t]
+    o[t] = u[t] > v
+    """
+    potential = charge + current
+    fired = potential > threshold
+    return leak * potential - jnp.where(fired, threshold, 0.0), potential, fired
+
+
+def integrate(
+    charge: Array, currents: Array, threshold: Array, leak: Array, live: Array
+) -> tuple[Array, bits.Word, bits.Word, Array]:
+    """Scan `lif_step` over a block, whose steps from `live` on are padding and change nothing.
+
+    Returns the last charge, the words of spikes and of saturation (u ≥ 2v), and every u[t].
+    """
+
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
+        (charge, spikes, saturated), (t, current) = carry, inputs
+        after, potential, fired = lif_step(charge, current, threshold, leak)
+        return (
+            jnp.where(t < live, after, charge),
+            bits.set_bit(spikes, t, fired & (t < live)),
+            bits.set_bit(saturated, t, potential >= 2 * threshold),
+        ), potential
+
+    none = jnp.zeros_like(charge, jnp.uint32)
+    steps = jnp.arange(len(currents))
+    carry, potentials = lax.scan(step, (charge, none, none), (steps, currents))
+    return *carry, potentials
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(5, 6))
+def spike(
+    state: State,
+    currents: Float[Array, "block *neurons"],
+    threshold: Array,
+    leak: Array,
+    live: Int[Array, ""],
+    surrogate: Surrogate,
+    gate: bool,
+) -> tuple[State, Float[Array, "block *neurons"]]:
+    """Advance a layer by one block. Returns its new state and its spikes.
+
+    The gradient is the surrogate's, from the last-spike times in `state`. With `gate` it is zero
+    while a neuron is saturated, since more drive could not make that neuron fire more.
+    """
+    return _spike_forward(state, currents, threshold, leak, live, surrogate, gate)[0]
+
+
+def _spike_forward(
+    state: State,
+    currents: Array,
+    threshold: Array,
+    leak: Array,
+    live: Array,
+    surrogate: Surrogate,
+    gate: bool,
+) -> tuple[tuple[State, Array], tuple]:
+    charge, fired, saturated, _ = integrate(state.charge, currents, threshold, leak, live)
+    # The output and the residuals both come from the tagged words. A backward pass that has
+    # those words needs no currents, so it repeats no convolution.
+    fired, saturated = checkpoint_name((fired, saturated), STORED)
+    last_spike = bits.latest(fired, len(currents) - 1, state.last_spike) - live
+    count = state.count + lax.population_count(fired)
+    spikes = bits.unpack(fired, len(currents)).astype(currents.dtype)
+    residuals = state, currents, threshold, leak, live, fired, saturated
+    return (State(charge, last_spike.astype(jnp.int16), count), spikes), residuals
+
+
+def _spike_backward(
+    surrogate: Surrogate, gate: bool, residuals: tuple, cotangents: tuple[State, Array]
+) -> tuple[State, Array, Array, Array, None]:
+    """∂L/∂u[t] = λ·∂L/∂u[t+1] + (∂L/∂o[t] − v·∂L/∂u[t+1])·surrogate(z, Δt)/v.
+
+    The term in v is the gradient through the reset; without it gradients explode with depth.
+    """
+    state, currents, threshold, leak, live, fired, saturated = residuals
+    d_state, d_spikes = cotangents
+    # Dead code, which the compiler removes, unless the surrogate reads z or v or λ is learned.
+    charge, *_, potentials = integrate(state.charge, currents, threshold, leak, live)
+
+    def step(d_next: Array, inputs: tuple) -> tuple[Array, Array]:
+        t, potential, d_spike = inputs
+        dt = t - bits.latest(fired, t, state.last_spike)
+        slope = surrogate(potential / threshold - 1, dt.astype(jnp.float32))
+        if gate:
+            slope = jnp.where(bits.get_bit(saturated, t), 0.0, slope)
+        d_potential = leak * d_next + ((d_spike + d_state.count) / threshold - d_next) * slope
+        return jnp.where(t < live, d_potential, d_next), jnp.where(t < live, d_potential, 0.0)
+
+    inputs = jnp.arange(len(currents)), potentials, d_spikes
+    d_charge, d_currents = lax.scan(step, d_state.charge, inputs, reverse=True)
+    # Scaling v, the charge and the currents together changes no spike. That fixes ∂L/∂v.
+    d_scaling = charge * d_state.charge - state.charge * d_charge - (currents * d_currents).sum(0)
+    t = jnp.arange(len(currents)).reshape(-1, *[1] * charge.ndim)
+    d_next = jnp.where(t + 1 == live, d_state.charge[None], jnp.roll(d_currents, -1, 0))
+    d_leak = jnp.where(t < live, potentials * d_next, 0.0).sum(0)
+    return (
+        d_state._replace(charge=d_charge),
+        d_currents,
+        _sum_to(threshold, d_scaling / threshold),
+        _sum_to(leak, d_leak),
+        None,
+    )
+
+
+def _sum_to(shared: Array, by_neuron: Array) -> Array:
+    """The gradient of a value that neurons share, from each neuron's part."""
+    return jax.vjp(lambda x: jnp.broadcast_to(x, by_neuron.shape), shared)[1](by_neuron)[0]
+
+
+spike.defvjp(_spike_forward, _spike_backward)
+
+
+def split_steps(steps: int, longest: int = MAX_BLOCK) -> tuple[int, int]:
+    """The fewest equal blocks that cover `steps`, as (how many, how long).
+
+    >>> split_steps(100), split_steps(53)
+    ((4, 25), (3, 18))
+    """
+    blocks = -(-steps // longest)
+    return blocks, -(-steps // blocks)
+
+
+def lif(
+    currents: Float[ArrayLike, "T *neurons"],
+    threshold: ArrayLike = 1.0,
+    leak: ArrayLike = 1.0,
+    surrogate: Surrogate = STDB,
+) -> Float[Array, "T *neurons"]:
+    """The spikes of LIF neurons that start at rest, differentiable in all three arrays.
+
+    >>> lif(jnp.full(6, 0.375), threshold=1.0).tolist()
+    [0.0, 0.0, 1.0, 0.0, 0.0, 1.0]
+    """
+    drive = jnp.asarray(currents, jnp.float32)
+    steps, *shape = drive.shape
+    if not 1 <= steps <= MAX_TIMESTEPS:
+        raise ValueError(f"currents must have 1 to {MAX_TIMESTEPS} steps on axis 0, not {steps}")
+    blocks, block = split_steps(steps)
+    drive = jnp.pad(drive, [(0, blocks * block - steps)] + [(0, 0)] * len(shape))
+    v, decay = (jnp.broadcast_to(jnp.asarray(x, jnp.float32), shape) for x in (threshold, leak))
+
+    def advance(state: State, currents: Array) -> tuple[State, Array]:
+        return spike(state, currents, v, decay, jnp.array(block), surrogate, False)
+
+    _, spikes = lax.scan(advance, resting_state(tuple(shape)), drive.reshape(blocks, block, *shape))
+    return spikes.reshape(blocks * block, *shape)[:steps]

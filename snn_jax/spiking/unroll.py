@@ -1,0 +1,102 @@
+"""Run a whole network over time (Algorithm 3), a block of steps at once.
+
+Inside a block the network runs layer by layer with time folded into the batch, so convolutions
+are large, and only the cheap neuron update goes step by step.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from snn_jax.spiking import neurons
+from snn_jax.spiking.surrogates import Surrogate
+
+
+class Activation(Protocol):
+    """What a network is handed: ReLU makes it the ANN, LIF neurons make it the SNN."""
+
+    def __call__(self, currents: Array, /, dropout: float = 0.0) -> Array: ...
+
+
+Forward = Callable[[Array, Activation], Array]
+Inputs = Callable[[Int[Array, " block"]], Float[Array, "block batch ..."]]
+
+
+class Cell(NamedTuple):
+    """What sets one layer of neurons apart. Each array broadcasts against [batch, ...]."""
+
+    threshold: Array
+    leak: Array
+    spike_weight: Array  # what a spike is worth to the next layer
+
+
+class Carry(NamedTuple):
+    layers: tuple[neurons.State, ...]
+    readout: Float[Array, "batch classes"]  # U of Eq. 4
+
+
+def at_rest(batch: int, shapes: Sequence[tuple[int, ...]], classes: int) -> Carry:
+    """Algorithm 2."""
+    layers = tuple(neurons.resting_state((batch, *shape)) for shape in shapes)
+    return Carry(layers, jnp.zeros((batch, classes)))
+
+
+def fold(x: Float[Array, "block batch ..."]) -> Float[Array, "block*batch ..."]:
+    return x.reshape(-1, *x.shape[2:])
+
+
+def unfold(x: Float[Array, "rows ..."], block: int, batch: int) -> Float[Array, "block batch ..."]:
+    """Undo `fold`. What was computed once for a constant input is repeated for every step."""
+    x = x.reshape(-1, batch, *x.shape[1:])
+    return jnp.broadcast_to(x, (block, *x.shape[1:]))
+
+
+def unroll(
+    forward: Forward,
+    inputs: Inputs,
+    cells: Sequence[Cell],
+    carry: Carry,
+    steps: int,
+    start: Array | int = 0,
+    stop: Array | int = neurons.MAX_TIMESTEPS,
+    surrogate: Surrogate = neurons.STDB,
+    gate: bool = False,
+    longest_block: int = neurons.MAX_BLOCK,
+) -> tuple[Carry, Int[Array, "steps batch"]]:
+    """Simulate `steps` steps from `start`, or up to `stop` if that comes first.
+
+    `inputs` gives the input at the steps that it is asked for, or a single step if the input is
+    constant. Returns the new carry and the class that leads the readout after each step.
+    """
+    blocks, block = neurons.split_steps(steps, longest_block)
+    stop = jnp.minimum(stop, start + steps)
+    batch = len(carry.readout)
+
+    def advance(carry: Carry, first: Array) -> tuple[Carry, Array]:
+        live = jnp.clip(stop - first, 0, block)
+        x = fold(inputs(first + jnp.arange(block)))
+        states: list[neurons.State] = []
+
+        def activate(currents: Array, dropout: float = 0.0) -> Array:
+            state, cell = carry.layers[len(states)], cells[len(states)]
+            currents = unfold(currents, block, batch)
+            state, spikes = neurons.spike(
+                state, currents, cell.threshold, cell.leak, live, surrogate, gate
+            )
+            states.append(state)
+            weight = jnp.broadcast_to(cell.spike_weight, spikes.shape)
+            return fold(spikes * weight).astype(x.dtype)
+
+        currents = unfold(forward(x, activate), block, batch)
+        currents = jnp.where(jnp.arange(block)[:, None, None] < live, currents, 0.0)
+        leaders = jnp.argmax(carry.readout[None] + jnp.cumsum(currents, 0), -1)
+        return Carry(tuple(states), carry.readout + currents.sum(0)), leaders
+
+    keep_bits = jax.checkpoint_policies.save_only_these_names(neurons.STORED)
+    advance = jax.checkpoint(advance, policy=keep_bits, prevent_cse=False)
+    carry, leaders = lax.scan(advance, carry, start + block * jnp.arange(blocks))
+    return carry, fold(leaders)[:steps]

@@ -1,0 +1,1 @@
+"""Training and evaluation, on one device or many."""

@@ -1,0 +1,129 @@
+"""The loss of a spiking network and its gradient, by full or truncated BPTT (Algorithm 3)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from snn_jax.models import running
+from snn_jax.models.network import Images, Network
+from snn_jax.models.running import SNN, Simulation
+from snn_jax.spiking import neurons, unroll
+from snn_jax.spiking.surrogates import Surrogate
+
+Targets = Float[Array, "batch classes"]  # one-hot labels, or any distribution over the classes
+Totals = tuple[Float[Array, ""], SNN]  # a loss and its gradient
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How an SNN learns.
+
+    `gate` stops the gradient at saturated neurons. `window` truncates BPTT. `spike_penalty`
+    multiplies the mean firing rate over all neurons, in spikes a step, and adds it to the loss.
+    """
+
+    surrogate: Surrogate = neurons.STDB
+    gate: bool = False
+    window: int | None = None
+    spike_penalty: float = 0.0
+    learn_thresholds: bool = False
+    learn_leaks: bool = False
+
+
+def loss(
+    carry: unroll.Carry, targets: Targets, log_scale: Array, steps: int, penalty: float
+) -> Float[Array, " batch"]:
+    """Cross-entropy of s·U[t]/T (Eq. 5 and 6), plus the spike penalty."""
+    logits = jnp.exp(log_scale) * carry.readout / steps
+    losses = optax.softmax_cross_entropy(logits, targets)
+    if penalty:
+        spikes = sum(state.count.reshape(len(targets), -1).sum(1) for state in carry.layers)
+        size = sum(math.prod(state.count.shape[1:]) for state in carry.layers)
+        losses += penalty * spikes / (size * steps)
+    return losses
+
+
+def backpropagate(
+    network: Network,
+    simulation: Simulation,
+    rule: Rule,
+    snn: SNN,
+    inputs: unroll.Inputs,
+    targets: Targets,
+    masks: list[Array],
+    totals: Totals,
+    longest_block: int = neurons.MAX_BLOCK,
+) -> Totals:
+    """Add these images' summed loss and its gradient to `totals`.
+
+    There is a loss after each window and at T. State crosses a window's end; gradient does not.
+    """
+    steps = simulation.timesteps
+    window = rule.window or steps
+
+    def window_loss(snn: SNN, carry: unroll.Carry, start: Array) -> tuple[Array, unroll.Carry]:
+        if not rule.learn_thresholds:
+            snn = snn._replace(thresholds=lax.stop_gradient(snn.thresholds))
+        if not rule.learn_leaks:
+            snn = snn._replace(leaks=lax.stop_gradient(snn.leaks))
+        carry, _ = unroll.unroll(
+            network.forward(snn.weights),
+            inputs,
+            running.cells(snn, masks),
+            running.precharge(carry, snn, simulation.initial_potential * (start == 0)),
+            window,
+            start,
+            stop=steps,
+            surrogate=rule.surrogate,
+            gate=rule.gate,
+            longest_block=longest_block,
+        )
+        return loss(carry, targets, snn.log_scale, steps, rule.spike_penalty).sum(), carry
+
+    def add_window(state: tuple[unroll.Carry, Totals], start: Array) -> tuple[Any, None]:
+        carry, totals = state
+        (value, carry), gradient = jax.value_and_grad(window_loss, has_aux=True)(snn, carry, start)
+        return (carry, jax.tree.map(jnp.add, totals, (value, gradient))), None
+
+    rest = running.at_rest(network, len(targets))
+    (_, totals), _ = lax.scan(add_window, (rest, totals), jnp.arange(0, steps, window))
+    return totals
+
+
+def loss_and_gradient(
+    network: Network,
+    simulation: Simulation,
+    rule: Rule,
+    micro_batch: int | None = None,
+    longest_block: int = neurons.MAX_BLOCK,
+) -> Callable[[SNN, Images, Array, PRNGKeyArray], Totals]:
+    """The function from (snn, images, targets, one key an image) to the mean loss and its gradient.
+
+    It goes through the batch a few images at once. `micro_batch` and `longest_block` bound its
+    memory and change no result.
+    """
+    most = micro_batch or running.images_at_once(network, rule.window or simulation.timesteps)
+
+    def evaluate(snn: SNN, images: Images, targets: Array, keys: PRNGKeyArray) -> Totals:
+        def add_images(totals: Totals, part: tuple[Array, Array, Array]) -> tuple[Totals, None]:
+            images, targets, keys = part
+            input_keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+            inputs = running.encode(network, simulation, images, input_keys)
+            masks = network.dropout_masks(dropout_keys)
+            return backpropagate(
+                network, simulation, rule, snn, inputs, targets, masks, totals, longest_block
+            ), None
+
+        size = max(n for n in range(1, most + 1) if len(targets) % n == 0)
+        parts = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (images, targets, keys))
+        totals, _ = lax.scan(add_images, (jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)), parts)
+        return jax.tree.map(lambda total: total / len(targets), totals)
+
+    return evaluate
