@@ -14,30 +14,42 @@ HE = nn.initializers.variance_scaling(2.0, "fan_in", "normal")
 READOUT = nn.initializers.variance_scaling(0.1, "fan_in", "normal")
 
 
+def _add_bias(layer: nn.Module, y: Float[Array, "... c"]) -> Float[Array, "... c"]:
+    bias = layer.param("bias", nn.initializers.zeros, y.shape[-1:])
+    return y + jnp.broadcast_to(bias, y.shape)
+
+
 class Conv(nn.Module):
-    """A square convolution of odd `size`, without bias, padded by size // 2 on every side."""
+    """A square convolution of odd `size`, padded by size // 2 on every side.
+
+    The paper's networks have no biases. In an SNN a bias is a current added at every step.
+    """
 
     features: int
     size: int = 3
     stride: int = 1
     kernel_init: nn.initializers.Initializer = HE
+    use_bias: bool = False
 
     @nn.compact
     def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h2 w2 features"]:
         shape = self.size, self.size, x.shape[-1], self.features
-        return kernels.convolve(x, self.param("kernel", self.kernel_init, shape), self.stride)
+        y = kernels.convolve(x, self.param("kernel", self.kernel_init, shape), self.stride)
+        return _add_bias(self, y) if self.use_bias else y
 
 
 class Dense(nn.Module):
-    """A matrix product, without bias."""
+    """A matrix product."""
 
     features: int
     kernel_init: nn.initializers.Initializer = HE
+    use_bias: bool = False
 
     @nn.compact
     def __call__(self, x: Float[Array, "n c"]) -> Float[Array, "n features"]:
         kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features))
-        return kernels.multiply(x, kernel)
+        y = kernels.multiply(x, kernel)
+        return _add_bias(self, y) if self.use_bias else y
 
 
 class AvgPool(nn.Module):
@@ -47,6 +59,21 @@ class AvgPool(nn.Module):
 
     def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h2 w2 c"]:
         return kernels.average(x, self.window)
+
+
+class MaxPool(nn.Module):
+    """Maxima over square windows, for the constant currents of direct input only.
+
+    The maximum of spikes is not the maximum of their rates, so this goes before the first neurons.
+    That loses nothing, since max(relu(x)) = relu(max(x)).
+    """
+
+    size: int = 2
+    stride: int = 2
+    padding: int = 0
+
+    def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h2 w2 c"]:
+        return nn.max_pool(x, (self.size,) * 2, (self.stride,) * 2, [(self.padding,) * 2] * 2)
 
 
 def flatten(x: Float[Array, "n ..."]) -> Float[Array, "n features"]:
