@@ -46,12 +46,12 @@ def train_batches(
 
 
 def evaluation_batches(
-    split: Split, batch_size: int, *, host: int = 0, hosts: int = 1
+    split: Split, batch_size: int, *, start: int = 0, host: int = 0, hosts: int = 1
 ) -> Generator[tuple[np.ndarray, np.ndarray, np.ndarray], None, None]:
     """Yields this host's images, uint8 [B / hosts, H, W, C], labels and indices, both int32.
 
-    Over all hosts every image comes once, in order. `indices` are positions in the split. The
-    last batch is filled up with black images of label 0 and index -1.
+    Over all hosts every image from `start` on comes once, in order. `indices` are positions in the
+    split. The last batch is filled up with black images of label 0 and index -1.
     """
     mine = _host_slice(batch_size, host, hosts)
     labels = split.labels
@@ -64,7 +64,7 @@ def evaluation_batches(
         images[real] = split.read(indices[real])
         return images, np.where(real, labels[indices], 0), indices
 
-    return map_ahead(load, range(0, len(split), batch_size), _threads(split.cache is None))
+    return map_ahead(load, range(start, len(split), batch_size), _threads(split.cache is None))
 
 
 def _shuffled_indices(count: int, batch_size: int, seed: int, start: int) -> Iterator[np.ndarray]:

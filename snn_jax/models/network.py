@@ -29,7 +29,7 @@ def relu(currents: Array, dropout: float = 0.0) -> Array:
     return jax.nn.relu(currents)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Network:
     """`module(x, activate)` on images of `image_shape` (H, W, C).
 

@@ -1,0 +1,1 @@
+"""From a trained ANN to an SNN: finding thresholds, and checking the result."""

@@ -1,0 +1,85 @@
+"""One device or many, on one host or several: `pmap` runs the same code on all of them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from flax import jax_utils, serialization
+from jax.experimental import multihost_utils
+
+from snn_jax.errors import InputError
+
+AXIS = "devices"
+Tree = TypeVar("Tree")
+
+
+def join_hosts(coordinator: str, hosts: int | None, host: int | None) -> None:
+    """Join a run on several hosts. With "auto", JAX asks the cluster (a TPU pod, Slurm)."""
+    if coordinator == "auto":
+        jax.distributed.initialize()
+        return
+    if hosts is None or host is None or not 0 <= host < hosts:
+        raise InputError("--coordinator=ADDRESS:PORT needs --hosts=N, and --host from 0 to N-1.")
+    jax.distributed.initialize(
+        coordinator,
+        hosts,
+        host,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator,
+    )
+
+
+def is_first_host() -> bool:
+    return jax.process_index() == 0
+
+
+def from_first_host(read: Callable[[], Any]) -> Any:
+    """Call `read` on the first host alone, and give every host its result or its refusal.
+
+    So the hosts need no common file system. The result is made of dicts, arrays and strings.
+    """
+    if jax.process_count() == 1:
+        return read()
+    packed = b""
+    if is_first_host():
+        try:
+            packed = serialization.msgpack_serialize({"result": read()})
+        except InputError as error:
+            packed = serialization.msgpack_serialize({"refusal": str(error)})
+    words = int(multihost_utils.broadcast_one_to_all(np.int32(len(packed) // 4 + 1)))
+    # Padding starts with 0x01, so that it can be told from the message's own zeros.
+    padded = np.frombuffer((packed + b"\1").ljust(4 * words, b"\0"), np.uint32)
+    received = multihost_utils.broadcast_one_to_all(padded).tobytes().rstrip(b"\0")[:-1]
+    message = serialization.msgpack_restore(received)
+    if "refusal" in message:
+        raise InputError(message["refusal"])
+    return message["result"]
+
+
+def check_batch(size: int, field: str) -> None:
+    devices = jax.device_count()
+    if size % devices:
+        raise InputError(
+            f"{field} is {size}, which {devices} devices cannot share; "
+            f"choose a multiple of {devices}, such as {size + -size % devices}."
+        )
+
+
+def own_part(batch: np.ndarray) -> np.ndarray:
+    """This host's rows of a batch that all hosts share."""
+    return np.split(batch, jax.process_count())[jax.process_index()]
+
+
+def shard(batch: Tree) -> Tree:
+    """[rows, ...] to [this host's devices, rows / devices, ...]."""
+    return jax.tree.map(lambda x: x.reshape(jax.local_device_count(), -1, *x.shape[1:]), batch)
+
+
+def replicate(tree: Tree) -> Tree:
+    return jax_utils.replicate(tree, axis_name=AXIS)
+
+
+def unreplicate(tree: Tree) -> Tree:
+    """A copy in the host's memory, which stays valid when a step donates the original."""
+    return jax.tree.map(lambda x: np.array(x.addressable_data(0)).reshape(x.shape[1:]), tree)

@@ -1,0 +1,166 @@
+"""Accuracy and activity over a split, and logits for images, across all devices."""
+
+import zlib
+from collections.abc import Callable
+from contextlib import closing
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from snn_jax.data import Split, evaluation_batches
+from snn_jax.models import running
+from snn_jax.models.network import Images, Network, Weights
+from snn_jax.models.running import SNN, Simulation
+from snn_jax.training import devices, progress
+from snn_jax.training.checkpoints import Checkpoints
+
+ANN_STEPS = 8  # an ANN's batch is sized like that of an SNN with this many steps
+
+
+class Evaluation(NamedTuple):
+    """Means over the images of a split."""
+
+    accuracy_by_step: np.ndarray  # [T]; [1] for an ANN
+    activity: tuple[np.ndarray, ...]  # each neuron's spikes in T steps, or its ReLU's output
+    input_spikes: np.ndarray  # [H, W, C]: what Poisson input gives in T steps, in expectation
+
+    @property
+    def accuracy(self) -> float:
+        return float(self.accuracy_by_step[-1])
+
+
+class _Measure(NamedTuple):
+    """`apply(parameters, images, labels, keys)` gives a batch's logits and summed `Evaluation`."""
+
+    apply: Callable
+    batch_size: int
+
+
+def evaluate(
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    split: Split,
+    *,
+    seed: int = 0,
+    title: str | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Evaluation:
+    """Simulate every image once. The accuracy after each step comes from that one simulation."""
+    return _average(_snn_measure(network, simulation), snn, split, seed, title, checkpoints)
+
+
+def evaluate_ann(
+    network: Network,
+    weights: Weights,
+    split: Split,
+    *,
+    precision: str = "float32",
+    title: str | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Evaluation:
+    """Run every image once through the ANN."""
+    return _average(_ann_measure(network, precision), weights, split, 0, title, checkpoints)
+
+
+def snn_logits(
+    network: Network, snn: SNN, simulation: Simulation, images: np.ndarray, seed: int = 0
+) -> np.ndarray:
+    """s·U[T]/T, [N, classes], for uint8 images [N, H, W, C]."""
+    return _logits(_snn_measure(network, simulation), snn, images, seed)
+
+
+def ann_logits(
+    network: Network, weights: Weights, images: np.ndarray, precision: str = "float32"
+) -> np.ndarray:
+    return _logits(_ann_measure(network, precision), weights, images, 0)
+
+
+def image_keys(images: np.ndarray, seed: int) -> np.ndarray:
+    """Key data, uint32 [N, 2], from the pixels: an image gets the same spikes in any company."""
+    return np.array([(seed, zlib.crc32(image.tobytes())) for image in images], np.uint32)
+
+
+@lru_cache(maxsize=4)
+def _snn_measure(network: Network, simulation: Simulation) -> _Measure:
+    def run(snn: SNN, images: Images, keys: Array) -> tuple:
+        carry, leaders = running.simulate(network, snn, simulation, images, keys)
+        logits = jnp.exp(snn.log_scale) * carry.readout / simulation.timesteps
+        input_spikes = jnp.abs(network.scale(images)) * simulation.timesteps
+        return logits, leaders.T, tuple(state.count for state in carry.layers), input_spikes
+
+    return _parallel(run, running.images_at_once(network, simulation.timesteps))
+
+
+@lru_cache(maxsize=4)
+def _ann_measure(network: Network, precision: str) -> _Measure:
+    def run(weights: Weights, images: Images, keys: Array) -> tuple:
+        activity = []
+
+        def activate(currents: Array, dropout: float = 0.0) -> Array:
+            activity.append(jax.nn.relu(currents))
+            return activity[-1].astype(precision)
+
+        pixels = network.scale(images)
+        logits = network.forward(weights)(pixels.astype(precision), activate)
+        return logits, logits.argmax(-1)[:, None], tuple(activity), jnp.zeros_like(pixels)
+
+    return _parallel(run, running.images_at_once(network, ANN_STEPS))
+
+
+def _parallel(run: Callable, images_a_device: int) -> _Measure:
+    def apply(parameters: Any, images: Images, labels: Array, keys: Array) -> tuple:
+        logits, leaders, activity, inputs = run(parameters, images, jax.random.wrap_key_data(keys))
+        each = Evaluation(leaders == labels[:, None], activity, inputs)
+        real = labels >= 0
+        sums = jax.tree.map(lambda x: x.sum(0, where=real.reshape(-1, *[1] * (x.ndim - 1))), each)
+        return lax.all_gather(logits, devices.AXIS, tiled=True), lax.psum(sums, devices.AXIS)
+
+    return _Measure(jax.pmap(apply, devices.AXIS), images_a_device * jax.device_count())
+
+
+def _logits(measure: _Measure, parameters: Any, images: np.ndarray, seed: int) -> np.ndarray:
+    parameters, size = devices.replicate(parameters), measure.batch_size
+    parts = []
+    for first in range(0, len(images), size):
+        own = devices.own_part(images[np.arange(first, first + size) % len(images)])
+        batch = devices.shard((own, np.zeros(len(own), np.int32), image_keys(own, seed)))
+        parts.append(devices.unreplicate(measure.apply(parameters, *batch)[0]))
+    return np.concatenate(parts)[: len(images)]
+
+
+def _average(
+    measure: _Measure,
+    parameters: Any,
+    split: Split,
+    seed: int,
+    title: str | None,
+    checkpoints: Checkpoints | None,
+) -> Evaluation:
+    checkpoints = checkpoints or Checkpoints()
+    saved = checkpoints.latest()
+    done, sums = 0, None
+    if saved:
+        template = Evaluation(0, (0,) * saved.notes["layers"], 0)  # type: ignore[arg-type]
+        done, sums = saved.notes["images"], saved.get("sums", template)
+    if done < len(split):
+        parameters = devices.replicate(parameters)
+        hosts = {"host": jax.process_index(), "hosts": jax.process_count()}
+        with (
+            closing(evaluation_batches(split, measure.batch_size, start=done, **hosts)) as batches,
+            progress.bar(title, len(split), "image", done) as bar,
+        ):
+            for images, labels, indices in batches:
+                batch = images, np.where(indices < 0, -1, labels), image_keys(images, seed)
+                new = devices.unreplicate(measure.apply(parameters, *devices.shard(batch))[1])
+                new = jax.tree.map(lambda x: x.astype(np.float64), new)
+                sums = new if sums is None else jax.tree.map(np.add, sums, new)
+                bar.update(count := min(measure.batch_size, len(split) - done))
+                done += count
+                if checkpoints.due() or done == len(split):
+                    checkpoints.save({"sums": sums}, {"images": done, "layers": len(new.activity)})
+    return jax.tree.map(lambda total: total / len(split), sums)

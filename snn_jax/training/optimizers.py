@@ -1,0 +1,63 @@
+"""The optimisers and their schedules."""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from snn_jax.models.running import SNN
+
+ANN_OPTIMIZERS = ("sgd", "adamw")
+WARM_UP_STEPS = 20
+LOGIT_SCALE_RATE = 1e-2
+NEURON_RATE = 3e-3
+
+
+def for_ann(
+    name: str, learning_rate: float, weight_decay: float, steps: int
+) -> optax.GradientTransformation:
+    """`sgd` is the paper's: momentum 0.9, and a tenth of the rate at 60, 80 and 90% of the steps.
+
+    `adamw` warms up for a tenth of the steps and then decays, which suits short schedules.
+    """
+    if name == "adamw":
+        schedule = _one_cycle(learning_rate, max(1, steps // 10), steps)
+        return optax.adamw(schedule, weight_decay=weight_decay)
+    drops = {max(1, round(share * steps)): 0.1 for share in (0.6, 0.8, 0.9)}
+    return optax.chain(
+        optax.add_decayed_weights(weight_decay),
+        optax.sgd(optax.piecewise_constant_schedule(learning_rate, drops), momentum=0.9),
+    )
+
+
+def for_snn(learning_rate: float, steps: int) -> optax.GradientTransformation:
+    """Adam with warm-up and cosine decay.
+
+    Thresholds move in proportion to their size, which differs widely between layers, and leaks
+    stay within [0, 1]. Neither moves unless the rule gives it a gradient.
+    """
+
+    def apply_rates(direction: SNN, snn: SNN) -> SNN:
+        return SNN(
+            weights=jax.tree.map(lambda d: -learning_rate * d, direction.weights),
+            thresholds=jax.tree.map(
+                lambda d, v: -NEURON_RATE * d * v, direction.thresholds, snn.thresholds
+            ),
+            leaks=jax.tree.map(
+                lambda d, leak: jnp.clip(-NEURON_RATE * d, -leak, 1 - leak),
+                direction.leaks,
+                snn.leaks,
+            ),
+            log_scale=-LOGIT_SCALE_RATE * direction.log_scale,
+        )
+
+    return optax.chain(
+        optax.scale_by_adam(),
+        optax.scale_by_schedule(_one_cycle(1.0, min(WARM_UP_STEPS, steps // 2 + 1), steps)),
+        optax.stateless(apply_rates),  # type: ignore[arg-type]
+    )
+
+
+def _one_cycle(peak: float, warm_up: int, steps: int) -> optax.Schedule:
+    return optax.warmup_cosine_decay_schedule(
+        peak / warm_up, peak, warm_up, max(steps, warm_up + 1)
+    )

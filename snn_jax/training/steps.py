@@ -1,0 +1,57 @@
+"""One optimiser step of the ANN or of the SNN, across all devices."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax import Array, lax
+
+from snn_jax.models import running
+from snn_jax.models.network import Images, Network, Weights
+from snn_jax.models.running import Simulation
+from snn_jax.training import devices, stdb
+
+
+class TrainState(NamedTuple):
+    parameters: Any  # the ANN's weights, or an SNN
+    optimizer: optax.OptState
+
+
+class Batch(NamedTuple):
+    images: np.ndarray  # uint8 [B, H, W, C]
+    targets: np.ndarray  # float32 [B, classes]
+    keys: np.ndarray  # uint32 [B, 2]: one an image, so the number of devices does not matter
+
+
+# From a replicated state, which it uses up, and a sharded batch to the next state and the loss.
+Step = Callable[[TrainState, Batch], tuple[TrainState, Array]]
+
+
+def ann_step(network: Network, precision: str, optimizer: optax.GradientTransformation) -> Step:
+    def loss(weights: Weights, images: Images, targets: Array, keys: Array) -> Array:
+        logits = running.ann_logits(network, weights, images, precision, keys)
+        return optax.softmax_cross_entropy(logits, targets).mean()
+
+    return _parallel(jax.value_and_grad(loss), optimizer)
+
+
+def finetune_step(
+    network: Network,
+    simulation: Simulation,
+    rule: stdb.Rule,
+    optimizer: optax.GradientTransformation,
+) -> Step:
+    return _parallel(stdb.loss_and_gradient(network, simulation, rule), optimizer)
+
+
+def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformation) -> Step:
+    def step(state: TrainState, batch: Batch) -> tuple[TrainState, Array]:
+        keys = jax.random.wrap_key_data(batch.keys)
+        own = loss_and_gradient(state.parameters, batch.images, batch.targets, keys)
+        loss, gradient = lax.pmean(own, devices.AXIS)
+        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.parameters)
+        return TrainState(optax.apply_updates(state.parameters, updates), optimizer_state), loss
+
+    return jax.pmap(step, devices.AXIS, donate_argnums=0)
