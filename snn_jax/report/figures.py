@@ -1,0 +1,186 @@
+"""The report's figures. Each takes `results` and returns a matplotlib Figure.
+
+They need no pyplot and no display, and matplotlib is imported only when one is drawn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from snn_jax.report import units
+from snn_jax.report.stages import Results, label, spiking_stages, stages
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+WIDTH = 8.0  # inches
+# Okabe and Ito's palette, which colour-blind readers can tell apart, and a grey.
+COLOURS = {
+    "ann": "#666666",
+    "converted_long": "#56b4e9",
+    "converted": "#0072b2",
+    "hybrid": "#e69f00",
+}
+MARKED_POINTS = 32  # longer curves are drawn without markers
+LINEAR_STEPS = 300  # a longer T gets a logarithmic axis
+OFF_SCALE = 3  # the long run's bar runs off the axis beyond this multiple of the others
+
+
+def training_curves(results: Results) -> Figure:
+    """Training loss and validation accuracy by epoch, with the checkpoint kept circled."""
+    trained = {key: stage for key, stage in stages(results).items() if stage.get("history")}
+    if not trained:
+        return _notice("Nothing was trained in this run.")
+    figure, grid = _panels(4.4, rows=2, columns=len(trained), sharex="col")
+    for (key, stage), (top, bottom) in zip(trained.items(), grid.T, strict=True):
+        steps, epochs, loss, accuracy = (
+            np.array([point.get(name) for point in stage["history"]], float)
+            for name in ("step", "epoch", "loss", "validation_accuracy")
+        )
+        _curve(top, epochs, loss, key)
+        _curve(bottom, epochs, 100 * accuracy, key)
+        kept = steps == stage.get("best_step")
+        if kept.any():
+            bottom.plot(epochs[kept], 100 * accuracy[kept], "ko", ms=10, mfc="none")
+        top.set(title="ANN" if key == "ann" else "fine-tuning", ylabel="training loss")
+        bottom.set(xlabel="epoch", ylabel="validation accuracy (%)")
+    figure.align_ylabels()
+    return figure
+
+
+def accuracy_by_step(results: Results) -> Figure:
+    """Test accuracy if the readout is taken after t of the T steps, with the ANN's as a line."""
+    spiking = spiking_stages(results)
+    if not spiking:
+        return _notice("No spiking network was evaluated.")
+    figure, ((axes,),) = _panels(3.6)
+    if "ann" in stages(results):
+        accuracy = 100 * results["ann"]["accuracy"]
+        axes.axhline(accuracy, color=COLOURS["ann"], ls="--", lw=1, label="ANN")
+    for key, stage in spiking.items():
+        curve = 100 * np.array(stage["accuracy_by_step"], float)
+        _curve(axes, np.arange(1, len(curve) + 1), curve, key, label(results, key))
+    longest = max(stage["timesteps"] for stage in spiking.values())
+    if longest > LINEAR_STEPS:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+    else:
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.set(xlabel="time steps", ylabel="test accuracy (%)")
+    _legend(figure, axes)
+    return figure
+
+
+def spikes_by_layer(results: Results) -> Figure:
+    """The paper's Figure 3: each layer's spikes a neuron over all T steps, and its threshold v."""
+    # The long run has more steps and other thresholds, so its spikes do not compare.
+    shown = {key: results[key] for key in ("converted", "hybrid") if key in stages(results)}
+    names = [_shorten(layer["name"]) for layer in results["layers"]]
+    if not shown or not names:
+        return _notice("No spiking network was evaluated.")
+    figure, ((axes,),) = _panels(1.3 + 0.3 * len(names), grid="x")
+    places, thickness = np.arange(len(names)), 0.84 / len(shown)
+    for index, (key, stage) in enumerate(shown.items()):
+        spikes, centres = stage["spikes_per_neuron"], places - 0.42 + (index + 0.5) * thickness
+        bars = axes.barh(centres, spikes, thickness, color=COLOURS[key], label=label(results, key))
+        axes.bar_label(bars, [units.rounded(value) for value in spikes], padding=2, fontsize=7)
+    axes.set_yticks(places, names, parse_math=False, fontsize=9)
+    axes.margins(x=0.08)
+    axes.set(xlabel="spikes a neuron, over all steps", xlim=(0, None))
+    axes.set_ylim(len(names) - 0.4, -0.6)
+    thresholds = zip(*(stage["thresholds"] for stage in shown.values()), strict=True)
+    texts = ["v = " + " → ".join(dict.fromkeys(map(units.rounded, v))) for v in thresholds]
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(places, texts, fontsize=9)
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
+    _legend(figure, axes)
+    return figure
+
+
+def operations(results: Results) -> Figure:
+    """Operations an image: the SNNs' accumulates against the ANN's multiply-accumulates."""
+    ran = stages(results)
+    macs = {key: stage["macs"] for key, stage in ran.items()}
+    totals = {key: macs[key] + stage.get("synaptic_operations", 0) for key, stage in ran.items()}
+    figure, ((axes,),) = _panels(1.2 + 0.4 * len(ran), grid="x")
+    _bars(axes, results, totals, units.prefixed)
+    hatched = {"fill": False, "hatch": "///", "edgecolor": "black", "lw": 0}
+    axes.barh(range(len(ran)), list(macs.values()), 0.7, **hatched)
+    axes.set_xlabel("operations an image (plain: accumulates; hatched: multiply-accumulates)")
+    return figure
+
+
+def energy(results: Results) -> Figure:
+    """Estimated energy an image, and for the SNNs its product with T."""
+    ran, spiking = stages(results), spiking_stages(results)
+    sizes = [len(group) + 0.5 for group in (ran, spiking) if group]
+    figure, grid = _panels(1.2 + 0.4 * sum(sizes), len(sizes), grid="x", height_ratios=sizes)
+    _bars(grid[0, 0], results, {key: ran[key]["energy_pj"] for key in ran}, units.joules)
+    grid[0, 0].set_xlabel("energy an image")
+    if spiking:
+        products = {key: stage["energy_delay_pj_steps"] for key, stage in spiking.items()}
+        _bars(grid[1, 0], results, products, units.joule_steps)
+        grid[1, 0].set_xlabel("energy × time steps")
+    return figure
+
+
+def _panels(
+    height: float, rows: int = 1, columns: int = 1, grid: str = "both", **layout: Any
+) -> tuple[Figure, np.ndarray]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    panels = figure.subplots(rows, columns, squeeze=False, **layout)
+    for axes in panels.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(axis=grid, color="#e8e8e8")
+        axes.set_axisbelow(True)
+    return figure, panels
+
+
+def _notice(text: str) -> Figure:
+    figure, ((axes,),) = _panels(0.6)
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, text, ha="center", va="center")
+    return figure
+
+
+def _legend(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+
+
+def _curve(axes: Axes, x: np.ndarray, y: np.ndarray, key: str, name: str | None = None) -> None:
+    known = np.isfinite(y)
+    marker = "o" if known.sum() <= MARKED_POINTS else None
+    axes.plot(x[known], y[known], marker=marker, ms=4, color=COLOURS[key], label=name)
+
+
+def _bars(
+    axes: Axes, results: Results, values: dict[str, float], write: Callable[[float], str]
+) -> None:
+    """A labelled bar a stage. The long run's is cut off if it would flatten the others."""
+    others = max((value for key, value in values.items() if key != "converted_long"), default=0)
+    limit = min(max(values.values()), OFF_SCALE * others or np.inf) or 1
+    edge = 1.3 * limit
+    for place, (key, value) in enumerate(values.items()):
+        cut = value > limit
+        bar = axes.barh(place, edge if cut else value, 0.7, color=COLOURS[key])
+        text = write(value) + " (off scale)" * cut
+        where: dict[str, Any] = {"label_type": "center"} if cut else {"padding": 4}
+        axes.bar_label(bar, [text], fontsize=9, **where)
+    axes.set_yticks(range(len(values)), [label(results, key) for key in values])
+    axes.set(xlim=(0, edge), ylim=(len(values) - 0.5, -0.5))
+    axes.locator_params(axis="x", nbins=5)
+    axes.xaxis.set_major_formatter(lambda value, _: write(value) if value else "0")
+
+
+def _shorten(name: str, length: int = 32) -> str:
+    """Keep the end of a long name, which is what tells nested layers apart."""
+    name = "".join(character if character.isprintable() else " " for character in name)
+    return name if len(name) <= length else "…" + name[1 - length :]

@@ -1,0 +1,45 @@
+"""Read the stages of a run from `results`, the content of results.json."""
+
+import math
+from typing import Any
+
+Results = dict[str, Any]
+
+NAMES = {
+    "ann": "ANN",
+    "converted_long": "converted, long T",
+    "converted": "converted",
+    "hybrid": "hybrid",
+}
+
+
+def stages(results: Results) -> dict[str, dict[str, Any]]:
+    """The stages that ran, in the order of the paper's table."""
+    return {key: results[key] for key in NAMES if results.get(key)}
+
+
+def spiking_stages(results: Results) -> dict[str, dict[str, Any]]:
+    return {key: stage for key, stage in stages(results).items() if key != "ann"}
+
+
+def label(results: Results, key: str) -> str:
+    """A stage's name with its T, such as "hybrid, T=100"."""
+    if key == "ann":
+        return NAMES[key]
+    return f"{NAMES[key.removesuffix('_long')]}, T={results[key]['timesteps']}"
+
+
+def standard_error(accuracy: float, examples: int) -> float:
+    """√(p(1 − p)/n): how far an accuracy p moves with the draw of n test images.
+
+    >>> standard_error(0.5, 100)
+    0.05
+    """
+    return math.sqrt(accuracy * (1 - accuracy) / examples)
+
+
+def mean_spikes(results: Results, key: str) -> float:
+    """Spikes a neuron over all T steps: Σ n[l]·spikes[l] / Σ n[l], for n[l] neurons in layer l."""
+    sizes = [layer["neurons"] for layer in results["layers"]]
+    layers = zip(sizes, results[key]["spikes_per_neuron"], strict=True)
+    return sum(size * spikes for size, spikes in layers) / max(1, sum(sizes))
