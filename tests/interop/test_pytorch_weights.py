@@ -1,0 +1,234 @@
+import functools
+import logging
+import os
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from snn_jax.errors import InputError
+from snn_jax.interop.pytorch import load_weights
+from snn_jax.models import VGG, ResNet, StandardResNet
+from snn_jax.models.network import Network
+from snn_jax.models.pretrained import IMAGENET_MEAN, IMAGENET_STD, standard_resnet
+from snn_jax.models.running import ann_logits
+
+torch = pytest.importorskip("torch")
+save_file = pytest.importorskip("safetensors.torch").save_file
+nn = torch.nn
+
+SMALL_VGG = Network(VGG(5, (4, "A", 6, 6, 6, 6, "A"), (7,)), (8, 12, 3))
+
+
+def torch_vgg(dropout=True):
+    """SMALL_VGG as the paper's authors lay it out, or numbered otherwise for lack of dropout."""
+    torch.manual_seed(0)
+    drop = [nn.Dropout()] if dropout else []
+    features = [nn.Conv2d(3, 4, 3, padding=1, bias=False), nn.ReLU(), nn.AvgPool2d(2)]
+    for inputs, after in ((4, drop), (6, drop), (6, drop), (6, [nn.AvgPool2d(2)])):
+        features += [nn.Conv2d(inputs, 6, 3, padding=1, bias=False), nn.ReLU(), *after]
+    classifier = nn.Linear(36, 7, bias=False), nn.ReLU(), *drop, nn.Linear(7, 5, bias=False)
+    model = nn.Sequential()
+    model.features = nn.Sequential(*features)
+    model.flatten = nn.Flatten()
+    model.classifier = nn.Sequential(*classifier)
+    for weight in model.parameters():
+        nn.init.kaiming_normal_(weight)
+    return model.eval()
+
+
+class TorchBlock(nn.Module):
+    def __init__(self, inputs, width, stride, bottleneck):
+        super().__init__()
+        self.plan = [(inputs, width, 3, stride), (width, width, 3, 1)]
+        if bottleneck:
+            self.plan = [(inputs, width, 1, 1), (width, width, 3, stride), (width, 4 * width, 1, 1)]
+        for i, (before, after, size, step) in enumerate(self.plan, 1):
+            self.add_module(f"conv{i}", nn.Conv2d(before, after, size, step, size // 2, bias=False))
+            self.add_module(f"bn{i}", nn.BatchNorm2d(after))
+        self.outputs, self.downsample = after, nn.Identity()
+        if stride != 1 or inputs != after:
+            shortcut = nn.Conv2d(inputs, after, 1, stride, bias=False)
+            self.downsample = nn.Sequential(shortcut, nn.BatchNorm2d(after))
+
+    def forward(self, x):
+        y = x
+        for i in range(1, len(self.plan) + 1):
+            y = self.get_submodule(f"bn{i}")(self.get_submodule(f"conv{i}")(y.relu()))
+        return (y + self.downsample(x)).relu()
+
+
+def torch_resnet(blocks, bottleneck, classes=5):
+    torch.manual_seed(0)
+    model, width = nn.Sequential(), 64
+    model.conv1, model.bn1 = nn.Conv2d(3, 64, 7, 2, 3, bias=False), nn.BatchNorm2d(64)
+    model.relu, model.maxpool = nn.ReLU(), nn.MaxPool2d(3, 2, 1)
+    for stage, count in enumerate(blocks):
+        layer = nn.Sequential()
+        for i in range(count):
+            layer.append(TorchBlock(width, 64 * 2**stage, 2 if stage and not i else 1, bottleneck))
+            width = layer[-1].outputs
+        model.add_module(f"layer{stage + 1}", layer)
+    model.avgpool, model.flatten = nn.AdaptiveAvgPool2d(1), nn.Flatten()
+    model.fc = nn.Linear(width, classes)
+    for norm in model.modules():
+        if isinstance(norm, nn.BatchNorm2d):
+            # Negative scales too: pooling before them would then take the wrong maximum.
+            nn.init.uniform_(norm.weight, -1.5, 1.5)
+            nn.init.uniform_(norm.running_var, 0.5, 1.5)
+            nn.init.normal_(norm.bias, std=0.3)
+            nn.init.normal_(norm.running_mean, std=0.3)
+    return model.eval()
+
+
+def assert_same_logits(model, network, path):
+    images = np.random.default_rng(0).integers(0, 256, (3, *network.image_shape), np.uint8)
+    x = (images / 255 - np.array(network.mean)) / np.array(network.std)
+    expected = model(torch.tensor(x).float().permute(0, 3, 1, 2)).detach().numpy()
+    logits = compiled(network)(load_weights(path, network), images)
+    assert expected.std(0).max() > 1e-3, "the logits should depend on the image"
+    np.testing.assert_allclose(logits, expected, atol=1e-4)
+
+
+@functools.cache
+def compiled(network):
+    return jax.jit(functools.partial(ann_logits, network))
+
+
+def refusal(path, network=SMALL_VGG):
+    with pytest.raises(InputError) as error:
+        load_weights(path, network)
+    assert "\n" not in str(error.value)
+    return str(error.value)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "weights.pth"
+
+
+@pytest.mark.parametrize("prefix", ["", "module."])
+@pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.parametrize("thresholds", [False, True])
+def test_the_authors_layout(path, caplog, prefix, wrapped, thresholds):
+    model = torch_vgg()
+    content = {prefix + name: tensor for name, tensor in model.state_dict().items()}
+    if wrapped:
+        content = {"state_dict": content, "accuracy": 0.9, "epoch": 3, "optimizer": {"state": {}}}
+    torch.save(content | ({"thresholds": [torch.tensor(2.0), 0.5]} if thresholds else {}), path)
+    with caplog.at_level(logging.INFO):
+        assert_same_logits(model, SMALL_VGG, path)
+    assert ("balanced anew" in caplog.text) == thresholds
+
+
+def test_other_numbering_in_the_old_file_format(path):
+    model = torch_vgg(dropout=False)
+    torch.save(model.state_dict(), path, _use_new_zipfile_serialization=False)
+    assert_same_logits(model, SMALL_VGG, path)
+
+
+@pytest.mark.parametrize("save", [torch.save, save_file])
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_short_floats(path, save, dtype):
+    model = torch_vgg().to(dtype)
+    save(model.state_dict(), path)
+    assert_same_logits(model.float(), SMALL_VGG, path)
+
+
+@pytest.mark.parametrize("bottleneck", [False, True])
+def test_standard_resnets_match_pytorch(path, bottleneck):
+    model = torch_resnet((2, 1), bottleneck)
+    save_file(model.state_dict(), path)
+    module = StandardResNet(5, (2, 1), bottleneck)
+    assert_same_logits(model, Network(module, (27, 32, 3), IMAGENET_MEAN, IMAGENET_STD), path)
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [
+        ("torch_resnet18", 11_689_512),
+        ("torch_resnet34", 21_797_672),
+        ("torch_resnet50", 25_557_032),
+    ],
+)
+def test_standard_resnets_have_the_published_sizes(name, published):
+    weights = jax.eval_shape(Network(standard_resnet(name, 1000), (32, 32, 3)).init)
+    # A convolution's bias stands for the scale and the shift of its batch norm.
+    sizes = [w.size * (2 if w.ndim == 1 else 1) for w in jax.tree.leaves(weights)]
+    assert sum(sizes) - 1000 == published
+
+
+@pytest.mark.parametrize(
+    ("name", "tensor", "words"),
+    [
+        ("features.6.weight", None, "lacks features.6.weight;"),
+        ("classifier.3.weight", None, "lacks classifier.3.weight;"),
+        ("features.15.weight", torch.zeros(6, 6, 3, 3), "holds features.15.weight,"),
+        ("features.0.bias", torch.zeros(4), "holds features.0.bias,"),
+        ("classifier.3.weight", torch.zeros(10, 7), "classifier.3.weight has shape (10, 7)"),
+        ("features.0.weight", torch.full((4, 3, 3, 3), np.nan), "features.0.weight holds NaN"),
+        ("features.0.weight", "text", "features.0.weight is a str"),
+        ("module.features.0.weight", torch.zeros(4, 3, 3, 3), "both features.0.weight and"),
+    ],
+)
+def test_a_bad_tensor_is_named(path, name, tensor, words):
+    state = torch_vgg().state_dict() | {name: tensor}
+    torch.save({key: value for key, value in state.items() if value is not None}, path)
+    assert words in refusal(path)
+
+
+def test_a_missing_layer_under_other_numbering_lists_those_found(path):
+    state = torch_vgg(dropout=False).state_dict()
+    del state["features.5.weight"]
+    torch.save(state, path)
+    assert "4 layers in `features` (features.0.weight, features.3.weight, features.7" in refusal(
+        path
+    )
+
+
+def test_bad_batch_norm_is_named(path):
+    network, state = (
+        Network(StandardResNet(5, (1,)), (8, 8, 3)),
+        torch_resnet((1,), False).state_dict(),
+    )
+    torch.save(state | {"bn1.running_var": -torch.ones(64)}, path)
+    assert "bn1.running_var holds negative" in refusal(path, network)
+    del state["layer1.0.bn2.running_mean"]
+    torch.save(state, path)
+    assert "lacks layer1.0.bn2.running_mean;" in refusal(path, network)
+
+
+@pytest.mark.parametrize("save", [torch.save, save_file])
+@pytest.mark.parametrize("kept", [0, 5, 1000])
+def test_a_cut_file_is_refused(path, save, kept):
+    save(torch_vgg().state_dict(), path)
+    path.write_bytes(path.read_bytes()[:kept])
+    assert f"{path} is damaged" in refusal(path)
+
+
+def test_no_code_runs_from_a_file(path, tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    for content in ({"state_dict": Payload()}, torch_vgg()):
+        torch.save(content, path)
+        assert "no code is run" in refusal(path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_other_files_and_networks_are_refused(path):
+    assert "cannot be opened" in refusal(path)
+    torch.save([torch.zeros(1)], path)
+    assert "holds a list" in refusal(path)
+    assert "into a ResNet" in refusal(path, Network(ResNet(5, (1,)), (8, 8, 3)))
+
+
+@pytest.mark.parametrize(
+    ("save", "package"), [(torch.save, "torch"), (save_file, "safetensors.numpy")]
+)
+def test_a_missing_package_names_the_extra(path, monkeypatch, save, package):
+    save(torch_vgg().state_dict(), path)
+    monkeypatch.setitem(sys.modules, package, None)
+    assert "snn-jax[pytorch]" in refusal(path)
