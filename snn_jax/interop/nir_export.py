@@ -1,0 +1,260 @@
+"""A spiking network as a graph of the Neuromorphic Intermediate Representation (NIR).
+
+In the graph every spike is 1 and every threshold is 1: what a spike is worth goes into the weights
+after it, and each threshold into the weights before it. Maps are C, H, W, and a step lasts dt = 1.
+"""
+
+import logging
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from snn_jax.errors import InputError
+from snn_jax.interop.extras import require
+from snn_jax.models.graph import Node, trace
+from snn_jax.models.network import Network
+from snn_jax.models.running import SNN, Simulation
+
+if TYPE_CHECKING:
+    import nir
+
+logger = logging.getLogger(__name__)
+
+# One rounding step above 1, so that a simulator that fires at v ≥ threshold still fires at v > 1.
+THRESHOLD = np.nextafter(np.float32(1), np.float32(2))
+
+
+def to_nir(network: Network, snn: SNN, simulation: Simulation) -> "nir.NIRGraph":
+    """The network's graph. What NIR cannot express is logged and kept in `metadata`, or refused."""
+    builder = _Builder(network, snn, simulation)
+    builder.output(trace(network, simulation.encoding))
+    caveats = _caveats(network, snn, simulation)
+    logger.warning(
+        "NIR cannot express the following, so set it up in the importing simulator. "
+        "The graph's metadata repeats it.%s",
+        "".join(f"\n  {topic}: {text}" for topic, text in caveats.items()),
+    )
+    metadata = {
+        "dt": 1.0,
+        "timesteps": simulation.timesteps,
+        "reset": "subtract",
+        "encoding": simulation.encoding,
+        "pixel_mean": np.array(network.mean, ndmin=1),
+        "pixel_std": np.array(network.std, ndmin=1),
+        "logit_scale": _logit_scale(snn, simulation),
+        "not_expressed": caveats,
+    }
+    return builder.nir.NIRGraph(builder.nodes, builder.edges, metadata)
+
+
+def write(path: str | os.PathLike[str], network: Network, snn: SNN, simulation: Simulation) -> None:
+    """Save `to_nir`'s graph as a file that `nir.read` reads."""
+    graph = to_nir(network, snn, simulation)
+    try:
+        with Path(path).expanduser().open("w+b") as file:
+            _nir().write(file, graph)
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be written ({error.strerror}); give a file in a writable folder."
+        ) from error
+
+
+def _nir() -> Any:
+    return require("nir", "nir", "Export to NIR")
+
+
+def _logit_scale(snn: SNN, simulation: Simulation) -> float:
+    return math.exp(float(snn.log_scale)) / simulation.timesteps
+
+
+def _caveats(network: Network, snn: SNN, simulation: Simulation) -> dict[str, str]:
+    """What a consumer has to do besides running the graph."""
+    steps, leaky = simulation.timesteps, any(leak != 1 for leak in snn.leaks)
+    encodings = {
+        "poisson": "At each step, feed sign(x) with probability |x|, and otherwise 0.",
+        "direct": "Feed x itself at each step; the first layer's input is analog.",
+    }
+    caveats = {
+        "reset": "A spike subtracts the threshold. NIR can only say v_reset=0, which loses charge.",
+        "time": f"Run {steps} steps of dt=1, with no delay between layers, anew for each image.",
+        "pixels": f"Scale pixels p as x = (p/255 − {network.mean}) / {network.std}, in C, H, W.",
+        "encoding": encodings[simulation.encoding],
+        "readout": "The output is one step's current. Sum it over all steps, and multiply by "
+        f"{_logit_scale(snn, simulation):.6g} for logits.",
+    }
+    if simulation.initial_potential or leaky:
+        caveats["initial_potential"] = "Start each layer at its node's metadata['v_initial']."
+    if leaky:
+        caveats["leak"] = "In each step multiply v by 1 − dt/tau, add the input, fire, then reset."
+    if simulation.precision != "float32":
+        caveats["precision"] = f"The run multiplied in {simulation.precision}, not in float32."
+    return caveats
+
+
+class _Signal(NamedTuple):
+    """One of the module's values, in terms of the sum y of some NIR nodes.
+
+    Its channel c is worth[c]·y[position[c]], where a flat vector's entries count as channels.
+    """
+
+    sources: list[str]
+    worth: np.ndarray
+    position: np.ndarray
+
+
+def _channels_first(shape: tuple[int, ...]) -> np.ndarray:
+    return np.array([shape[-1], *shape[:-1]])
+
+
+def _constant_factor(node: Node) -> float | None:
+    """c, if the node computes c·x."""
+    numbers = [operand for operand in node.operands if isinstance(operand, float)]
+    if node.kind in ("mul", "div") and numbers:
+        return numbers[0] if node.kind == "mul" else 1 / numbers[0]
+    return -1.0 if node.kind == "neg" else None
+
+
+def _is_sum(node: Node) -> bool:
+    return node.kind in ("add", "sub") and [x.shape for x in node.inputs] == [node.shape] * 2
+
+
+class _Builder:
+    """Collects NIR's nodes and edges, working back from the logits."""
+
+    def __init__(self, network: Network, snn: SNN, simulation: Simulation) -> None:
+        self.nir, self.snn, self.simulation = _nir(), snn, simulation
+        self.nodes: dict[str, Any] = {"input": self.nir.Input(_channels_first(network.image_shape))}
+        self.edges: list[tuple[str, str]] = []
+        self.signals: dict[Node, _Signal] = {}
+
+    def output(self, logits: Node) -> None:
+        ones = np.ones(logits.shape)
+        # Importers do not sum the edges into an Output, as they do elsewhere.
+        last = self.currents(logits, ones) if logits.kind == "Dense" else [self.relay(logits, ones)]
+        self.add("output", self.nir.Output(np.array(logits.shape)), last)
+
+    def add(self, name: str, node: Any, sources: list[str]) -> str:
+        name = "".join(letter if letter.isalnum() else "_" for letter in name)
+        while name in self.nodes:
+            name += "_"
+        self.nodes[name] = node
+        self.edges += [(source, name) for source in sources]
+        return name
+
+    def currents(self, node: Node, gain: np.ndarray, offset: float = 0.0) -> list[str]:
+        """New weighted nodes that sum to gain·node + offset, with one gain a channel."""
+        if _is_sum(node):
+            (first, second), sign = node.inputs, 1 if node.kind == "add" else -1
+            return self.currents(first, gain, offset) + self.currents(second, sign * gain)
+        if (factor := _constant_factor(node)) is not None:
+            return self.currents(node.inputs[0], factor * gain, offset)
+        if node.kind not in ("Conv", "Dense"):
+            return [self.relay(node, gain, offset)]
+        parameters = self.snn.weights
+        for key in node.params["path"]:
+            parameters = parameters[key]
+        kernel = np.asarray(parameters["kernel"]) * gain
+        bias = np.asarray(parameters.get("bias", 0.0)) * gain + offset
+        stride = node.params["module"].stride if node.kind == "Conv" else 1
+        return [self.weighted(node.name, node.inputs[0], kernel, bias, stride)]
+
+    def relay(self, node: Node, gain: np.ndarray, offset: float = 0.0) -> str:
+        """gain·node + offset by diagonal weights, since SpikingJelly does not import nir.Scale."""
+        kernel = np.diag(gain) if len(node.shape) == 1 else np.diag(gain)[None, None]
+        return self.weighted(f"{node.name}_relay", node, kernel, np.full_like(gain, offset))
+
+    def weighted(
+        self, name: str, source: Node, kernel: np.ndarray, bias: np.ndarray, stride: int = 1
+    ) -> str:
+        """A layer with an HWIO or IO kernel."""
+        signal = self.signal(source)
+        kernel = (kernel * signal.worth[:, None])[..., np.argsort(signal.position), :]
+        weight = np.ascontiguousarray(np.moveaxis(kernel, (-1, -2), (0, 1)), np.float32)
+        bias = bias.astype(np.float32)
+        if kernel.ndim == 4:
+            layer = self.nir.Conv2d(source.shape[:2], weight, stride, len(kernel) // 2, 1, 1, bias)
+        else:
+            layer = self.nir.Affine(weight, bias) if bias.any() else self.nir.Linear(weight)
+        return self.add(name, layer, signal.sources)
+
+    def signal(self, node: Node) -> _Signal:
+        if node not in self.signals:
+            self.signals[node] = self.new_signal(node)
+        return self.signals[node]
+
+    def new_signal(self, node: Node) -> _Signal:
+        if len(node.shape) not in (1, 3):
+            raise _inexpressible(node)
+        ones, in_order = np.ones(node.shape[-1]), np.arange(node.shape[-1])
+        if node.kind == "input":
+            return _Signal(["input"], ones, in_order)
+        if node.kind == "neurons":
+            threshold = ones * np.asarray(self.snn.thresholds[node.params["index"]]).ravel()
+            return _Signal([self.neurons(node, threshold)], threshold, in_order)
+        if node.kind in ("Conv", "Dense") or _is_sum(node):
+            return _Signal(self.currents(node, ones), ones, in_order)
+        source = node.inputs[0]
+        signal = self.signal(source)
+        if (factor := _constant_factor(node)) is not None:
+            return signal._replace(worth=factor * signal.worth)
+        if node.kind == "AvgPool":
+            return self.pool(node.name, signal, node.params["module"].window)
+        if node.kind == "reduce_sum" and tuple(node.params["axes"]) == (1, 2):
+            height, width, channels = source.shape
+            mean = self.pool(node.name, signal, (height, width))
+            return self.flatten(mean._replace(worth=height * width * mean.worth), (1, 1, channels))
+        if node.kind in ("reshape", "squeeze") and len(node.shape) == 1:
+            return self.flatten(signal, source.shape)
+        raise _inexpressible(node)
+
+    def pool(self, name: str, signal: _Signal, window: tuple[int, int]) -> _Signal:
+        pool = self.nir.AvgPool2d(np.array(window), np.array(window), np.array([0, 0]))
+        return signal._replace(sources=[self.add(name, pool, signal.sources)])
+
+    def flatten(self, signal: _Signal, shape: tuple[int, ...]) -> _Signal:
+        """NIR flattens in C, H, W order, the module in H, W, C; the next weights make up for it."""
+        flatten = self.nir.Flatten({"input": _channels_first(shape)}, start_dim=0)
+        pixels = math.prod(shape[:-1])
+        position = np.arange(math.prod(shape)).reshape(-1, pixels).T.ravel()
+        name = self.add("flatten", flatten, signal.sources)
+        return _Signal([name], np.tile(signal.worth, pixels), position)
+
+    def neurons(self, node: Node, threshold: np.ndarray) -> str:
+        """IF or LIF neurons that fire as the paper's do, given reset by subtraction.
+
+        NIR's neuron resets as it fires, so its reset leaks, and the paper's does not. They agree
+        on the potential v = λ·u/θ + 1 − λ, which passes 1 where u passes θ:
+
+            u[t] = λ·u[t−1] − θ·o[t−1] + I[t]  ⇔  v[t] = λ·(v[t−1] − o[t−1]) + λ·I[t]/θ + (1 − λ)²
+        """
+        leak = np.asarray(self.snn.leaks[node.params["index"]]).item()
+        if not 0 < leak <= 1:
+            raise InputError(
+                f"{node.name} has a leak of {leak:g}, for which NIR has no time constant; "
+                "keep snn.leak above 0 and at most 1."
+            )
+        sources = self.currents(node.inputs[0], leak / threshold, (1 - leak) ** 2)
+        ones = np.ones(_channels_first(node.shape), np.float32)
+        start = leak * self.simulation.initial_potential + 1 - leak
+        shared = {"v_threshold": THRESHOLD * ones, "metadata": {"v_initial": start}}
+        if leak == 1:
+            neurons = self.nir.IF(r=ones, **shared)
+        else:
+            tau = ones / (1 - leak)
+            neurons = self.nir.LIF(tau=tau, r=tau, v_leak=0 * ones, **shared)
+        return self.add(f"{node.name}_neurons", neurons, sources)
+
+
+def _inexpressible(node: Node) -> InputError:
+    if node.kind == "MaxPool":
+        return InputError(
+            f"{node.name} cannot be exported, since NIR has no max pooling; "
+            "train the network with AvgPool in its place."
+        )
+    return InputError(
+        f"{node.name} cannot be exported to NIR; write the network from Conv, Dense, AvgPool, "
+        "flatten, sums and constant factors."
+    )
