@@ -1,0 +1,21 @@
+"""ResNet34 on ImageNet, a row of the paper's Table 1.
+
+    python -m experiments.main --config=configs/imagenet_resnet34.py
+
+The paper has: ANN 70.2%, converted 56.87% and hybrid 61.48% at T=250.
+Add --config.conversion.long_timesteps=2500 for its column at T=2500, 65.1%.
+"""
+
+from ml_collections import ConfigDict
+
+from snn_jax import default_config
+
+
+def get_config() -> ConfigDict:
+    config = default_config()
+    config.data.update(name="imagenet2012", augmentation="imagenet")
+    config.data.update(image_size=224, crop_fraction=0.875)
+    config.model.name = "resnet34"
+    config.ann.update(epochs=90, batch_size=256, weight_decay=1e-4)
+    config.snn.timesteps = 250
+    return config

@@ -1,0 +1,59 @@
+"""From a config's fields to the values that the stages take."""
+
+import logging
+
+import flax.linen as nn
+import numpy as np
+from ml_collections import ConfigDict
+
+from snn_jax.errors import InputError
+from snn_jax.models import catalogue
+from snn_jax.models.network import Network
+from snn_jax.models.running import Simulation
+from snn_jax.spiking.surrogates import SURROGATES
+from snn_jax.training.stdb import Rule
+
+logger = logging.getLogger(__name__)
+
+
+def network(
+    config: ConfigDict, shape: tuple[int, int, int], classes: int, module: nn.Module | None
+) -> Network:
+    """The config's network, or `module`, for images of `shape`."""
+    mean, std = np.asarray(config.data.mean), np.asarray(config.data.std)
+    if max(mean.size, std.size) > shape[2]:
+        raise InputError("The images are grey; give data.mean and data.std one value each.")
+    if config.snn.encoding == "poisson" and np.any(np.maximum(mean, 1 - mean) > std + 1e-6):
+        raise InputError(
+            "data.mean and data.std scale pixels beyond [-1, 1], which Poisson input cannot "
+            "carry; set both to 0.5, or set snn.encoding=direct."
+        )
+    if module is None:
+        if config.model.name != "vgg" and (config.model.features or config.model.hidden):
+            logger.warning("model.features and model.hidden apply only to model.name=vgg.")
+        module = catalogue.build(classes=classes, image_shape=shape, **config.model)
+    built = Network(module, shape, config.data.mean, config.data.std)
+    if built.classes != classes:
+        raise InputError(
+            f"The module has {built.classes} outputs and the data {classes} classes; "
+            f"give its last layer {classes} features."
+        )
+    return built
+
+
+def simulation(config: ConfigDict) -> Simulation:
+    snn = config.snn
+    return Simulation(snn.timesteps, snn.encoding, snn.initial_potential, config.precision)
+
+
+def rule(config: ConfigDict) -> Rule:
+    finetune = config.finetune
+    has_beta = finetune.beta is not None and finetune.surrogate != "linear"
+    return Rule(
+        SURROGATES[finetune.surrogate](finetune.alpha, *[finetune.beta] * has_beta),
+        gate=finetune.gate,
+        window=finetune.window,
+        spike_penalty=finetune.spike_penalty,
+        learn_thresholds=finetune.learn_thresholds,
+        learn_leaks=finetune.learn_leaks,
+    )
