@@ -6,6 +6,7 @@ from snn_jax.config_files import load_config
 from snn_jax.conversion.balancing import balance_thresholds, normalise_weights
 from snn_jax.conversion.convert import convert
 from snn_jax.errors import InputError
+from snn_jax.interop.nir_export import to_nir
 from snn_jax.models.network import Network
 from snn_jax.models.running import SNN, Simulation
 from snn_jax.pipeline import train_and_evaluate
@@ -36,6 +37,7 @@ __all__ = [
     "models",
     "normalise_weights",
     "surrogates",
+    "to_nir",
     "train_and_evaluate",
     "train_ann",
 ]

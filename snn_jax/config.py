@@ -12,7 +12,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 
 from snn_jax.conversion.convert import METHODS
-from snn_jax.data import AUGMENTATIONS
+from snn_jax.data.augmentation import AUGMENTATIONS
 from snn_jax.errors import InputError
 from snn_jax.models.catalogue import MODELS
 from snn_jax.models.running import PRECISIONS

@@ -8,12 +8,14 @@ from typing import Any
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
 from snn_jax import run_folder, settings
-from snn_jax.data import Preprocessing, conform_images
+from snn_jax.data import Preprocessing
+from snn_jax.data.preprocessing import conform_images
 from snn_jax.errors import InputError
 from snn_jax.models.network import Network
 from snn_jax.models.running import SNN, Simulation
@@ -23,7 +25,7 @@ from snn_jax.training.checkpoints import Checkpoint, Checkpoints, named_arrays
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A finished run. `snn` is the hybrid network, or the converted one if it was not fine-tuned."""
+    """A finished run. `snn` is the hybrid network, or without fine-tuning the converted one."""
 
     network: Network
     simulation: Simulation
@@ -60,11 +62,9 @@ def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Ru
         saved = None
     if saved is None:
         raise InputError(f"{folder} holds no finished network; run its command again to finish it.")
-    weights, scalars = (
-        check_weights(saved, "snn.weights", network, folder),
-        [0] * len(network.layers),
-    )
-    snn = saved.get("snn", SNN(weights, tuple(scalars), tuple(scalars), 0))  # type: ignore[arg-type]
+    weights, zero = check_weights(saved, "snn.weights", network, folder), jnp.zeros(())
+    zeros = (zero,) * len(network.layers)
+    snn = saved.get("snn", SNN(weights, zeros, zeros, zero))
     return Run(network, settings.simulation(config), names, preprocessing, snn, config, results)
 
 

@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 
 from snn_jax.errors import InputError
 from snn_jax.models import catalogue
+from snn_jax.models.graph import check_convertible
 from snn_jax.models.network import Network
 from snn_jax.models.running import Simulation
 from snn_jax.spiking.surrogates import SURROGATES
@@ -33,6 +34,7 @@ def network(
             logger.warning("model.features and model.hidden apply only to model.name=vgg.")
         module = catalogue.build(classes=classes, image_shape=shape, **config.model)
     built = Network(module, shape, config.data.mean, config.data.std)
+    check_convertible(built, config.snn.encoding)
     if built.classes != classes:
         raise InputError(
             f"The module has {built.classes} outputs and the data {classes} classes; "

@@ -48,7 +48,7 @@ def balance_thresholds(
     size = min(len(images), running.images_at_once(network, simulation.timesteps))
     # Repeating an image to fill the last batch changes no maximum.
     batches = np.resize(images, (-(-len(images) // size), size, *images.shape[1:]))
-    keys = [jax.random.wrap_key_data(image_keys(batch, seed)) for batch in batches]
+    keys = [jax.random.wrap_key_data(jnp.asarray(image_keys(batch, seed))) for batch in batches]
     weights = jax.device_put(weights)
     recordings: list[Recordings] = [{} for _ in batches]
     thresholds: list[Array] = []
@@ -110,10 +110,10 @@ def _record_and_reduce(
 ) -> tuple[Array, Recordings]:
     """Simulate the last layer that has a threshold, and find the next one's largest current."""
     inputs = running.encode(network, simulation, images, keys)
-    return largest_current(network, simulation, leak, weights, thresholds, recordings, inputs)
+    return _largest_current(network, simulation, leak, weights, thresholds, recordings, inputs)
 
 
-def largest_current(
+def _largest_current(
     network: Network,
     simulation: Simulation,
     leak: float,

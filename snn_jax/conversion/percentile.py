@@ -7,18 +7,24 @@ from jax import Array
 from snn_jax.models import running
 from snn_jax.models.network import Images, Network, Weights
 
+MAX_VALUES = 2**24  # of one layer; past this, only some places of its maps are looked at
+
 
 def percentile_thresholds(
     network: Network, weights: Weights, images: np.ndarray, percentile: float, per_channel: bool
 ) -> list[np.ndarray]:
     """θ of each layer, or of each of its channels: a percentile of its positive activations."""
+    values_an_image = MAX_VALUES // len(images)
 
     @jax.jit
     def currents_of(weights: Weights, images: Images) -> list[Array]:
         currents = []
 
         def activate(x: Array, dropout: float = 0.0) -> Array:
-            currents.append(x.reshape(-1, x.shape[-1]))
+            places = x.reshape(len(x), -1, x.shape[-1])
+            order = np.random.default_rng(0).permutation(places.shape[1])
+            sample = places[:, order[: max(1, values_an_image // x.shape[-1])]]
+            currents.append(sample.reshape(-1, x.shape[-1]))
             return jax.nn.relu(x)
 
         network.forward(weights)(network.scale(images), activate)

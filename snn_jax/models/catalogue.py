@@ -3,10 +3,11 @@
 import flax.linen as nn
 
 from snn_jax.errors import InputError
+from snn_jax.models.pretrained import STANDARD_RESNETS, StandardResNet
 from snn_jax.models.resnet import RESNETS, WIDTHS, ResNet
 from snn_jax.models.vgg import POOL, VGG, VGGS, Features
 
-MODELS = ("vgg", *VGGS, *RESNETS)
+MODELS = ("vgg", *VGGS, *RESNETS, *STANDARD_RESNETS)
 LARGE_SIDE = 128  # from here on, networks take their ImageNet form
 
 
@@ -22,6 +23,8 @@ def build(
 ) -> nn.Module:
     """`features` and `hidden` shape a custom `vgg`, and `widths` the stages of a ResNet."""
     large = min(image_shape[:2]) >= LARGE_SIDE
+    if name in STANDARD_RESNETS:
+        return StandardResNet(classes, *STANDARD_RESNETS[name])
     if name in RESNETS:
         blocks = RESNETS[name]
         if widths is not None and len(widths) < len(blocks):

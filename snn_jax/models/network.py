@@ -73,6 +73,11 @@ class Network:
     def classes(self) -> int:
         return self._outline[1]
 
+    @cached_property
+    def size(self) -> int:
+        """The number of weights."""
+        return sum(x.size for x in jax.tree.leaves(jax.eval_shape(self.init)))
+
     def _init(self, key: PRNGKeyArray) -> Weights:
         return dict(self.module.init(key, jnp.zeros((1, *self.image_shape)), relu)["params"])
 

@@ -6,9 +6,6 @@ from jax import Array
 from snn_jax.models.layers import HE, READOUT, AvgPool, Conv, Dense, MaxPool, flatten
 from snn_jax.spiking.unroll import Activation
 
-# The pixel scaling that their ImageNet weights were trained with.
-IMAGENET_MEAN = (0.485, 0.456, 0.406)
-IMAGENET_STD = (0.229, 0.224, 0.225)
 # (blocks in each stage, whether they are bottlenecks)
 STANDARD_RESNETS: dict[str, tuple[tuple[int, ...], bool]] = {
     "torch_resnet18": ((2, 2, 2, 2), False),
@@ -69,8 +66,3 @@ class StandardResNet(nn.Module):
                 )
         x = flatten(AvgPool((x.shape[1], x.shape[2]), name="avgpool")(x))
         return Dense(self.classes, READOUT, use_bias=True, name="fc")(x)
-
-
-def standard_resnet(name: str, classes: int) -> StandardResNet:
-    """The network that `name`, a key of `STANDARD_RESNETS`, stands for."""
-    return StandardResNet(classes, *STANDARD_RESNETS[name])

@@ -13,10 +13,11 @@ from snn_jax.models.network import Images, Network, Weights
 from snn_jax.spiking import encodings, neurons, unroll
 
 PRECISIONS = ("float32", "bfloat16")
-# Neurons × steps × images in one block: what bounds the working set. Accelerators need larger
-# products than a CPU to stay busy, and have the memory for them.
-BLOCK_BUDGET = 60_000_000
-ACCELERATOR_FACTOR = 4
+# Neurons × steps × images in one block: what bounds the working set. A CPU is fastest with little,
+# but every block reads all weights, so a larger network gets more. Accelerators need large
+# products to stay busy, and have the memory for them.
+CPU_BUDGETS = 8_000_000, 60_000_000
+ACCELERATOR_BUDGET = 240_000_000
 
 
 class SNN(NamedTuple):
@@ -35,7 +36,7 @@ class SNN(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulation:
-    """How an SNN is run: T steps on `poisson` or `direct` input, from u[0] = initial_potential·v."""
+    """How an SNN runs: T steps on `poisson` or `direct` input, from u[0] = initial_potential·v."""
 
     timesteps: int
     encoding: str = "poisson"
@@ -106,5 +107,7 @@ def images_at_once(network: Network, steps: int) -> int:
     """How many images a device simulates together."""
     _, block = neurons.split_steps(steps)
     size = max(1, sum(math.prod(layer.shape) for layer in network.layers))
-    budget = BLOCK_BUDGET * (1 if jax.default_backend() == "cpu" else ACCELERATOR_FACTOR)
+    least, most = CPU_BUDGETS
+    on_cpu = jax.default_backend() == "cpu"
+    budget = min(max(least, 3 * network.size // 2), most) if on_cpu else ACCELERATOR_BUDGET
     return max(1, min(256, budget // (size * block)))

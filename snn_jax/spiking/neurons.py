@@ -25,7 +25,7 @@ class State(NamedTuple):
 
     charge: Float[Array, "*neurons"]  # λ·u − v·o: the next potential, before its current arrives
     last_spike: Int[Array, "*neurons"]  # counted from the start of the next block, so negative
-    count: Float[Array, "*neurons"]  # spikes so far
+    spike_count: Float[Array, "*neurons"]  # so far
 
 
 def resting_state(shape: tuple[int, ...]) -> State:
@@ -67,8 +67,8 @@ def integrate(
 
     none = jnp.zeros_like(charge, jnp.uint32)
     steps = jnp.arange(len(currents))
-    carry, potentials = lax.scan(step, (charge, none, none), (steps, currents))
-    return *carry, potentials
+    (charge, fired, saturated), potentials = lax.scan(step, (charge, none, none), (steps, currents))
+    return charge, fired, saturated, potentials
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(5, 6))
@@ -103,7 +103,7 @@ def _spike_forward(
     # those words needs no currents, so it repeats no convolution.
     fired, saturated = checkpoint_name((fired, saturated), STORED)
     last_spike = bits.latest(fired, len(currents) - 1, state.last_spike) - live
-    count = state.count + lax.population_count(fired)
+    count = state.spike_count + lax.population_count(fired)
     spikes = bits.unpack(fired, len(currents)).astype(currents.dtype)
     residuals = state, currents, threshold, leak, live, fired, saturated
     return (State(charge, last_spike.astype(jnp.int16), count), spikes), residuals
@@ -127,8 +127,9 @@ def _spike_backward(
         slope = surrogate(potential / threshold - 1, dt.astype(jnp.float32))
         if gate:
             slope = jnp.where(bits.get_bit(saturated, t), 0.0, slope)
-        d_potential = leak * d_next + ((d_spike + d_state.count) / threshold - d_next) * slope
-        return jnp.where(t < live, d_potential, d_next), jnp.where(t < live, d_potential, 0.0)
+        d_potential = leak * d_next + ((d_spike + d_state.spike_count) / threshold - d_next) * slope
+        d_potential = jnp.where(t < live, d_potential, d_next)
+        return d_potential, jnp.where(t < live, d_potential, 0.0)
 
     inputs = jnp.arange(len(currents)), potentials, d_spikes
     d_charge, d_currents = lax.scan(step, d_state.charge, inputs, reverse=True)

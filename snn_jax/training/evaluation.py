@@ -91,7 +91,7 @@ def _snn_measure(network: Network, simulation: Simulation) -> _Measure:
         carry, leaders = running.simulate(network, snn, simulation, images, keys)
         logits = jnp.exp(snn.log_scale) * carry.readout / simulation.timesteps
         input_spikes = jnp.abs(network.scale(images)) * simulation.timesteps
-        return logits, leaders.T, tuple(state.count for state in carry.layers), input_spikes
+        return logits, leaders.T, tuple(state.spike_count for state in carry.layers), input_spikes
 
     return _parallel(run, running.images_at_once(network, simulation.timesteps))
 

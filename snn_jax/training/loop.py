@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import optax
 
+from snn_jax.cpu.compilation import compile_step
 from snn_jax.errors import InputError
 from snn_jax.training import devices, progress
 from snn_jax.training.checkpoints import Checkpoints
@@ -106,6 +107,8 @@ def fit(
                     bar.set_postfix(validation=f"{accuracy:.1%}", refresh=False)
                 else:
                     batch = devices.shard(next(batches))
+                    if log.step == resumed_at:
+                        step = compile_step(step, state, batch)
                     with uninterrupted():
                         before = time.perf_counter()
                         state, losses = step(state, batch)

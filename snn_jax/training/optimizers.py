@@ -6,7 +6,7 @@ import optax
 
 from snn_jax.models.running import SNN
 
-ANN_OPTIMIZERS = ("sgd", "adamw")
+ANN_OPTIMIZERS = ("sgd", "adamw", "muon")
 WARM_UP_STEPS = 20
 LOGIT_SCALE_RATE = 1e-2
 NEURON_RATE = 3e-3
@@ -18,10 +18,22 @@ def for_ann(
     """`sgd` is the paper's: momentum 0.9, and a tenth of the rate at 60, 80 and 90% of the steps.
 
     `adamw` warms up for a tenth of the steps and then decays, which suits short schedules.
+    `muon` is `adamw`, except that convolutions get orthogonalised updates of the same size.
     """
+    schedule = _one_cycle(learning_rate, max(1, steps // 10), steps)
     if name == "adamw":
-        schedule = _one_cycle(learning_rate, max(1, steps // 10), steps)
         return optax.adamw(schedule, weight_decay=weight_decay)
+    if name == "muon":
+        as_matrix = optax.contrib.MuonDimensionNumbers(reduction_axis=(0, 1, 2), output_axis=3)
+        return optax.contrib.muon(
+            schedule,
+            weight_decay=weight_decay,
+            adam_weight_decay=weight_decay,
+            consistent_rms=0.2,
+            muon_weight_dimension_numbers=lambda weights: jax.tree.map(
+                lambda w: as_matrix if w.ndim == 4 else None, weights
+            ),
+        )
     drops = {max(1, round(share * steps)): 0.1 for share in (0.6, 0.8, 0.9)}
     return optax.chain(
         optax.add_decayed_weights(weight_decay),

@@ -44,8 +44,8 @@ def loss(
     logits = jnp.exp(log_scale) * carry.readout / steps
     losses = optax.softmax_cross_entropy(logits, targets)
     if penalty:
-        spikes = sum(state.count.reshape(len(targets), -1).sum(1) for state in carry.layers)
-        size = sum(math.prod(state.count.shape[1:]) for state in carry.layers)
+        spikes = sum(state.spike_count.reshape(len(targets), -1).sum(1) for state in carry.layers)
+        size = sum(math.prod(state.spike_count.shape[1:]) for state in carry.layers)
         losses += penalty * spikes / (size * steps)
     return losses
 

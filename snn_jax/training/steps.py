@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
@@ -48,7 +49,7 @@ def finetune_step(
 
 def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformation) -> Step:
     def step(state: TrainState, batch: Batch) -> tuple[TrainState, Array]:
-        keys = jax.random.wrap_key_data(batch.keys)
+        keys = jax.random.wrap_key_data(jnp.asarray(batch.keys))
         own = loss_and_gradient(state.parameters, batch.images, batch.targets, keys)
         loss, gradient = lax.pmean(own, devices.AXIS)
         updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.parameters)

@@ -4,8 +4,9 @@ import threading
 import numpy as np
 import pytest
 
-from snn_jax.data import AUGMENTATIONS, evaluation_batches, load_dataset, train_batches
 from snn_jax.data import dataset as dataset_module
+from snn_jax.data import evaluation_batches, load_dataset, train_batches
+from snn_jax.data.augmentation import AUGMENTATIONS
 from snn_jax.errors import InputError
 
 

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from snn_jax.data import Preprocessing, conform_images, find_images, load_dataset, read_images
+from snn_jax.data import Preprocessing, load_dataset, read_images
+from snn_jax.data.files import find_images
+from snn_jax.data.preprocessing import conform_images
 from snn_jax.errors import InputError
 
 

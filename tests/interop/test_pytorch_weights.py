@@ -11,13 +11,14 @@ from snn_jax.errors import InputError
 from snn_jax.interop.pytorch import load_weights
 from snn_jax.models import VGG, ResNet, StandardResNet
 from snn_jax.models.network import Network
-from snn_jax.models.pretrained import IMAGENET_MEAN, IMAGENET_STD, standard_resnet
+from snn_jax.models.pretrained import STANDARD_RESNETS
 from snn_jax.models.running import ann_logits
 
 torch = pytest.importorskip("torch")
 save_file = pytest.importorskip("safetensors.torch").save_file
 nn = torch.nn
 
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 SMALL_VGG = Network(VGG(5, (4, "A", 6, 6, 6, 6, "A"), (7,)), (8, 12, 3))
 
 
@@ -153,7 +154,9 @@ def test_standard_resnets_match_pytorch(path, bottleneck):
     ],
 )
 def test_standard_resnets_have_the_published_sizes(name, published):
-    weights = jax.eval_shape(Network(standard_resnet(name, 1000), (32, 32, 3)).init)
+    weights = jax.eval_shape(
+        Network(StandardResNet(1000, *STANDARD_RESNETS[name]), (32, 32, 3)).init
+    )
     # A convolution's bias stands for the scale and the shift of its batch norm.
     sizes = [w.size * (2 if w.ndim == 1 else 1) for w in jax.tree.leaves(weights)]
     assert sum(sizes) - 1000 == published

@@ -1,0 +1,112 @@
+"""Measure speed and memory, each case in a fresh process.
+
+    python -m experiments.benchmark [PART ...]
+
+The parts are speed (beside SpikingJelly), bfloat16, memory, scaling and balancing; all by default.
+"""
+
+import argparse
+import importlib.util
+import tempfile
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from experiments.benchmark.case import Case, Measurement, in_fresh_process
+
+FOLDER = tempfile.TemporaryDirectory()
+VGG5, VGG16 = Case("vgg5", "fine-tuning", 16, 75, 3), Case("vgg16", "fine-tuning", 8, 100, 3)
+COLUMNS = "case | side | step (s) | compiling (s) | peak (GB) | of matrix speed | note"
+Row = tuple[Case, str, Measurement, str]
+
+
+@cache
+def prepared(model: str) -> tuple[Path, dict[str, Any]]:
+    file = Path(FOLDER.name, f"{model}.npz")
+    return file, in_fresh_process("ours", "prepare", model, file)
+
+
+def ours(case: Case) -> Measurement:
+    return in_fresh_process("ours", "measure", case, prepared(case.model)[0])
+
+
+def speed() -> Iterator[Row]:
+    for network in VGG5, VGG16:
+        for case in network, network._replace(task="inference"):
+            # Its memory layout is tried both ways on a shorter case, and the faster one is used.
+            trial, model = case._replace(timesteps=25, repeats=1), prepared(case.model)
+            trials = [in_fresh_process("peer", "measure", trial, *model, last) for last in (0, 1)]
+            last = trials[1].seconds < trials[0].seconds
+            peer, own = in_fresh_process("peer", "measure", case, *model, last), ours(case)
+            yield case, "SpikingJelly", peer, "channels last" if last else "channels first"
+            rate = f"; {own.rate:.1%} fire a step" if own.rate else ""
+            yield case, "snn-jax", own, f"{peer.seconds / own.seconds:.2f}× as fast{rate}"
+
+
+def bfloat16() -> Iterator[Row]:
+    for network in VGG5, VGG16:
+        case = network._replace(precision="bfloat16")
+        yield case, "snn-jax", ours(case), case.precision
+
+
+def memory() -> Iterator[Row]:
+    for surrogate in "stdb", "linear", "exponential":
+        case = Case("vgg16", "fine-tuning", 32, 100, surrogate=surrogate)
+        yield case, "snn-jax", ours(case), surrogate
+
+
+def scaling() -> Iterator[Row]:
+    for case, steps in (
+        (Case("vgg16", "fine-tuning", 2, 100), 1000),
+        (Case("vgg16", "fine-tuning", 1, 100, window=50), 2500),
+        (Case("vgg16", "inference", 1, 100), 2500),
+    ):
+        longer = case._replace(timesteps=steps)
+        short, long = ours(case), ours(longer)
+        yield case, "snn-jax", short, f"window {case.window}" if case.window else ""
+        added = case.batch * prepared(case.model)[1]["neurons"] * (steps - case.timesteps)
+        bits = 8e9 * (long.peak_gb - short.peak_gb) / added
+        note = f"{long.peak_gb / short.peak_gb - 1:+.0%}, {bits:.1f} bits a neuron and step"
+        yield longer, "snn-jax", long, note
+
+
+def balancing() -> Iterator[Row]:
+    case = Case("vgg16", "balancing", 32, 100)
+    balanced, inferred = ours(case), ours(case._replace(task="inference"))
+    yield case, "snn-jax", balanced, f"{balanced.seconds / inferred.seconds:.1f} inference passes"
+
+
+PARTS = {part.__name__: part for part in (speed, bfloat16, memory, scaling, balancing)}
+
+
+def line(row: Row, matrix_speed: float) -> str:
+    """The share counts direct convolution's operations, three passes' worth for a gradient."""
+    case, side, measured, note = row
+    passes = {"fine-tuning": 3, "inference": 1, "balancing": 2}[case.task]
+    flop = passes * case.batch * case.timesteps * prepared(case.model)[1]["flop"]
+    return (
+        f"| {case.model} {case.task}, batch {case.batch}, T={case.timesteps} | {side} "
+        f"| {measured.seconds:.2f} | {measured.compile_seconds:.0f} | {measured.peak_gb:.2f} "
+        f"| {flop / measured.seconds / matrix_speed:.0%} | {note} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    parts = parser.parse_args().parts or list(PARTS)
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    if "speed" in parts and not importlib.util.find_spec("spikingjelly"):
+        parser.exit(2, "The speed part needs SpikingJelly; run: pip install '.[benchmark]'\n")
+    matrix_speed = in_fresh_process("ours", "matrix_product_speed")
+    print(f"A float32 matrix product reaches {matrix_speed / 1e9:.0f} GFLOP/s.\n")
+    print(f"| {COLUMNS} |\n{'|---' * 7}|")
+    for part in parts:
+        for row in PARTS[part]():
+            print(line(row, matrix_speed), flush=True)
+
+
+if __name__ == "__main__":
+    main()

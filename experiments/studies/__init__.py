@@ -1,0 +1,1 @@
+"""The paper's studies. Each ends in a table and a figure."""

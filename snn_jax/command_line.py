@@ -1,0 +1,76 @@
+"""What every command shares: config options, logging, and errors in one line."""
+
+import argparse
+import logging
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+from flax.traverse_util import unflatten_dict
+from ml_collections import ConfigDict
+from tqdm.contrib.logging import logging_redirect_tqdm
+
+from snn_jax import config as fields
+from snn_jax.config_files import load_config
+from snn_jax.errors import InputError
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}; see --help.")
+
+
+@contextmanager
+def terminal() -> Iterator[None]:
+    """Log progress. Exit with 2 on bad input, and with 130 or 143 after Ctrl-C or SIGTERM."""
+    logger = logging.getLogger("snn_jax")
+    logger.setLevel(logging.INFO)
+    logger.handlers, logger.propagate = [logging.StreamHandler()], False
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        with logging_redirect_tqdm([logger]):
+            yield
+    except InputError as error:
+        _exit(f"Error: {error}", 2)
+    except BrokenPipeError:
+        sys.exit(1)
+    except OSError as error:
+        _exit(f"Error: {error}. Saved progress is intact; mend this and run the command again.", 1)
+    except KeyboardInterrupt as stop:
+        _exit("Stopped. The same command resumes.", 128 + (stop.args or [signal.SIGINT])[0])
+
+
+def parse_config(parser: Parser, words: Sequence[str]) -> tuple[argparse.Namespace, ConfigDict]:
+    """The options of `parser`, which has --config, and that config after --config.FIELD=VALUE."""
+    for name, (_, kind) in fields.FIELDS.items():
+        bare: dict[str, Any] = {"nargs": "?", "const": "True"} if kind is fields.FLAG else {}
+        parser.add_argument(f"--config.{name}", dest=name, help=argparse.SUPPRESS, **bare)
+    options, strays = parser.parse_known_args(words)
+    if strays:
+        raise InputError(_unknown(strays[0]))
+    if not options.config:
+        raise InputError("No config is given; try --config=quickstart, or see --help.")
+    values = fields.flatten(load_config(options.config))
+    for name in fields.FIELDS:
+        if (text := getattr(options, name)) is not None:
+            values[name] = fields.parse_value(name, text)
+    return options, fields.resolve(unflatten_dict(values, sep="."))
+
+
+def _unknown(word: str) -> str:
+    name = word.partition("=")[0]
+    if not name.startswith("-"):
+        return f"Stray argument {word!r}; write each option as --name=value, or see --help."
+    known = ["--config", "--workdir", *(f"--config.{field}" for field in fields.FIELDS)]
+    return f"There is no option {name}; did you mean {fields.nearest(name, known)}?"
+
+
+def _terminate(number: int, frame: object) -> NoReturn:
+    raise KeyboardInterrupt(number)
+
+
+def _exit(message: str, status: int) -> NoReturn:
+    print(message, file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,26 @@
+"""Compiling a training step so that it takes little memory."""
+
+import ctypes
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# By default XLA starts whatever can start, so that all layers' buffers are alive at once.
+OPTIONS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+
+
+def compile_step(step: Any, *arguments: Any) -> Callable:
+    """A function under `jit` or `pmap`, compiled for arguments like these."""
+    lowered = step.lower(*arguments)
+    if jax.default_backend() != "cpu":
+        return lowered.compile()
+    try:
+        compiled = lowered.compile(OPTIONS)
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
+        compiled = lowered.compile()
+    # The compiler has freed about 0.5 GB, which glibc would keep on top of the step's own memory.
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
+    return compiled

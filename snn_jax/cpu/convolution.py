@@ -1,0 +1,87 @@
+"""Convolution and its gradients as matrix products, a cache-sized chunk at a time.
+
+Inside a scan, XLA's CPU backend runs autodiff's convolution gradients up to 100 times slower than
+a matrix product, and the convolution itself too on 2×2 maps. So they are written as products: by
+Winograd's algorithm where it pays, and on explicit patches elsewhere.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from snn_jax.cpu import winograd
+
+WINOGRAD_CHANNELS = 16  # with fewer, its transforms cost more than they save
+CHUNK_PIXELS, PIXELS_A_CHANNEL = 4096, 32
+
+
+def convolve(x: Array, kernel: Array, stride: int) -> Array:
+    """NHWC maps with an HWIO kernel, padded by half its size."""
+    x, kernel = _widen(x, kernel)
+    one: Callable[[Array], Array] = partial(_on_patches, kernel=kernel, stride=stride)
+    if _suits_winograd(kernel, stride):
+        transformed = winograd.transform_kernel(kernel, winograd.tile_size(x))
+        one = partial(winograd.convolve, kernel=transformed)
+    y = lax.map(one, _chunks(kernel, x)[0])
+    return y.reshape(len(x), *y.shape[2:])
+
+
+def gradients(x: Array, kernel: Array, d_y: Array, stride: int) -> tuple[Array, Array]:
+    """The gradients of `convolve` for x and for the kernel."""
+    precision, m = x.dtype, winograd.tile_size(x)
+    x, kernel, d_y = _widen(x, kernel, d_y)
+    fast = _suits_winograd(kernel, stride)
+    operand = winograd.transform_kernel(_mirror(kernel), m) if fast else kernel
+
+    def add_chunk(total: Array, chunk: list[Array]) -> tuple[Array, Array]:
+        x, d_y = chunk
+        if fast:
+            d_x, d_operand = winograd.gradients(x, d_y, operand)
+        else:
+            d_x, d_operand = jax.vjp(partial(_on_patches, stride=stride), x, operand)[1](d_y)
+        return total + d_operand, d_x.astype(precision)
+
+    total, d_x = lax.scan(add_chunk, jnp.zeros_like(operand), _chunks(kernel, x, d_y))
+    return d_x.reshape(x.shape), _mirror(winograd.restore_kernel(total, m)) if fast else total
+
+
+def _widen(*operands: Array) -> list[Array]:
+    """Round to the first operand's precision, then hold in float32, which a CPU convolves best."""
+    # Without the barrier XLA transforms all layers' kernels at once, and keeps them all.
+    operands = lax.optimization_barrier(operands)
+    return [operand.astype(operands[0].dtype).astype(jnp.float32) for operand in operands]
+
+
+def _suits_winograd(kernel: Array, stride: int) -> bool:
+    return len(kernel) == 3 and stride == 1 and min(kernel.shape[2:]) >= WINOGRAD_CHANNELS
+
+
+def _on_patches(x: Array, kernel: Array, stride: int) -> Array:
+    size, (_, h, w, _) = len(kernel), x.shape
+    x = jnp.pad(x, ((0, 0), (size // 2,) * 2, (size // 2,) * 2, (0, 0)))
+    taps = [
+        lax.slice(x, (0, i, j, 0), (len(x), i + h, j + w, x.shape[3]), (1, stride, stride, 1))
+        for i in range(size)
+        for j in range(size)
+    ]
+    patches = jnp.concatenate(taps, -1)
+    y = patches.reshape(-1, patches.shape[-1]) @ kernel.reshape(patches.shape[-1], -1)
+    return y.reshape(*patches.shape[:3], -1)
+
+
+def _chunks(kernel: Array, *maps: Array) -> list[Array]:
+    """Cut maps [n, ...] into [chunks, n / chunks, ...], so that intermediate results stay in cache.
+
+    A wider layer gets larger chunks, because each chunk reads the whole kernel.
+    """
+    n, h, w, _ = maps[-1].shape
+    most = max(1, max(CHUNK_PIXELS, PIXELS_A_CHANNEL * min(kernel.shape[2:])) // (h * w))
+    size = max(size for size in range(1, min(n, most) + 1) if n % size == 0)
+    return [x.reshape(-1, size, *x.shape[1:]) for x in maps]
+
+
+def _mirror(kernel: Array) -> Array:
+    return kernel[::-1, ::-1].swapaxes(2, 3)

@@ -1,0 +1,87 @@
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import snn_jax
+from snn_jax import SNN, Network, Simulation, balance_thresholds, normalise_weights
+from snn_jax.conversion import balancing
+from snn_jax.models import VGG, ResNet, running
+from snn_jax.training.evaluation import image_keys
+
+GOLDEN = np.load(Path(__file__).parents[1] / "golden" / "network.npz")
+CHAIN = Network(VGG(5, (4, "A", 6, 6, "A"), (12,)), (8, 8, 3))
+RESNET = Network(ResNet(5, (1, 1), (4, 6)), (8, 8, 3))
+IMAGES = np.random.default_rng(0).integers(0, 256, (5, 8, 8, 3), np.uint8)
+KEYS = jax.random.wrap_key_data(image_keys(IMAGES, 0))
+
+
+def test_finds_the_reference_maxima(monkeypatch):
+    names = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"
+    weights = {name: {"kernel": jnp.float32(GOLDEN[f"kernel_{i}"])} for i, name in enumerate(names)}
+    spikes = jnp.float32(GOLDEN["inputs"])
+    monkeypatch.setattr(running, "encode", lambda *_: lambda steps: spikes[steps])
+    found = balance_thresholds(CHAIN, weights, Simulation(20), IMAGES[:3], leak=0.95)
+    np.testing.assert_allclose(found, GOLDEN["maxima"], rtol=1e-4)
+
+
+def test_matches_one_whole_simulation_a_layer_across_shortcuts_blocks_and_batches(monkeypatch):
+    weights, simulation = RESNET.init(), Simulation(29)
+    x = running.encode(RESNET, simulation, IMAGES, KEYS)(jnp.arange(29)).reshape(-1, 8, 8, 3)
+
+    @jax.jit
+    def maxima():
+        found = []
+
+        def activate(currents, dropout=0.0):
+            found.append(currents.max())
+            spikes = snn_jax.lif(currents.reshape(29, -1), found[-1], leak=0.99)
+            return spikes.reshape(currents.shape) * found[-1]
+
+        RESNET.forward(weights)(x, activate)
+        return jnp.array(found)
+
+    monkeypatch.setattr(running, "images_at_once", lambda *_: 2)
+    found = balance_thresholds(RESNET, weights, simulation, IMAGES, leak=0.99)
+    np.testing.assert_allclose(np.cumprod(found), maxima(), rtol=1e-4)
+
+
+def test_layers_past_the_stem_get_threshold_one():
+    found = balance_thresholds(RESNET, RESNET.init(), Simulation(5), IMAGES, layers=3)
+    assert (found[:3] != 1).all()
+    assert found[3:].tolist() == [1.0] * 4
+
+
+def test_names_a_silent_layer_and_limits_its_memory(caplog, monkeypatch):
+    weights = CHAIN.init()
+    weights["Dense_0"] = {"kernel": -jnp.abs(weights["Dense_0"]["kernel"])}
+    monkeypatch.setattr(balancing, "MAX_RECORDED_BYTES", 2 * 4 * 8 * 8 * 4)
+    assert balance_thresholds(CHAIN, weights, Simulation(5), IMAGES)[-1] == 1
+    assert "Dense_0 gets no positive current" in caplog.text
+    assert "Balancing on 2 images" in caplog.text
+
+
+def test_weight_normalisation_gives_the_same_spikes_and_logits():
+    simulation, thresholds = Simulation(30), tuple(jnp.float32([2.3, 1.1, 0.7, 0.4]))
+    balanced = SNN(CHAIN.init(), thresholds, (jnp.float32(0.98),) * 4, jnp.float32(0.5))
+    normalised = normalise_weights(CHAIN, balanced)
+    simulate = jax.jit(lambda snn: running.simulate(CHAIN, snn, simulation, IMAGES, KEYS)[0])
+    before, after = simulate(balanced), simulate(normalised)
+    assert np.array(normalised.thresholds).tolist() == [1.0] * 4
+    for old, new in zip(before.layers, after.layers, strict=True):
+        assert old.spike_count.any()
+        np.testing.assert_array_equal(old.spike_count, new.spike_count)
+        np.testing.assert_array_equal(old.last_spike, new.last_spike)
+    np.testing.assert_allclose(
+        np.exp(balanced.log_scale) * before.readout,
+        np.exp(normalised.log_scale) * after.readout,
+        atol=1e-4,
+    )
+
+
+def test_weight_normalisation_refuses_shortcuts():
+    ones = (jnp.ones(()),) * 7
+    with pytest.raises(ValueError, match="chain"):
+        normalise_weights(RESNET, SNN(RESNET.init(), ones, ones, jnp.zeros(())))

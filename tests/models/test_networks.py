@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+import pytest
+
+from snn_jax import Network
+from snn_jax.models import catalogue
+
+
+def build(name, side, classes=10):
+    shape = side, side, 3
+    return Network(catalogue.build(name, classes, shape, None, None, None, 0.2, 0.5), shape)
+
+
+@pytest.mark.parametrize(
+    ("name", "layers"),
+    [
+        ("vgg5", 5),
+        ("vgg9", 9),
+        ("vgg11", 11),
+        ("vgg13", 12),
+        ("vgg16", 15),
+        ("vgg19", 18),
+        ("resnet8", 7),
+        ("resnet20", 19),
+        ("resnet34", 35),
+    ],
+)
+def test_spiking_layers_of_each_network(name, layers):
+    assert len(build(name, 32).layers) == layers
+
+
+def test_vgg16_for_imagenet_has_the_usual_weights_without_its_biases():
+    shapes = jax.eval_shape(build("vgg16", 224, classes=1000).init)
+    assert sum(x.size for x in jax.tree.leaves(shapes)) == 138_357_544 - 13_416
+
+
+def test_resnet34_for_imagenet_has_the_usual_maps():
+    sides = [layer.shape[0] for layer in build("resnet34", 224).layers]
+    assert sides == [112] * 3 + [56] * 6 + [28] * 8 + [14] * 12 + [7] * 6
+
+
+def test_dropout_follows_dense_layers_and_convolutions_without_a_pool():
+    network = build("vgg5", 32)
+    assert [layer.dropout for layer in network.layers] == [0, 0.2, 0, 0.5, 0.5]
+    mask = network.dropout_masks(jax.random.split(jax.random.key(0), 2))[1]
+    assert np.unique(mask).tolist() == [0, 1.25]
+    assert mask.mean() == pytest.approx(1, abs=0.01)

@@ -1,0 +1,28 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from snn_jax.spiking import encodings
+
+KEY = jax.random.key(0)
+STEPS = 20_000
+
+
+def test_poisson_rate_is_the_pixel_and_spikes_carry_its_sign():
+    pixels = jnp.array([-1.0, -0.3, 0.0, 0.01, 0.5, 1.0])
+    train = np.asarray(encodings.poisson(KEY, pixels, jnp.arange(STEPS)))
+    error = np.sqrt(np.abs(pixels) * (1 - np.abs(pixels)) / STEPS)
+    assert np.all(np.abs(train.mean(0) - pixels) <= 4 * error)
+    assert np.all((train == 0) | (train == np.sign(pixels)))
+
+
+def test_poisson_spikes_are_independent_across_pixels_and_steps():
+    train = np.asarray(encodings.poisson(KEY, jnp.full(6, 0.5), jnp.arange(STEPS)))
+    correlations = np.corrcoef(np.hstack([train[1:], train[:-1]]).T)
+    assert np.abs(correlations - np.eye(12)).max() < 4 / np.sqrt(STEPS)
+
+
+def test_poisson_train_does_not_depend_on_how_steps_are_cut():
+    pixels = jnp.linspace(-1, 1, 20)
+    parts = [encodings.poisson(KEY, pixels, jnp.arange(*span)) for span in [(0, 4), (4, 11)]]
+    np.testing.assert_array_equal(np.vstack(parts), encodings.poisson(KEY, pixels, jnp.arange(11)))

@@ -1,0 +1,112 @@
+import logging
+import signal
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import snn_jax
+from snn_jax import cli, settings
+from snn_jax.config import parse_value
+from snn_jax.config_files import presets
+
+
+@pytest.fixture(autouse=True)
+def undo_global_settings():
+    handler = signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, handler)
+    logger = logging.getLogger("snn_jax")
+    logger.handlers, logger.propagate, logger.level = [], True, logging.NOTSET
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("--config.snn.timestep=5", "did you mean --config.snn.timesteps?"),
+        ("--snn.leak=0.9", "did you mean --config.snn.leak?"),
+        ("--config.model.name=VGG-16", "Did you mean vgg16?"),
+        ("--config.finetune.surrogate=liner", "Did you mean linear?"),
+        ("--config.data.name=fashion_mnist_sampel", "fashion_mnist_sample"),
+        ("--config.snn.timesteps=0", "snn.timesteps is 0, but must be a whole number from 1"),
+        ("--config.snn.timesteps=2.5", "must be a whole number"),
+        ("--config.snn.leak=1.01", "from 0 to 1"),
+        ("--config.ann.learning_rate=nan", "must be a number above 0"),
+        ("--config.finetune.window=99", "above snn.timesteps"),
+        ("--config.finetune.gate=maybe", "True or False"),
+        ("--config.model.features=(8,'M')", "must be a tuple like"),
+        ("--config.conversion.per_channel", "needs conversion.method=percentile"),
+        ("--config.seed=1 stray", "Stray argument 'stray'"),
+        ("--config.seed", "expected one argument"),
+        ("--config=quikstart", "did you mean quickstart?"),
+        ("--hosts=2", "need --coordinator"),
+    ],
+)
+def test_bad_input_gets_one_line_and_no_folder(arguments, expected, capsys, tmp_path):
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["--config=quickstart", f"--workdir={tmp_path / 'run'}", *arguments.split()])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert expected in line
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("field", "text", "value"),
+    [
+        ("model.features", "(32,'A',64)", (32, "A", 64)),
+        ("model.features", "32,A,64", (32, "A", 64)),
+        ("model.hidden", "(256)", (256,)),
+        ("model.hidden", "()", ()),
+        ("finetune.gate", "false", False),
+        ("conversion.scale", "None", None),
+        ("data.path", "2024", "2024"),
+    ],
+)
+def test_values_mean_what_users_type(field, text, value):
+    assert parse_value(field, text) == value
+
+
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ("x = 1", r"has no get_config\(\)"),
+        ("def get_config(:", "SyntaxError"),
+        ("def get_config():\n  return {'snn': {'leek': 1}}", "did you mean snn.leak"),
+        (
+            "import snn_jax\ndef get_config():\n  snn_jax.default_config().snn.leek = 1",
+            r'line 3.*Did you mean "leak"',
+        ),
+    ],
+)
+def test_a_broken_config_file_is_named_with_its_fault(body, expected, tmp_path):
+    (tmp_path / "mine.py").write_text(body)
+    with pytest.raises(snn_jax.InputError, match=expected):
+        snn_jax.load_config(tmp_path / "mine.py")
+
+
+def test_help_fits_on_a_screen(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(["--help"])
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) <= 24
+    assert max(map(len, lines)) <= 80
+
+
+@pytest.mark.parametrize("name", presets())
+def test_each_preset_builds_and_opens_with_its_command(name):
+    config = snn_jax.load_config(name)
+    side = config.data.image_size or 32
+    assert settings.network(config, (side, side, 3), 10, None).classes == 10
+    assert f"--config=configs/{name}.py" in presets()[name].read_text().split('"""')[1]
+
+
+def test_classify_prints_class_names_and_confidences(tiny_run, tiny_dataset, tmp_path, capsys):
+    images, run = tiny_dataset.test.read(range(3)), snn_jax.load(tiny_run)
+    for number, image in enumerate(images):
+        Image.fromarray(image[..., 0]).convert("RGB").save(tmp_path / f"é {number}.PNG")
+    cli.main(["classify", str(tiny_run), str(tmp_path)])
+    odds = np.exp(run.predict(images))
+    assert capsys.readouterr().out.splitlines() == [
+        f"{tmp_path}/é {number}.PNG\t{run.class_names[row.argmax()]}\t{row.max() / row.sum():.1%}"
+        for number, row in enumerate(odds)
+    ]

@@ -1,0 +1,25 @@
+import shutil
+
+import pytest
+from PIL import Image
+
+from experiments.studies import from_scratch, surrogates
+
+
+@pytest.mark.parametrize(
+    ("study", "first", "names"),
+    [
+        (surrogates, "stdb", ["stdb", "linear", "exponential"]),
+        (from_scratch, "hybrid", ["hybrid", "from scratch"]),
+    ],
+    ids=["surrogates", "from_scratch"],
+)
+def test_a_study_ends_in_a_table_and_a_figure(study, first, names, tiny_file, tiny_run, tmp_path):
+    shutil.copytree(tiny_run, tmp_path / "runs" / first)
+    study.main([f"--config={tiny_file}", f"--workdir={tmp_path}"])
+    rows = [line.split(" | ") for line in (tmp_path / "table.md").read_text().splitlines()[2:]]
+    assert [row[0].removeprefix("| ") for row in rows] == names
+    accuracies = [row[3 if study is surrogates else 4].strip(" |") for row in rows]
+    assert min(map(float, accuracies)) > 70
+    with Image.open(tmp_path / "figure.png") as figure:
+        assert figure.width > 500

@@ -1,0 +1,183 @@
+import functools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+
+from snn_jax.models import VGG, ResNet, running
+from snn_jax.models.network import Network
+from snn_jax.models.running import SNN, Simulation
+from snn_jax.spiking import surrogates, unroll
+from snn_jax.training import stdb
+from snn_jax.training.stdb import Rule
+
+GOLDEN = dict(np.load(Path(__file__).parents[1] / "golden" / "network.npz"))
+GOLDEN_LAYERS = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"
+GOLDEN_NETWORK = Network(VGG(5, (4, "A", 6, 6, "A"), (12,)), (8, 8, 3))
+
+SMALL_VGG = Network(VGG(5, (4, "A", 4), (12,), dropout=0.25, dense_dropout=0.5), (6, 6, 2))
+WIDE_VGG = Network(VGG(5, (32, 32, "A")), (8, 8, 1))  # wide enough for Winograd's algorithm
+RESNET = Network(ResNet(5, (1, 1), (3, 4), dropout=0.25), (6, 6, 2))
+BATCH = 6
+
+
+def golden_snn():
+    weights = {name: {"kernel": GOLDEN[f"kernel_{i}"]} for i, name in enumerate(GOLDEN_LAYERS)}
+    thresholds = tuple(jnp.array(np.cumprod(GOLDEN["thresholds"])))
+    return SNN(weights, thresholds, (jnp.array(GOLDEN["leak"]),) * 4, jnp.log(20 / thresholds[-1]))
+
+
+def golden_inputs(steps):
+    return jnp.array(GOLDEN["inputs"], jnp.float32).at[steps].get(mode="clip")
+
+
+def test_golden_readout():
+    snn, rest = golden_snn(), running.at_rest(GOLDEN_NETWORK, 3)
+    forward = GOLDEN_NETWORK.forward(snn.weights)
+    carry, _ = unroll.unroll(forward, golden_inputs, running.cells(snn), rest, 20)
+    reference.assert_close(carry.readout / snn.thresholds[-1], GOLDEN["potential"])
+
+
+@pytest.mark.parametrize(("window", "name"), [(None, "full"), (8, "window8")])
+def test_golden_loss_and_gradients(window, name):
+    snn, targets = golden_snn(), jax.nn.one_hot(GOLDEN["labels"], 5)
+    zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)
+    loss, gradient = stdb.backpropagate(
+        GOLDEN_NETWORK, Simulation(20), Rule(window=window), snn, golden_inputs, targets, [], zero
+    )
+    reference.assert_close(
+        [loss / 3] + [gradient.weights[layer]["kernel"] / 3 for layer in GOLDEN_LAYERS],
+        [GOLDEN[f"loss_{name}"]] + [GOLDEN[f"grad_{name}_{i}"] for i in range(5)],
+    )
+
+
+@functools.cache
+def problem(network, leak=1.0, by_channel=False):
+    """A random SNN, images, targets and keys."""
+    random = np.random.default_rng(0)
+    weights = jax.tree.map(
+        lambda w: random.normal(0, np.sqrt(2 * w.shape[-1] / w.size), w.shape).astype(np.float32),
+        jax.eval_shape(network.init),
+    )
+    shapes = [layer.shape[-1:] if by_channel else () for layer in network.layers]
+    thresholds = tuple(jnp.array(random.uniform(0.6, 1.2, shape)) for shape in shapes)
+    snn = SNN(weights, thresholds, (jnp.float32(leak),) * len(shapes), jnp.float32(0.3))
+    images = random.integers(0, 256, (BATCH, *network.image_shape), np.uint8)
+    targets = np.eye(5, dtype=np.float32)[random.integers(0, 5, BATCH)]
+    return snn, images, targets, jax.random.split(jax.random.key(0), BATCH)
+
+
+def gradient_of(network, simulation, rule, arguments, **sizes):
+    return jax.jit(stdb.loss_and_gradient(network, simulation, rule, **sizes))(*arguments)
+
+
+def expected_gradient(network, simulation, rule, arguments):
+    def loss(snn, images, targets, keys):
+        input_keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+        masks = network.dropout_masks(dropout_keys)
+        return reference.simulate(
+            network, snn, simulation, rule, images, targets, input_keys, masks
+        )[0]
+
+    return jax.jit(jax.value_and_grad(loss))(*arguments)
+
+
+LEARN_ALL = {"learn_thresholds": True, "learn_leaks": True}
+CASES = {
+    "one step": (SMALL_VGG, Simulation(1), Rule(), {}),
+    "prime T": (SMALL_VGG, Simulation(53), Rule(spike_penalty=2.0), {}),
+    "gated windows": (SMALL_VGG, Simulation(31), Rule(gate=True, window=13), {"leak": 0.9}),
+    "linear": (SMALL_VGG, Simulation(29), Rule(surrogates.linear(), **LEARN_ALL), {"leak": 0.9}),
+    "exponential, direct": (
+        SMALL_VGG,
+        Simulation(7, "direct", initial_potential=0.5),
+        Rule(surrogates.exponential(), gate=True),
+        {},
+    ),
+    "learned by channel": (
+        SMALL_VGG,
+        Simulation(11, initial_potential=0.5),
+        Rule(window=7, spike_penalty=1.0, **LEARN_ALL),
+        {"leak": 0.95, "by_channel": True},
+    ),
+    "winograd": (WIDE_VGG, Simulation(5, "direct"), Rule(), {}),
+    "resnet": (RESNET, Simulation(13), Rule(), {"leak": 0.99}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_gradient_matches_the_step_by_step_reference(case):
+    network, simulation, rule, options = CASES[case]
+    task = network, simulation, rule, problem(network, **options)
+    expected = expected_gradient(*task)
+    assert all(np.any(leaf) for leaf in jax.tree.leaves(expected[1].weights))
+    reference.assert_close(gradient_of(*task, micro_batch=3), expected)
+
+
+def test_gradient_does_not_depend_on_block_or_micro_batch():
+    rule = Rule(gate=True, window=11, spike_penalty=1.0)
+    task = SMALL_VGG, Simulation(17), rule, problem(SMALL_VGG, leak=0.9)
+    expected = expected_gradient(*task)
+    for micro_batch, block in [(1, 25), (4, 3), (6, 1)]:
+        actual = gradient_of(*task, micro_batch=micro_batch, longest_block=block)
+        reference.assert_close(actual, expected)
+
+
+@pytest.mark.parametrize(
+    ("network", "simulation"),
+    [
+        (SMALL_VGG, Simulation(53)),
+        (RESNET, Simulation(29, "direct", initial_potential=0.5)),
+        (WIDE_VGG, Simulation(7)),
+    ],
+    ids=["vgg", "resnet", "winograd"],
+)
+def test_inference_has_the_references_spikes_in_any_batch(network, simulation):
+    snn, images, targets, keys = problem(network, leak=0.9)
+    masks = [1.0] * len(network.layers)
+    _, (counts, readouts) = reference.simulate(
+        network, snn, simulation, Rule(), images, targets, keys, masks
+    )
+    simulate = jax.jit(functools.partial(running.simulate, network, snn, simulation))
+    for part in slice(None), slice(2, 3):
+        carry, leaders = simulate(images[part], keys[part])
+        for state, count in zip(carry.layers, counts, strict=True):
+            assert count.any()
+            np.testing.assert_array_equal(state.spike_count, count[part])
+        reference.assert_close(carry.readout, readouts[-1, part])
+        np.testing.assert_array_equal(leaders, readouts[:, part].argmax(-1))
+
+
+def test_bfloat16_keeps_float32_state_and_tracks_the_float32_gradient():
+    snn, images, _, keys = arguments = problem(WIDE_VGG)
+    short = Simulation(16, precision="bfloat16")
+    carry, _ = jax.eval_shape(lambda: running.simulate(WIDE_VGG, snn, short, images, keys))
+    assert {carry.readout.dtype, *(s.charge.dtype for s in carry.layers)} == {np.dtype("float32")}
+    actual, expected = (
+        gradient_of(WIDE_VGG, s, Rule(), arguments) for s in (short, Simulation(16))
+    )
+    assert {leaf.dtype for leaf in jax.tree.leaves(actual)} == {np.dtype("float32")}
+    assert actual[0] != expected[0]
+    reference.assert_close(actual, expected, tolerance=0.05)
+
+
+@pytest.mark.parametrize("precision", running.PRECISIONS)
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+def test_lowers_for_accelerators_with_xlas_own_convolution(platform, precision):
+    step = stdb.loss_and_gradient(WIDE_VGG, Simulation(30, precision=precision), Rule())
+    text = jax.export.export(jax.jit(step), platforms=[platform])(*problem(WIDE_VGG)).mlir_module()
+    # Two layers forward, two kernel gradients and the second layer's input gradient.
+    assert text.count("stablehlo.convolution") >= 5
+    assert "winograd" not in text
+
+
+def test_stdb_keeps_at_most_four_bits_a_neuron_and_step():
+    def scratch_bits(steps):
+        step = jax.jit(stdb.loss_and_gradient(WIDE_VGG, Simulation(steps), Rule(), BATCH))
+        return 8 * step.lower(*problem(WIDE_VGG)).compile().memory_analysis().temp_size_in_bytes
+
+    size = sum(np.prod(layer.shape) for layer in WIDE_VGG.layers)
+    assert scratch_bits(1000) - scratch_bits(100) <= 4 * size * BATCH * 900
