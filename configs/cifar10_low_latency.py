@@ -12,8 +12,10 @@ from snn_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config("cifar10_small")
+    config.ann.update(epochs=7, batch_size=128, optimizer="muon")
+    config.ann.update(learning_rate=6e-3, weight_decay=0.1)
     config.snn.update(timesteps=4, encoding="direct", initial_potential=0.5)
     config.conversion.update(method="percentile", per_channel=True)
-    config.finetune.update(epochs=2, batch_size=64, learning_rate=6e-4, distillation=0.5)
+    config.finetune.update(epochs=1, batch_size=64, learning_rate=6e-4)
     config.finetune.update(learn_thresholds=True, learn_leaks=True)
     return config

@@ -14,8 +14,7 @@ def get_config() -> ConfigDict:
     config = default_config()
     config.data.update(name="cifar10", test_examples=2000)
     config.model.update(name="resnet20", widths=(16, 32, 64, 64), dropout=0.0)
-    config.ann.update(epochs=3, batch_size=128, optimizer="muon")
-    config.ann.update(learning_rate=6e-3, weight_decay=0.1)
+    config.ann.update(epochs=4, optimizer="adamw", learning_rate=2e-3, weight_decay=0.05)
     config.snn.timesteps = 250
     config.conversion.examples = 100
     config.finetune.epochs = 0

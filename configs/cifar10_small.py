@@ -15,8 +15,7 @@ def get_config() -> ConfigDict:
     config.data.name = "cifar10"
     config.model.update(name="vgg", features=(32, "A", 64, 64, "A", 128, "A"), hidden=(256,))
     config.model.update(dropout=0.0, dense_dropout=0.0)
-    config.ann.update(epochs=7, batch_size=128, optimizer="muon")
-    config.ann.update(learning_rate=6e-3, weight_decay=0.1)
+    config.ann.update(epochs=15, optimizer="adamw", learning_rate=2e-3, weight_decay=0.05)
     config.snn.timesteps = 16
-    config.finetune.update(epochs=0.4, batch_size=32, learning_rate=3e-4, gate=True)
+    config.finetune.update(epochs=0.6, learning_rate=4e-4, gate=True, distillation=0.5)
     return config

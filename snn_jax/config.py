@@ -97,7 +97,8 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "snn.leak": (1.0, SHARE),
     "snn.encoding": ("poisson", _choice(ENCODINGS)),
     "snn.initial_potential": (0.0, SHARE),
-    "conversion.method": ("balance", _choice(METHODS)),
+    "snn.settling": (0, _whole(0)),
+    "conversion.method": (None, _choice(METHODS)),
     "conversion.scale": (None, POSITIVE),
     "conversion.examples": (512, COUNT),
     "conversion.percentile": (99.9, _number("above 0 and at most 100", lambda x: 0 < x <= 100)),
@@ -140,7 +141,10 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
             f"finetune.window is {window}, above snn.timesteps; choose at most {steps}, "
             "or leave it unset for full BPTT."
         )
-    if values["conversion.per_channel"] and values["conversion.method"].startswith("balance"):
+    shortest = min(steps, values["conversion.long_timesteps"] or steps)
+    if values["snn.settling"] >= shortest:
+        raise InputError(f"snn.settling leaves no step to read; choose less than {shortest}.")
+    if values["conversion.per_channel"] and values["conversion.method"] != "percentile":
         raise InputError("conversion.per_channel needs conversion.method=percentile; set that too.")
     return _nested(values)
 

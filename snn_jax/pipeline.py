@@ -131,7 +131,11 @@ def _conversion_stage(experiment: Experiment, weights: Weights) -> tuple[SNN, Re
         weights,
         simulation,
         experiment.dataset,
-        **{name: value for name, value in config.conversion.items() if name != "long_timesteps"},
+        method=settings.conversion_method(config, experiment.network),
+        scale=config.conversion.scale,
+        examples=config.conversion.examples,
+        percentile=config.conversion.percentile,
+        per_channel=config.conversion.per_channel,
         leak=config.snn.leak,
         seed=config.seed,
         checkpoints=experiment.checkpoints("conversion"),
@@ -147,13 +151,14 @@ def _conversion_stage(experiment: Experiment, weights: Weights) -> tuple[SNN, Re
 
 def _warnings(experiment: Experiment, weights: Weights, snn: SNN) -> list[str]:
     config, network = experiment.config, experiment.network
-    images = experiment.dataset.validation.subset(DIAGNOSIS_EXAMPLES, config.seed)
+    count = min(DIAGNOSIS_EXAMPLES, config.conversion.examples)
+    images = experiment.dataset.validation.subset(count, config.seed)
     ann = evaluate_ann(network, weights, images, precision=config.precision)
     checkpoints = experiment.checkpoints("diagnosis")
     converted = evaluate(
         network, snn, experiment.simulation, images, seed=config.seed, checkpoints=checkpoints
     )
-    warnings = diagnose(network, snn, ann, converted)
+    warnings = diagnose(network, snn, ann, converted, config.snn.settling)
     for warning in warnings:
         logger.warning("%s", warning)
     return warnings

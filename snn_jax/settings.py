@@ -7,7 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from snn_jax.errors import InputError
-from snn_jax.models import catalogue
+from snn_jax.models import ResNet, catalogue
 from snn_jax.models.graph import check_convertible
 from snn_jax.models.network import Network
 from snn_jax.models.running import Simulation
@@ -45,7 +45,14 @@ def network(
 
 def simulation(config: ConfigDict) -> Simulation:
     snn = config.snn
-    return Simulation(snn.timesteps, snn.encoding, snn.initial_potential, config.precision)
+    return Simulation(
+        snn.timesteps, snn.encoding, snn.initial_potential, config.precision, snn.settling
+    )
+
+
+def conversion_method(config: ConfigDict, network: Network) -> str:
+    usual = "balance_stem" if isinstance(network.module, ResNet) else "balance"
+    return config.conversion.method or usual
 
 
 def rule(config: ConfigDict) -> Rule:

@@ -84,6 +84,7 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
 
         def activate(current, dropout=0.0):
             i = len(after)
+            current = current * (t >= simulation.settling * i // len(before))
             state, spike = neuron(
                 before[i], t, current, thresholds[i], leaks[i], rule.surrogate, rule.gate
             )
@@ -91,7 +92,8 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
             return spike * thresholds[i] * masks[i]
 
         with nn.intercept_methods(plain_layers):
-            readout += network.forward(snn.weights)(encode(t), activate)
+            current = network.forward(snn.weights)(encode(t), activate)
+        readout += current * (t >= simulation.settling)
         counts = [count + spike for count, (_, spike, _) in zip(counts, after, strict=True)]
         logits = jnp.exp(snn.log_scale) * readout / steps
         rate = jnp.concatenate([count.ravel() for count in counts]).mean() / steps

@@ -4,6 +4,7 @@ import numpy as np
 
 from snn_jax.models.network import Network
 from snn_jax.models.running import SNN
+from snn_jax.spiking.unroll import first_step
 from snn_jax.training.evaluation import Evaluation
 
 FAR_BELOW = 0.75  # of the ANN's accuracy
@@ -11,13 +12,18 @@ SATURATED = 0.9  # the firing rate of a saturated neuron
 DEPARTS = 0.3  # the relative distance between a layer's output and the ANN's
 
 
-def diagnose(network: Network, snn: SNN, ann: Evaluation, converted: Evaluation) -> list[str]:
+def diagnose(
+    network: Network, snn: SNN, ann: Evaluation, converted: Evaluation, settling: int = 0
+) -> list[str]:
     """What is wrong, if anything, judged on the same images.
 
     A neuron's rate times its threshold should come close to its ReLU's output.
     """
     steps = len(converted.accuracy_by_step)
-    rates = [counts / steps for counts in converted.activity]
+    rates = [
+        counts / (steps - first_step(layer, len(network.layers), settling))
+        for layer, counts in enumerate(converted.activity)
+    ]
     faults = [
         f"layer {layer.name} is {'saturated' if rate.any() else 'silent'}"
         for layer, rate in zip(network.layers, rates, strict=True)
@@ -39,9 +45,13 @@ def diagnose(network: Network, snn: SNN, ann: Evaluation, converted: Evaluation)
     first = int(np.argmax(distances >= min(DEPARTS, distances.max())))
     # Weak output has two causes: thresholds too high to reach, or so low that they clip it.
     clipped = np.mean(rates[first][rates[first] > 0] > 0.5) > 0.1 if rates[first].any() else False
+    if clipped:
+        fix = "Raise conversion.scale, or leave it unset to have it searched."
+    elif outputs[first].sum() > ann.activity[first].sum():
+        fix = "It fires on noise: raise snn.timesteps, or use snn.encoding=direct."
+    else:
+        fix = "Raise snn.timesteps or lower conversion.scale, or leave that unset to be searched."
     return [
         f"The converted network is poor: {', and '.join(faults)}. The first layer whose rates "
-        f"depart from the ANN's is {network.layers[first].name}, by {distances[first]:.0%}. "
-        + ("Raise conversion.scale" if clipped else "Raise snn.timesteps or lower conversion.scale")
-        + ", or leave the scale unset to have it searched."
+        f"depart from the ANN's is {network.layers[first].name}, by {distances[first]:.0%}. {fix}"
     ]

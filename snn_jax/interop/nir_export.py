@@ -17,6 +17,7 @@ from snn_jax.interop.extras import require
 from snn_jax.models.graph import Node, trace
 from snn_jax.models.network import Network
 from snn_jax.models.running import SNN, Simulation
+from snn_jax.spiking.unroll import first_step
 
 if TYPE_CHECKING:
     import nir
@@ -40,6 +41,7 @@ def to_nir(network: Network, snn: SNN, simulation: Simulation) -> "nir.NIRGraph"
     metadata = {
         "dt": 1.0,
         "timesteps": simulation.timesteps,
+        "settling": simulation.settling,
         "reset": "subtract",
         "encoding": simulation.encoding,
         "pixel_mean": np.array(network.mean, ndmin=1),
@@ -73,6 +75,8 @@ def _logit_scale(snn: SNN, simulation: Simulation) -> float:
 def _caveats(network: Network, snn: SNN, simulation: Simulation) -> dict[str, str]:
     """What a consumer has to do besides running the graph."""
     steps, leaky = simulation.timesteps, any(leak != 1 for leak in snn.leaks)
+    delay = simulation.settling
+    read = f"all steps but the first {delay}" if delay else "all steps"
     encodings = {
         "poisson": "At each step, feed sign(x) with probability |x|, and otherwise 0.",
         "direct": "Feed x itself at each step; the first layer's input is analog.",
@@ -82,11 +86,13 @@ def _caveats(network: Network, snn: SNN, simulation: Simulation) -> dict[str, st
         "time": f"Run {steps} steps of dt=1, with no delay between layers, anew for each image.",
         "pixels": f"Scale pixels p as x = (p/255 − {network.mean}) / {network.std}, in C, H, W.",
         "encoding": encodings[simulation.encoding],
-        "readout": "The output is one step's current. Sum it over all steps, and multiply by "
+        "readout": f"The output is one step's current. Sum it over {read}, and multiply by "
         f"{_logit_scale(snn, simulation):.6g} for logits.",
     }
     if simulation.initial_potential or leaky:
         caveats["initial_potential"] = "Start each layer at its node's metadata['v_initial']."
+    if delay:
+        caveats["settling"] = "Give each layer no current before its node's metadata['first_step']."
     if leaky:
         caveats["leak"] = "In each step multiply v by 1 − dt/tau, add the input, fire, then reset."
     if simulation.precision != "float32":
@@ -239,7 +245,9 @@ class _Builder:
         sources = self.currents(node.inputs[0], leak / threshold, (1 - leak) ** 2)
         ones = np.ones(_channels_first(node.shape), np.float32)
         start = leak * self.simulation.initial_potential + 1 - leak
-        shared = {"v_threshold": THRESHOLD * ones, "metadata": {"v_initial": start}}
+        wait = first_step(node.params["index"], len(self.snn.leaks), self.simulation.settling)
+        metadata = {"v_initial": start, "first_step": wait}
+        shared = {"v_threshold": THRESHOLD * ones, "metadata": metadata}
         if leak == 1:
             neurons = self.nir.IF(r=ones, **shared)
         else:

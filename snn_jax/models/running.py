@@ -36,12 +36,16 @@ class SNN(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulation:
-    """How an SNN runs: T steps on `poisson` or `direct` input, from u[0] = initial_potential·v."""
+    """How an SNN runs: T steps on `poisson` or `direct` input, from u[0] = initial_potential·v.
+
+    Over the first `settling` steps the layers begin one after another, and the readout last.
+    """
 
     timesteps: int
     encoding: str = "poisson"
     initial_potential: float = 0.0
     precision: str = "float32"
+    settling: int = 0
 
 
 def ann_logits(
@@ -100,6 +104,7 @@ def simulate(
         cells(snn),
         precharge(at_rest(network, len(images)), snn, simulation.initial_potential),
         simulation.timesteps,
+        settling=simulation.settling,
     )
 
 

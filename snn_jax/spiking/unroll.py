@@ -55,6 +55,21 @@ def unfold(x: Float[Array, "rows ..."], block: int, batch: int) -> Float[Array, 
     return jnp.broadcast_to(x, (block, *x.shape[1:]))
 
 
+def first_step(layer: int, layers: int, settling: int) -> int:
+    """When a layer begins to take in its current. The readout counts as the layer after the last.
+
+    A layer's first spikes are a poor estimate of its rates, and the next would keep their error.
+
+    >>> [first_step(layer, layers=4, settling=6) for layer in range(5)]
+    [0, 1, 3, 4, 6]
+    """
+    return settling * layer // layers
+
+
+def _only_at(steps: Array, x: Float[Array, "block ..."]) -> Float[Array, "block ..."]:
+    return jnp.where(steps.reshape(-1, *[1] * (x.ndim - 1)), x, 0.0)
+
+
 def unroll(
     forward: Forward,
     inputs: Inputs,
@@ -66,6 +81,7 @@ def unroll(
     surrogate: Surrogate = neurons.STDB,
     gate: bool = False,
     longest_block: int = neurons.MAX_BLOCK,
+    settling: int = 0,
 ) -> tuple[Carry, Int[Array, "steps batch"]]:
     """Simulate `steps` steps from `start`, or up to `stop` if that comes first.
 
@@ -78,21 +94,26 @@ def unroll(
 
     def advance(carry: Carry, first: Array) -> tuple[Carry, Array]:
         live = jnp.clip(stop - first, 0, block)
-        x = fold(inputs(first + jnp.arange(block)))
+        now = first + jnp.arange(block)
+        x = fold(inputs(now))
         states: list[neurons.State] = []
+
+        def heard(currents: Array) -> Array:
+            currents = unfold(currents, block, batch)
+            if wait := first_step(len(states), len(cells), settling):
+                return _only_at(now >= wait, currents)
+            return currents
 
         def activate(currents: Array, dropout: float = 0.0) -> Array:
             state, cell = carry.layers[len(states)], cells[len(states)]
-            currents = unfold(currents, block, batch)
             state, spikes = neurons.spike(
-                state, currents, cell.threshold, cell.leak, live, surrogate, gate
+                state, heard(currents), cell.threshold, cell.leak, live, surrogate, gate
             )
             states.append(state)
             weight = jnp.broadcast_to(cell.spike_weight, spikes.shape)
             return fold(spikes * weight).astype(x.dtype)
 
-        currents = unfold(forward(x, activate), block, batch)
-        currents = jnp.where(jnp.arange(block)[:, None, None] < live, currents, 0.0)
+        currents = _only_at(now < stop, heard(forward(x, activate)))
         leaders = jnp.argmax(carry.readout[None] + jnp.cumsum(currents, 0), -1)
         return Carry(tuple(states), carry.readout + currents.sum(0)), leaders
 

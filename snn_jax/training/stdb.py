@@ -84,6 +84,7 @@ def backpropagate(
             surrogate=rule.surrogate,
             gate=rule.gate,
             longest_block=longest_block,
+            settling=simulation.settling,
         )
         return loss(carry, targets, snn.log_scale, steps, rule.spike_penalty).sum(), carry
 

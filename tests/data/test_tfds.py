@@ -18,7 +18,8 @@ from snn_jax.data.sources.tfds_download import is_reachable
 def tfds(tmp_path, monkeypatch):
     """TFDS with an empty data folder, no network and no TensorFlow."""
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path))
-    tfds = pytest.importorskip("tensorflow_datasets")
+    import tensorflow_datasets as tfds
+
     monkeypatch.setattr(tfds.core.constants, "DATA_DIR", str(tmp_path))
     monkeypatch.setattr(tfds.core.utils.gcs_utils, "_is_gcs_disabled", True)
     monkeypatch.setattr(tfds_download, "is_reachable", lambda url: False)
@@ -80,7 +81,6 @@ def test_what_cannot_be_loaded_gets_advice(tfds, refusal, name, advice):
 
 
 def test_no_network_names_data_path(tfds, refusal):
-    pytest.importorskip("importlib_resources")  # TFDS needs it to look up the download's address.
     assert "cannot be reached; connect to the internet, or set data.path" in refusal(name="cifar10")
 
 

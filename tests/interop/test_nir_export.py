@@ -4,16 +4,17 @@ from collections.abc import Callable
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import nir
 import numpy as np
 import pytest
+import torch
+from spikingjelly.activation_based import nir_exchange
 
 from snn_jax.errors import InputError
 from snn_jax.interop.nir_export import to_nir, write
 from snn_jax.models import VGG, AvgPool, Conv, Dense, MaxPool, ResNet, flatten
 from snn_jax.models.network import Network
 from snn_jax.models.running import SNN, Simulation, encode, simulate
-
-nir = pytest.importorskip("nir")
 
 
 class Mine(nn.Module):
@@ -49,11 +50,8 @@ def random_snn(network, leak=1.0, per_channel=False):
 
 def run_in_spikingjelly(path, inputs):
     """Follows the file's metadata, as docs/export.md does."""
-    pytest.importorskip("nirtorch")
-    torch = pytest.importorskip("torch")
-    exchange = pytest.importorskip("spikingjelly.activation_based.nir_exchange")
     graph = nir.read(path)
-    model = exchange.import_from_nir(graph, dt=graph.metadata["dt"])
+    model = nir_exchange.import_from_nir(graph, dt=graph.metadata["dt"])
     for name, node in graph.nodes.items():
         if "v_initial" in node.metadata:
             neurons = model.get_submodule(name).module
@@ -70,7 +68,7 @@ def assert_same_in_spikingjelly(path, network, snn, simulation, images=None):
         images = np.random.default_rng(1).integers(0, 256, (2, *network.image_shape), np.uint8)
     keys, steps = jax.random.split(jax.random.key(0), len(images)), simulation.timesteps
     carry, _ = jax.jit(lambda: simulate(network, snn, simulation, images, keys))()
-    assert all(layer.count.any() for layer in carry.layers)
+    assert all(layer.spike_count.any() for layer in carry.layers)
     inputs = encode(network, simulation, images, keys)(jnp.arange(steps))
     write(path, network, snn, simulation)
     logits = run_in_spikingjelly(path, jnp.broadcast_to(inputs, (steps, *images.shape)))
@@ -107,6 +105,7 @@ ALWAYS = {"reset", "time", "pixels", "encoding", "readout"}
     [
         (Simulation(8), 1.0, set()),
         (Simulation(8, "direct", 0.5, "bfloat16"), 1.0, {"initial_potential", "precision"}),
+        (Simulation(8, settling=2), 1.0, {"settling"}),
         (Simulation(8), 0.9, {"initial_potential", "leak"}),
     ],
 )

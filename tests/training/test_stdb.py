@@ -88,7 +88,7 @@ def expected_gradient(network, simulation, rule, arguments):
 LEARN_ALL = {"learn_thresholds": True, "learn_leaks": True}
 CASES = {
     "one step": (SMALL_VGG, Simulation(1), Rule(), {}),
-    "prime T": (SMALL_VGG, Simulation(53), Rule(spike_penalty=2.0), {}),
+    "prime T": (SMALL_VGG, Simulation(53, settling=20), Rule(spike_penalty=2.0), {}),
     "gated windows": (SMALL_VGG, Simulation(31), Rule(gate=True, window=13), {"leak": 0.9}),
     "linear": (SMALL_VGG, Simulation(29), Rule(surrogates.linear(), **LEARN_ALL), {"leak": 0.9}),
     "exponential, direct": (
@@ -130,7 +130,7 @@ def test_gradient_does_not_depend_on_block_or_micro_batch():
     ("network", "simulation"),
     [
         (SMALL_VGG, Simulation(53)),
-        (RESNET, Simulation(29, "direct", initial_potential=0.5)),
+        (RESNET, Simulation(29, "direct", initial_potential=0.5, settling=4)),
         (WIDE_VGG, Simulation(7)),
     ],
     ids=["vgg", "resnet", "winograd"],
