@@ -11,10 +11,12 @@ ROOT = Path(__file__).parent.parent
 # Set before JAX starts, and inherited by the processes that tests start. Those mostly compile the
 # same few programs, so they share a cache.
 CACHE = tempfile.TemporaryDirectory()
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
 os.environ.update(
     JAX_PLATFORMS="cpu",
     JAX_NUM_CPU_DEVICES="1",
-    JAX_COMPILATION_CACHE_DIR=CACHE.name,
+    # The tests' arrays are so small that compiling is most of their time.
+    XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false",
     JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2",
     TF_CPP_MIN_LOG_LEVEL="3",
     PYTHONPATH=str(ROOT),

@@ -133,7 +133,7 @@ def test_a_folder_that_is_not_this_runs_is_left_alone(copy, tiny_config, tmp_pat
 @pytest.mark.parametrize(
     ("section", "changes", "expected"),
     [
-        ("model", {"features": (4, "A", "A", "A", "A")}, "14×14 images are too small"),
+        ("model", {"features": (4, "A", "A", "A", "A")}, "too small to pool"),
         ("model", {"hidden": (17,)}, "Dense_0.kernel is (196, 16) there and (196, 17) here"),
         ("data", {"std": 0.3}, "Poisson input cannot"),
         ("data", {"mean": 0.1}, "data.mean is 0.0 there and 0.1 here"),

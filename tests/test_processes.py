@@ -100,10 +100,11 @@ def test_a_batch_that_devices_cannot_share_is_refused(start, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
 def test_failing_writes_stop_the_run_with_its_checkpoints_intact(start, converted):
-    def limit_files():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
-
-    output = finish(start(converted, preexec_fn=limit_files), 2)
+    process = start(converted)
+    wait_for(process, converted, "test_ann/1")
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (8000, 8000))
+    output = finish(process, 2)
     assert "Could not save" in output.splitlines()[-1]
     assert Checkpoints(converted / "ann").latest().notes["finished"]

@@ -56,7 +56,7 @@ def balance_thresholds(
         for layer in range(len(sources)):
             still_read = set().union(*sources[layer:])
             largest = 0.0
-            advance = jax.jit(partial(_record_and_reduce, network, simulation, leak))
+            advance = jax.jit(partial(_largest_current, network, simulation, leak))
             for i, batch in enumerate(batches):
                 peak, new = advance(weights, thresholds, recordings[i], batch, keys[i])
                 largest = max(largest, float(peak))
@@ -98,7 +98,7 @@ def normalise_weights(network: Network, snn: SNN) -> SNN:
     return SNN(weights, ones, snn.leaks, snn.log_scale + jnp.log(snn.thresholds[-1]))
 
 
-def _record_and_reduce(
+def _largest_current(
     network: Network,
     simulation: Simulation,
     leak: float,
@@ -108,24 +108,10 @@ def _record_and_reduce(
     images: Images,
     keys: Array,
 ) -> tuple[Array, Recordings]:
-    """Simulate the last layer that has a threshold, and find the next one's largest current."""
-    inputs = running.encode(network, simulation, images, keys)
-    return _largest_current(network, simulation, leak, weights, thresholds, recordings, inputs)
-
-
-def _largest_current(
-    network: Network,
-    simulation: Simulation,
-    leak: float,
-    weights: Weights,
-    thresholds: list[Array],
-    recordings: Recordings,
-    inputs: unroll.Inputs,
-) -> tuple[Array, Recordings]:
     """The largest current into layer len(thresholds), and the recording of the layer before."""
     target = len(thresholds)
     blocks, block = neurons.split_steps(simulation.timesteps)
-    batch = jax.eval_shape(inputs, jnp.arange(block)).shape[1]
+    batch, inputs = len(images), running.encode(network, simulation, images, keys)
 
     def advance(charge: Array, part: tuple[Array, Recordings]) -> tuple[Array, tuple]:
         first, words = part

@@ -13,9 +13,10 @@ OPTIONS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
 def compile_step(step: Any, *arguments: Any) -> Callable:
     """A function under `jit` or `pmap`, compiled for arguments like these."""
+    # Compiled ahead of time, a pmap across hosts no longer takes each host's own arrays.
+    if jax.default_backend() != "cpu" or jax.process_count() > 1:
+        return step
     lowered = step.lower(*arguments)
-    if jax.default_backend() != "cpu":
-        return lowered.compile()
     try:
         compiled = lowered.compile(OPTIONS)
     except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases

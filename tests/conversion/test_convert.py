@@ -73,4 +73,5 @@ def test_diagnosis_names_the_layer_and_the_fix(trained, tiny_dataset, factors, e
     ann = snn_jax.evaluate_ann(network, weights, split)
     warnings = diagnose(network, snn, ann, snn_jax.evaluate(network, snn, simulation, split))
     assert bool(warnings) == bool(expected)
-    assert all(part in warnings[0] for part in expected)
+    for part in expected:
+        assert part in warnings[0]
