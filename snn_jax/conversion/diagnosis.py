@@ -8,7 +8,6 @@ from snn_jax.spiking.unroll import first_step
 from snn_jax.training.evaluation import Evaluation
 
 FAR_BELOW = 0.75  # of the ANN's accuracy
-SATURATED = 0.9  # the firing rate of a saturated neuron
 DEPARTS = 0.3  # the relative distance between a layer's output and the ANN's
 
 
@@ -24,10 +23,12 @@ def diagnose(
         counts / (steps - first_step(layer, len(network.layers), settling))
         for layer, counts in enumerate(converted.activity)
     ]
+    layers = zip(network.layers, rates, ann.activity, snn.thresholds, strict=True)
     faults = [
         f"layer {layer.name} is {'saturated' if rate.any() else 'silent'}"
-        for layer, rate in zip(network.layers, rates, strict=True)
-        if not rate.any() or np.mean(rate[rate > 0] > SATURATED) > 0.5
+        for layer, rate, relu, theta in layers
+        # To follow the ANN, a saturated neuron would have to fire more than once a step.
+        if not rate.any() or 2 * np.sum(relu > np.asarray(theta)) > np.sum(relu > 0)
     ][:1]
     if converted.accuracy < FAR_BELOW * ann.accuracy:
         faults.append(
