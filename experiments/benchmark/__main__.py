@@ -16,7 +16,7 @@ from typing import Any
 from experiments.benchmark.case import Case, Measurement, in_fresh_process
 
 FOLDER = tempfile.TemporaryDirectory()
-VGG5, VGG16 = Case("vgg5", "fine-tuning", 16, 75, 3), Case("vgg16", "fine-tuning", 8, 100, 3)
+VGG5, VGG16 = Case("vgg5", "fine-tuning", 16, 75, 2), Case("vgg16", "fine-tuning", 8, 100, 2)
 COLUMNS = "case | side | step (s) | compiling (s) | peak (GB) | of matrix speed | note"
 Row = tuple[Case, str, Measurement, str]
 
@@ -35,7 +35,7 @@ def speed() -> Iterator[Row]:
     for network in VGG5, VGG16:
         for case in network, network._replace(task="inference"):
             # Its memory layout is tried both ways on a shorter case, and the faster one is used.
-            trial, model = case._replace(timesteps=25, repeats=1), prepared(case.model)
+            trial, model = case._replace(timesteps=10, repeats=2), prepared(case.model)
             trials = [in_fresh_process("peer", "measure", trial, *model, last) for last in (0, 1)]
             last = trials[1].seconds < trials[0].seconds
             peer, own = in_fresh_process("peer", "measure", case, *model, last), ours(case)
