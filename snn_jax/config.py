@@ -92,6 +92,7 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "ann.optimizer": ("sgd", _choice(ANN_OPTIMIZERS)),
     "ann.learning_rate": (0.01, POSITIVE),
     "ann.weight_decay": (5e-4, NOT_NEGATIVE),
+    "ann.noise_steps": (None, STEPS),
     "ann.checkpoint": (None, TEXT),
     "snn.timesteps": (100, STEPS),
     "snn.leak": (1.0, SHARE),

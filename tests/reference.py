@@ -45,9 +45,10 @@ def at_rest(potential):
     return potential, jnp.zeros_like(potential), jnp.full_like(potential, -1000)
 
 
-def neuron(state, t, current, threshold, leak, surrogate, gate=False):
+def neuron(state, t, current, threshold, leak, surrogate, gate=False, cut=False):
     potential, spike, last = state
-    potential = leak * potential + current - threshold * spike
+    carried = leak * potential - threshold * spike
+    potential = jnp.where(cut, lax.stop_gradient(carried), carried) + current
     fired = potential > threshold
     last = jnp.where(fired, t, last)
     z = potential / threshold - 1
@@ -81,12 +82,14 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
     def step(carry, t):
         before, counts, readout = carry
         after = []
+        # A window's last leak and reset belong to it, so the next has no gradient through them.
+        cut = (t > 0) & (t % window == 0)
 
         def activate(current, dropout=0.0):
             i = len(after)
             current = current * (t >= simulation.settling * i // len(before))
             state, spike = neuron(
-                before[i], t, current, thresholds[i], leaks[i], rule.surrogate, rule.gate
+                before[i], t, current, thresholds[i], leaks[i], rule.surrogate, rule.gate, cut
             )
             after.append(state)
             return spike * thresholds[i] * masks[i]

@@ -15,9 +15,24 @@ def _precision(x: Array) -> lax.Precision:
     return lax.Precision.HIGHEST if x.dtype == jnp.float32 else lax.Precision.DEFAULT
 
 
+@jax.custom_vjp
 def multiply(x: Float[Array, "n c"], kernel: Float[Array, "c d"]) -> Float[Array, "n d"]:
-    kernel = kernel.astype(x.dtype)
-    return jnp.dot(x, kernel, precision=_precision(x), preferred_element_type=jnp.float32)
+    """Multiply in x's precision and sum in float32, for the gradients too."""
+    return _product(x, kernel)
+
+
+def _product(x: Array, y: Array) -> Array:
+    y = y.astype(x.dtype)
+    return jnp.dot(x, y, precision=_precision(x), preferred_element_type=jnp.float32)
+
+
+def _multiply_backward(operands: tuple[Array, Array], d_y: Array) -> tuple[Array, Array]:
+    x, kernel = operands
+    d_y = d_y.astype(x.dtype)
+    return _product(d_y, kernel.T).astype(x.dtype), _product(x.T, d_y)
+
+
+multiply.defvjp(lambda x, kernel: (_product(x, kernel), (x, kernel)), _multiply_backward)
 
 
 def average(x: Float[Array, "n h w c"], window: tuple[int, int]) -> Float[Array, "n h2 w2 c"]:

@@ -53,14 +53,20 @@ def ann_logits(
     weights: Weights,
     images: Images,
     precision: str = "float32",
-    dropout_keys: PRNGKeyArray | None = None,
+    keys: PRNGKeyArray | None = None,
+    noise_steps: int | None = None,
 ) -> Float[Array, "batch classes"]:
-    masks = None if dropout_keys is None else iter(network.dropout_masks(dropout_keys))
+    """With `keys`, one an image, as in training: dropout, and `noise_steps` of Poisson noise."""
+    pixels = network.scale(images)
+    if keys is not None and noise_steps:
+        noise_keys, keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+        pixels = jax.vmap(encodings.poisson_mean, (0, 0, None))(noise_keys, pixels, noise_steps)
+    masks = None if keys is None else iter(network.dropout_masks(keys))
 
     def activate(currents: Array, dropout: float = 0.0) -> Array:
         return (jax.nn.relu(currents) * (1 if masks is None else next(masks))).astype(precision)
 
-    return network.forward(weights)(network.scale(images).astype(precision), activate)
+    return network.forward(weights)(pixels.astype(precision), activate)
 
 
 def encode(

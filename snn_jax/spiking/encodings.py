@@ -20,3 +20,9 @@ def poisson(
         return jnp.sign(pixels) * (noise < jnp.abs(pixels))
 
     return jax.vmap(draw)(steps)
+
+
+def poisson_mean(key: PRNGKeyArray, pixels: Float[Array, "*shape"], steps: int) -> Array:
+    """The mean of `steps` steps of `poisson`, as a Gaussian: p + N(0, |p|·(1 − |p|) / steps)."""
+    variance = jnp.maximum(jnp.abs(pixels) - pixels**2, 0.0) / steps
+    return pixels + jnp.sqrt(variance) * jax.random.normal(key, pixels.shape)

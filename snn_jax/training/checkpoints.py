@@ -8,8 +8,10 @@ import json
 import logging
 import math
 import shutil
+import sys
 import time
 import zlib
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -88,11 +90,27 @@ def _checksum(checkpoint: Checkpoint) -> int:
     return total
 
 
+@cache
+def _quieten_orbax() -> None:
+    """Orbax logs each save, and each failure that is reported here in one line.
+
+    At its first failed read or write it also closes its event loop, and all that are still under
+    way then print a traceback from their own threads, at any later time.
+    """
+    logging.getLogger("absl").setLevel(logging.CRITICAL)
+    report = sys.unraisablehook
+
+    def report_others(unraisable: Any) -> None:
+        if str(unraisable.exc_value) != "Event loop is closed":
+            report(unraisable)
+
+    sys.unraisablehook = report_others
+
+
 def _orbax() -> Any:
     import orbax.checkpoint as ocp
 
-    # Orbax logs each save, and each failure that is reported here in one line.
-    logging.getLogger("absl").setLevel(logging.CRITICAL)
+    _quieten_orbax()
     alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)

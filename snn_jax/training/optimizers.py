@@ -1,5 +1,7 @@
 """The optimisers and their schedules."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -10,6 +12,7 @@ ANN_OPTIMIZERS = ("sgd", "adamw", "muon")
 WARM_UP_STEPS = 20
 LOGIT_SCALE_RATE = 1e-2
 NEURON_RATE = 3e-3
+WIDE = 2048  # inputs to a dense layer
 
 
 def for_ann(
@@ -18,14 +21,15 @@ def for_ann(
     """`sgd` is the paper's: momentum 0.9, and a tenth of the rate at 60, 80 and 90% of the steps.
 
     `adamw` warms up for a tenth of the steps and then decays, which suits short schedules.
-    `muon` is `adamw`, except that convolutions get orthogonalised updates of the same size.
+    `muon` is `adamw`, except that convolutions get orthogonalised updates of the same size, and
+    that a dense layer's rate falls as WIDE / inputs.
     """
     schedule = _one_cycle(learning_rate, max(1, steps // 10), steps)
     if name == "adamw":
         return optax.adamw(schedule, weight_decay=weight_decay)
     if name == "muon":
         as_matrix = optax.contrib.MuonDimensionNumbers(reduction_axis=(0, 1, 2), output_axis=3)
-        return optax.contrib.muon(
+        muon = optax.contrib.muon(
             schedule,
             weight_decay=weight_decay,
             adam_weight_decay=weight_decay,
@@ -34,11 +38,17 @@ def for_ann(
                 lambda w: as_matrix if w.ndim == 4 else None, weights
             ),
         )
+        return optax.chain(muon, optax.stateless_with_tree_map(_slow_if_wide))
     drops = {max(1, round(share * steps)): 0.1 for share in (0.6, 0.8, 0.9)}
     return optax.chain(
         optax.add_decayed_weights(weight_decay),
         optax.sgd(optax.piecewise_constant_schedule(learning_rate, drops), momentum=0.9),
     )
+
+
+def _slow_if_wide(update: Any, _: Any) -> Any:
+    """Adam moves all of a dense neuron's weights alike, so at Muon's rates a wide one would die."""
+    return update * min(1, WIDE / len(update)) if update.ndim == 2 else update
 
 
 def for_snn(learning_rate: float, steps: int) -> optax.GradientTransformation:

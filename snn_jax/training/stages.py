@@ -29,12 +29,17 @@ def train_ann(
     optimizer: str = "adamw",
     learning_rate: float = 2e-3,
     weight_decay: float = 0.05,
+    noise_steps: int | None = None,
     augmentation: str = "none",
     precision: str = "float32",
     seed: int = 0,
     checkpoints: Checkpoints | None = None,
 ) -> tuple[Weights, loop.Log]:
-    """Train the network with ReLUs. Returns the weights that validated best, and the log."""
+    """Train the network with ReLUs. Returns the weights that validated best, and the log.
+
+    With `noise_steps` it trains on images as noisy as the mean of that many steps of Poisson input,
+    and so does not come to rely on detail that the spikes will not carry.
+    """
     plan = _plan("Training the ANN", dataset, epochs, batch_size)
     update = optimizers.for_ann(optimizer, learning_rate, weight_decay, plan.steps)
 
@@ -45,7 +50,7 @@ def train_ann(
     return loop.fit(
         network.init(seed),
         update,
-        steps.ann_step(network, precision, update),
+        steps.ann_step(network, precision, update, noise_steps),
         partial(_batches, dataset, batch_size, augmentation, seed, lambda _, targets: targets),
         validate,
         plan,

@@ -30,9 +30,14 @@ class Batch(NamedTuple):
 Step = Callable[[TrainState, Batch], tuple[TrainState, Array]]
 
 
-def ann_step(network: Network, precision: str, optimizer: optax.GradientTransformation) -> Step:
+def ann_step(
+    network: Network,
+    precision: str,
+    optimizer: optax.GradientTransformation,
+    noise_steps: int | None = None,
+) -> Step:
     def loss(weights: Weights, images: Images, targets: Array, keys: Array) -> Array:
-        logits = running.ann_logits(network, weights, images, precision, keys)
+        logits = running.ann_logits(network, weights, images, precision, keys, noise_steps)
         return optax.softmax_cross_entropy(logits, targets).mean()
 
     return _parallel(jax.value_and_grad(loss), optimizer)

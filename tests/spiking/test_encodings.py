@@ -26,3 +26,11 @@ def test_poisson_train_does_not_depend_on_how_steps_are_cut():
     pixels = jnp.linspace(-1, 1, 20)
     parts = [encodings.poisson(KEY, pixels, jnp.arange(*span)) for span in [(0, 4), (4, 11)]]
     np.testing.assert_array_equal(np.vstack(parts), encodings.poisson(KEY, pixels, jnp.arange(11)))
+
+
+def test_poisson_mean_has_the_moments_of_a_mean_of_spikes():
+    pixels = jnp.tile(jnp.array([-1.0, -0.3, 0.0, 0.5]), (STEPS, 1))
+    exact = np.asarray(encodings.poisson(KEY, pixels, jnp.arange(8))).mean(0)
+    drawn = np.asarray(encodings.poisson_mean(KEY, pixels, 8))
+    np.testing.assert_allclose(drawn.mean(0), exact.mean(0), atol=0.007)
+    np.testing.assert_allclose(drawn.std(0), exact.std(0), rtol=0.03)

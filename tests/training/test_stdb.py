@@ -100,7 +100,7 @@ CASES = {
     "learned by channel": (
         SMALL_VGG,
         Simulation(11, initial_potential=0.5),
-        Rule(spike_penalty=1.0, **LEARN_ALL),
+        Rule(window=7, spike_penalty=1.0, **LEARN_ALL),
         {"leak": 0.95, "by_channel": True},
     ),
     "winograd": (WIDE_VGG, Simulation(5, "direct"), Rule(), {}),
