@@ -2,7 +2,8 @@
 
     python -m experiments.benchmark [PART ...]
 
-The parts are speed (beside SpikingJelly), bfloat16, memory, scaling and balancing; all by default.
+The parts are speed (beside SpikingJelly), bfloat16, memory, scaling, balancing and loading.
+All run by default.
 """
 
 import argparse
@@ -15,15 +16,19 @@ from typing import Any
 
 from experiments.benchmark.case import Case, Measurement, in_fresh_process
 
-FOLDER = tempfile.TemporaryDirectory()
 VGG5, VGG16 = Case("vgg5", "fine-tuning", 16, 75, 2), Case("vgg16", "fine-tuning", 8, 100, 2)
 COLUMNS = "case | side | step (s) | compiling (s) | peak (GB) | of matrix speed | note"
 Row = tuple[Case, str, Measurement, str]
 
 
 @cache
+def folder() -> tempfile.TemporaryDirectory:
+    return tempfile.TemporaryDirectory()
+
+
+@cache
 def prepared(model: str) -> tuple[Path, dict[str, Any]]:
-    file = Path(FOLDER.name, f"{model}.npz")
+    file = Path(folder().name, f"{model}.npz")
     return file, in_fresh_process("ours", "prepare", model, file)
 
 
@@ -73,17 +78,25 @@ def scaling() -> Iterator[Row]:
 
 def balancing() -> Iterator[Row]:
     case = Case("vgg16", "balancing", 32, 100)
-    balanced, inferred = ours(case), ours(case._replace(task="inference"))
+    balanced = in_fresh_process("ours", "measure_balancing", case, prepared(case.model)[0])
+    inferred = ours(case._replace(task="inference"))
     yield case, "snn-jax", balanced, f"{balanced.seconds / inferred.seconds:.1f} inference passes"
 
 
-PARTS = {part.__name__: part for part in (speed, bfloat16, memory, scaling, balancing)}
+def loading() -> Iterator[Row]:
+    case = Case("cifar10_small", "ANN training", 64, 1, 20)
+    step = ours(case)
+    load = in_fresh_process("ours", "loading_seconds", case.batch, Path(folder().name))
+    yield case, "snn-jax", step, f"loading a batch takes {load / step.seconds:.1%} of that"
+
+
+PARTS = {part.__name__: part for part in (speed, bfloat16, memory, scaling, balancing, loading)}
 
 
 def line(row: Row, matrix_speed: float) -> str:
     """The share counts direct convolution's operations, three passes' worth for a gradient."""
     case, side, measured, note = row
-    passes = {"fine-tuning": 3, "inference": 1, "balancing": 2}[case.task]
+    passes = {"fine-tuning": 3, "inference": 1, "balancing": 2, "ANN training": 3}[case.task]
     flop = passes * case.batch * case.timesteps * prepared(case.model)[1]["flop"]
     return (
         f"| {case.model} {case.task}, batch {case.batch}, T={case.timesteps} | {side} "

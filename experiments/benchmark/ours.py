@@ -1,7 +1,9 @@
 """This project's side of the benchmark: the very steps that a run takes."""
 
+import itertools
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +22,11 @@ from snn_jax.training import devices, optimizers, steps
 
 RATE = 0.05  # spikes a neuron and step
 DROPOUT, DENSE_DROPOUT = 0.2, 0.5
+MODELS = {**VGGS, "cifar10_small": ((32, "A", 64, 64, "A", 128, "A"), (256,))}
 
 
 def _network(model: str) -> Network:
-    return Network(VGG(10, *VGGS[model], DROPOUT, DENSE_DROPOUT), (32, 32, 3))
+    return Network(VGG(10, *MODELS[model], DROPOUT, DENSE_DROPOUT), (32, 32, 3))
 
 
 def _images(count: int) -> np.ndarray:
@@ -50,7 +53,7 @@ def prepare(model: str, file: Path) -> dict[str, Any]:
     np.savez(file, images=images, **kernels)
     places = {layer.name: math.prod(layer.shape[:-1]) for layer in network.layers}
     return {
-        "features": VGGS[model][0],
+        "features": MODELS[model][0],
         "dropouts": [layer.dropout for layer in network.layers],
         "neurons": sum(math.prod(layer.shape) for layer in network.layers),
         "flop": sum(2 * kernel.size * places.get(name, 1) for name, kernel in kernels.items()),
@@ -63,32 +66,53 @@ def matrix_product_speed(side: int = 3072) -> float:
     return 2 * side**3 / min(seconds(lambda: product(x, x).block_until_ready()) for _ in range(8))
 
 
-def measure(case: Case, file: Path) -> Measurement:
-    network, arrays = _network(case.model), dict(np.load(file))
-    images, ones = arrays.pop("images")[: case.batch], (np.float32(1),) * len(network.layers)
-    snn = SNN({name: {"kernel": arrays.pop(name)} for name in list(arrays)}, ones, ones, ones[0])  # type: ignore[arg-type]
+def _inference(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
     simulation = Simulation(case.timesteps, precision=case.precision)
-    if case.task == "balancing":
-        return _balancing(network, snn, simulation, images)
+    return snn, jax.pmap(lambda snn, batch: _rate(network, snn, simulation, batch))
+
+
+def _finetuning(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
+    simulation = Simulation(case.timesteps, precision=case.precision)
+    rule = Rule(SURROGATES[case.surrogate](), window=case.window)
+    optimizer = optimizers.for_snn(1e-4, 100)
+    state = steps.TrainState(snn, optimizer.init(snn))
+    return state, steps.finetune_step(network, simulation, rule, optimizer)
+
+
+def _ann_inference(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
+    step = jax.pmap(lambda weights, batch: running.ann_logits(network, weights, batch.images))
+    return snn.weights, step
+
+
+def _ann_training(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
+    optimizer = optimizers.for_ann("sgd", 1e-4, 5e-4, 100)
+    state = steps.TrainState(snn.weights, optimizer.init(snn.weights))
+    return state, steps.ann_step(network, case.precision, optimizer)
+
+
+# Each gives a first state, and the step from a state and a batch.
+TASKS = {
+    "inference": _inference,
+    "fine-tuning": _finetuning,
+    "ANN inference": _ann_inference,
+    "ANN training": _ann_training,
+}
+
+
+def _read(case: Case, file: Path) -> tuple[Network, SNN, np.ndarray]:
+    network, arrays = _network(case.model), dict(np.load(file))
+    images = arrays.pop("images")[: case.batch]
+    ones: Any = (np.float32(1),) * len(network.layers)
+    weights = {name: {"kernel": kernel} for name, kernel in arrays.items()}
+    return network, SNN(weights, ones, ones, ones[0]), images
+
+
+def measure(case: Case, file: Path) -> Measurement:
+    network, snn, images = _read(case, file)
     keys = np.arange(2 * case.batch, dtype=np.uint32).reshape(-1, 2)
     targets = np.eye(10, dtype=np.float32)[np.arange(case.batch) % 10]
     batch = devices.shard(steps.Batch(images, targets, keys))
-    state: Any
-    step: Any
-    if case.task == "inference":
-        state, step = snn, jax.pmap(lambda snn, batch: _rate(network, snn, simulation, batch))
-    elif case.task == "ANN inference":
-        state = snn.weights
-        step = jax.pmap(lambda weights, batch: running.ann_logits(network, weights, batch.images))
-    elif case.task == "ANN training":
-        optimizer = optimizers.for_ann("sgd", 1e-4, 5e-4, 100)
-        state = steps.TrainState(snn.weights, optimizer.init(snn.weights))
-        step = steps.ann_step(network, case.precision, optimizer)
-    else:
-        optimizer = optimizers.for_snn(1e-4, 100)
-        rule = Rule(SURROGATES[case.surrogate](), window=case.window)
-        state = steps.TrainState(snn, optimizer.init(snn))
-        step = steps.finetune_step(network, simulation, rule, optimizer)
+    state, step = TASKS[case.task](case, network, snn)
     del snn
     state, result, start = devices.replicate(state), None, time.perf_counter()
     step = compile_step(step, state, batch)
@@ -113,11 +137,23 @@ def _rate(network: Network, snn: SNN, simulation: Simulation, batch: steps.Batch
     return counts.mean() / simulation.timesteps + 0 * carry.readout.sum()
 
 
-def _balancing(network: Network, snn: SNN, simulation: Simulation, images: Any) -> Measurement:
+def measure_balancing(case: Case, file: Path) -> Measurement:
     """Compiling happens inside the call, so JAX's own record of it is subtracted."""
+    (network, snn, images), simulation = _read(case, file), Simulation(case.timesteps)
     compiling, events = [], ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, duration_secs, **_: compiling.append(duration_secs * event.endswith(events))
     )
     whole = seconds(lambda: snn_jax.balance_thresholds(network, snn.weights, simulation, images))
     return Measurement(whole - sum(compiling), sum(compiling), peak_gb())
+
+
+def loading_seconds(batch: int, folder: Path) -> float:
+    """The time to read, crop and flip one batch of 32×32 images, with no step to hide behind."""
+    images, file = np.tile(_images(100), (50, 1, 1, 1)), folder / "images.npz"
+    np.savez(
+        file, x_train=images, y_train=np.arange(5000) % 10, x_test=images[:10], y_test=range(10)
+    )
+    split = snn_jax.data.load_dataset(path=str(file)).train
+    batches = snn_jax.data.train_batches(split, batch, seed=0, augmentation="crop_flip")
+    return seconds(lambda: list(itertools.islice(batches, 500))) / 500
