@@ -14,6 +14,7 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 
 from snn_jax import config as fields
 from snn_jax.config_files import load_config
+from snn_jax.cpu.allocation import reuse_freed_memory
 from snn_jax.errors import InputError
 
 
@@ -25,6 +26,7 @@ class Parser(argparse.ArgumentParser):
 @contextmanager
 def terminal() -> Iterator[None]:
     """Log progress. Exit with 2 on bad input, and with 130 or 143 after Ctrl-C or SIGTERM."""
+    reuse_freed_memory()
     logger = logging.getLogger("snn_jax")
     logger.setLevel(logging.INFO)
     logger.handlers, logger.propagate = [logging.StreamHandler()], False
