@@ -97,6 +97,7 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "snn.timesteps": (100, STEPS),
     "snn.leak": (1.0, SHARE),
     "snn.encoding": ("poisson", _choice(ENCODINGS)),
+    "snn.input_gain": (1.0, _number("of at least 1", lambda x: x >= 1)),
     "snn.initial_potential": (0.0, SHARE),
     "snn.settling": (0, _whole(0)),
     "conversion.method": (None, _choice(METHODS)),

@@ -19,7 +19,7 @@ from snn_jax.config import resolve
 from snn_jax.conversion.balancing import paper_thresholds
 from snn_jax.conversion.convert import convert
 from snn_jax.conversion.diagnosis import diagnose
-from snn_jax.data import Dataset, load_dataset
+from snn_jax.data import Dataset
 from snn_jax.models.network import Network, Weights
 from snn_jax.models.running import SNN, Simulation
 from snn_jax.report import operations, page
@@ -57,9 +57,7 @@ def train_and_evaluate(
     devices.check_batch(config.ann.batch_size, "ann.batch_size")
     devices.check_batch(config.finetune.batch_size, "finetune.batch_size")
     devices.from_first_host(lambda: run_folder.check_usable(folder, config))
-    scaling = ("augmentation", "mean", "std")
-    source = {name: value for name, value in config.data.items() if name not in scaling}
-    dataset = load_dataset(**source, seed=config.seed)
+    dataset = settings.dataset(config)
     shape, classes = dataset.preprocessing.shape, len(dataset.class_names)
     network = settings.network(config, shape, classes, module)
     experiment = Experiment(config, folder, dataset, network, settings.simulation(config))

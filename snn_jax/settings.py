@@ -6,6 +6,7 @@ import flax.linen as nn
 import numpy as np
 from ml_collections import ConfigDict
 
+from snn_jax.data import Dataset, load_dataset
 from snn_jax.errors import InputError
 from snn_jax.models import ResNet, catalogue
 from snn_jax.models.graph import check_convertible
@@ -15,6 +16,12 @@ from snn_jax.spiking.surrogates import SURROGATES
 from snn_jax.training.stdb import Rule
 
 logger = logging.getLogger(__name__)
+
+
+def dataset(config: ConfigDict) -> Dataset:
+    used_later = ("augmentation", "mean", "std")
+    source = {name: value for name, value in config.data.items() if name not in used_later}
+    return load_dataset(**source, seed=config.seed)
 
 
 def network(
@@ -46,7 +53,12 @@ def network(
 def simulation(config: ConfigDict) -> Simulation:
     snn = config.snn
     return Simulation(
-        snn.timesteps, snn.encoding, snn.initial_potential, config.precision, snn.settling
+        timesteps=snn.timesteps,
+        encoding=snn.encoding,
+        initial_potential=snn.initial_potential,
+        precision=config.precision,
+        settling=snn.settling,
+        input_gain=snn.input_gain,
     )
 
 

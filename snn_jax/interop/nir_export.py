@@ -44,6 +44,7 @@ def to_nir(network: Network, snn: SNN, simulation: Simulation) -> "nir.NIRGraph"
         "settling": simulation.settling,
         "reset": "subtract",
         "encoding": simulation.encoding,
+        "input_gain": simulation.input_gain,
         "pixel_mean": np.array(network.mean, ndmin=1),
         "pixel_std": np.array(network.std, ndmin=1),
         "logit_scale": _logit_scale(snn, simulation),
@@ -78,7 +79,8 @@ def _caveats(network: Network, snn: SNN, simulation: Simulation) -> dict[str, st
     delay = simulation.settling
     read = f"all steps but the first {delay}" if delay else "all steps"
     encodings = {
-        "poisson": "At each step, feed sign(x) with probability |x|, and otherwise 0.",
+        "poisson": "At each step, feed sign(x)/g with probability min(1, g·|x|), and otherwise 0; "
+        f"g = {simulation.input_gain:g}.",
         "direct": "Feed x itself at each step; the first layer's input is analog.",
     }
     caveats = {

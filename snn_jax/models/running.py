@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -39,6 +40,7 @@ class Simulation:
     """How an SNN runs: T steps on `poisson` or `direct` input, from u[0] = initial_potential·v.
 
     Over the first `settling` steps the layers begin one after another, and the readout last.
+    `input_gain` multiplies the rates of Poisson input, and divides its spikes' worth.
     """
 
     timesteps: int
@@ -46,6 +48,7 @@ class Simulation:
     initial_potential: float = 0.0
     precision: str = "float32"
     settling: int = 0
+    input_gain: float = 1.0
 
 
 def ann_logits(
@@ -76,7 +79,7 @@ def encode(
     pixels = network.scale(images)
     if simulation.encoding == "direct":
         return lambda steps: pixels[None].astype(simulation.precision)
-    poisson = jax.vmap(encodings.poisson, in_axes=(0, 0, None), out_axes=1)
+    poisson = jax.vmap(partial(encodings.poisson, gain=simulation.input_gain), (0, 0, None), 1)
     return lambda steps: poisson(keys, pixels, steps).astype(simulation.precision)
 
 

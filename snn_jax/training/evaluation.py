@@ -15,6 +15,7 @@ from snn_jax.data import Split, evaluation_batches
 from snn_jax.models import running
 from snn_jax.models.network import Images, Network, Weights
 from snn_jax.models.running import SNN, Simulation
+from snn_jax.spiking import encodings
 from snn_jax.training import devices, progress
 from snn_jax.training.checkpoints import Checkpoints
 
@@ -90,7 +91,8 @@ def _snn_measure(network: Network, simulation: Simulation) -> _Measure:
     def run(snn: SNN, images: Images, keys: Array) -> tuple:
         carry, leaders = running.simulate(network, snn, simulation, images, keys)
         logits = jnp.exp(snn.log_scale) * carry.readout / simulation.timesteps
-        input_spikes = jnp.abs(network.scale(images)) * simulation.timesteps
+        rates = encodings.input_rates(network.scale(images), simulation.input_gain)
+        input_spikes = rates * simulation.timesteps
         return logits, leaders.T, tuple(state.spike_count for state in carry.layers), input_spikes
 
     return _parallel(run, running.images_at_once(network, simulation.timesteps))

@@ -16,6 +16,13 @@ def test_poisson_rate_is_the_pixel_and_spikes_carry_its_sign():
     assert np.all((train == 0) | (train == np.sign(pixels)))
 
 
+def test_a_gain_keeps_the_mean_up_to_its_clip_and_lowers_the_noise():
+    pixels = jnp.array([-0.9, -0.3, 0.0, 0.1, 0.5])
+    train = np.asarray(encodings.poisson(KEY, pixels, jnp.arange(STEPS), gain=2.0))
+    np.testing.assert_allclose(train.mean(0), [-0.5, -0.3, 0.0, 0.1, 0.5], atol=0.006)
+    np.testing.assert_allclose(train.var(0), [0.0, 0.06, 0.0, 0.04, 0.0], atol=0.003)
+
+
 def test_poisson_spikes_are_independent_across_pixels_and_steps():
     train = np.asarray(encodings.poisson(KEY, jnp.full(6, 0.5), jnp.arange(STEPS)))
     correlations = np.corrcoef(np.hstack([train[1:], train[:-1]]).T)

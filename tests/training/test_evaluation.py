@@ -46,6 +46,14 @@ def test_accuracy_at_a_step_is_that_of_a_shorter_simulation(run, tiny_dataset):
     assert long.accuracy > long.accuracy_by_step[0]
 
 
+def test_counted_input_spikes_are_those_drawn_under_a_gain(run, tiny_dataset):
+    simulation, split = snn_jax.Simulation(6, input_gain=2.0), tiny_dataset.test
+    counted = snn_jax.evaluate(run.network, run.snn, simulation, split).input_spikes.sum()
+    keys = jax.random.split(jax.random.key(0), len(split))
+    inputs = running.encode(run.network, simulation, split.read(range(len(split))), keys)
+    assert counted == pytest.approx(np.count_nonzero(inputs(np.arange(6))) / len(split), rel=0.01)
+
+
 def test_an_image_gets_the_same_logits_in_any_company(run, tiny_dataset):
     images = tiny_dataset.test.read(range(9))
     np.testing.assert_allclose(run.predict(images)[[7, 2]], run.predict(images[[7, 2]]), atol=1e-5)
