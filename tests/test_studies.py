@@ -1,8 +1,10 @@
+import re
 import shutil
 
 import pytest
 from PIL import Image
 
+from experiments.benchmark import step
 from experiments.studies import from_scratch, surrogates
 
 
@@ -23,3 +25,10 @@ def test_a_study_ends_in_a_table_and_a_figure(study, first, names, tiny_file, ti
     assert min(map(float, accuracies)) > 70
     with Image.open(tmp_path / "figure.png") as figure:
         assert figure.width > 500
+
+
+def test_one_step_of_a_config_reaches_every_layer(tiny_file, capsys):
+    step.main([f"--config={tiny_file}"])
+    loss, least = re.search(r"loss (\S+), .* (\S+)$", capsys.readouterr().out).groups()
+    assert 0.5 < float(loss) < 3
+    assert float(least) > 0

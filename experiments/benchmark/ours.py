@@ -14,6 +14,7 @@ import numpy as np
 import snn_jax
 from experiments.benchmark.case import Case, Measurement, median_seconds, peak_gb, seconds
 from snn_jax import SNN, Network, Rule, Simulation
+from snn_jax.cpu.allocation import reuse_freed_memory
 from snn_jax.cpu.compilation import compile_step
 from snn_jax.models import VGG, running
 from snn_jax.models.vgg import VGGS
@@ -108,6 +109,7 @@ def _read(case: Case, file: Path) -> tuple[Network, SNN, np.ndarray]:
 
 
 def measure(case: Case, file: Path) -> Measurement:
+    reuse_freed_memory()
     network, snn, images = _read(case, file)
     keys = np.arange(2 * case.batch, dtype=np.uint32).reshape(-1, 2)
     targets = np.eye(10, dtype=np.float32)[np.arange(case.batch) % 10]
@@ -139,6 +141,7 @@ def _rate(network: Network, snn: SNN, simulation: Simulation, batch: steps.Batch
 
 def measure_balancing(case: Case, file: Path) -> Measurement:
     """Compiling happens inside the call, so JAX's own record of it is subtracted."""
+    reuse_freed_memory()
     (network, snn, images), simulation = _read(case, file), Simulation(case.timesteps)
     compiling, events = [], ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
     jax.monitoring.register_event_duration_secs_listener(
