@@ -16,6 +16,7 @@ def get_config() -> ConfigDict:
     config.data.validation_examples = 500
     config.model.update(name="vgg", features=(16, "A", 32, "A"), hidden=(128,), dense_dropout=0.3)
     config.ann.update(epochs=16, optimizer="adamw", learning_rate=4e-3, weight_decay=0.05)
-    config.snn.timesteps = 12
-    config.finetune.update(epochs=1.5, batch_size=16, learning_rate=3e-4, gate=True)
+    config.ann.noise_steps = 16
+    config.snn.update(timesteps=16, initial_potential=0.2)
+    config.finetune.update(epochs=1, batch_size=16, learning_rate=3e-4, gate=True, distillation=0.5)
     return config
