@@ -1,4 +1,4 @@
-"""Keeping a step's scratch memory for the next step."""
+"""When glibc keeps freed memory, and when it gives it back."""
 
 import ctypes
 import platform
@@ -20,3 +20,8 @@ def reuse_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(M_MMAP_MAX, 0)
         libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
+
+
+def release_freed_memory() -> None:
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,11 +1,11 @@
 """Compiling a training step so that it takes little memory."""
 
-import ctypes
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from snn_jax.cpu.allocation import release_freed_memory
 
 # By default XLA starts whatever can start, so that all layers' buffers are alive at once.
 OPTIONS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
@@ -16,12 +16,12 @@ def compile_step(step: Any, *arguments: Any) -> Callable:
     # Compiled ahead of time, a pmap across hosts no longer takes each host's own arrays.
     if jax.default_backend() != "cpu" or jax.process_count() > 1:
         return step
+    # Compiling needs about 0.5 GB, which should come on top of neither the set-up nor the step.
+    release_freed_memory()
     lowered = step.lower(*arguments)
     try:
         compiled = lowered.compile(OPTIONS)
     except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
         compiled = lowered.compile()
-    # The compiler has freed about 0.5 GB, which glibc would keep on top of the step's own memory.
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-        libc.malloc_trim(0)
+    release_freed_memory()
     return compiled
