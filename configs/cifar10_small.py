@@ -16,6 +16,6 @@ def get_config() -> ConfigDict:
     config.model.update(name="vgg", features=(32, "A", 64, 64, "A", 128, "A"), hidden=(256,))
     config.model.update(dropout=0.0, dense_dropout=0.0)
     config.ann.update(epochs=15, optimizer="adamw", learning_rate=2e-3, weight_decay=0.05)
-    config.snn.timesteps = 16
-    config.finetune.update(epochs=0.6, learning_rate=4e-4, gate=True, distillation=0.5)
+    config.snn.update(timesteps=16, input_gain=1.5, initial_potential=0.2)
+    config.finetune.update(epochs=0.75, learning_rate=5e-4, gate=True, distillation=0.5)
     return config

@@ -1,0 +1,19 @@
+"""The paper's VGG5 row, with Poisson input at T=75, on a schedule of hours on a CPU.
+
+    python -m experiments.main --config=configs/cifar10_vgg5_short.py
+
+It has not been run to its end, so its accuracy is unknown; docs/results.md has its cost.
+"""
+
+from ml_collections import ConfigDict
+
+from snn_jax import load_config
+
+
+def get_config() -> ConfigDict:
+    config = load_config("cifar10_vgg5")
+    config.model.update(dropout=0.0, dense_dropout=0.2)
+    config.ann.update(epochs=12, batch_size=256, optimizer="muon", noise_steps=50)
+    config.ann.update(learning_rate=5e-3, weight_decay=0.1)
+    config.finetune.update(epochs=0.25, gate=True, distillation=0.5)
+    return config
