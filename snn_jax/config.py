@@ -115,6 +115,7 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "finetune.gate": (False, FLAG),
     "finetune.window": (None, STEPS),
     "finetune.spike_penalty": (0.0, NOT_NEGATIVE),
+    "finetune.spike_budget": (0.0, NOT_NEGATIVE),
     "finetune.learn_thresholds": (False, FLAG),
     "finetune.learn_leaks": (False, FLAG),
     "finetune.distillation": (0.0, SHARE),

@@ -75,6 +75,7 @@ def rule(config: ConfigDict) -> Rule:
         gate=finetune.gate,
         window=finetune.window,
         spike_penalty=finetune.spike_penalty,
+        spike_budget=finetune.spike_budget,
         learn_thresholds=finetune.learn_thresholds,
         learn_leaks=finetune.learn_leaks,
     )

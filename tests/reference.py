@@ -99,7 +99,8 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
         readout += current * (t >= simulation.settling)
         counts = [count + spike for count, (_, spike, _) in zip(counts, after, strict=True)]
         logits = jnp.exp(snn.log_scale) * readout / steps
-        rate = jnp.concatenate([count.ravel() for count in counts]).mean() / steps
+        spikes = jnp.concatenate([count.reshape(len(images), -1) for count in counts], 1).mean(1)
+        rate = jax.nn.relu(spikes - rule.spike_budget).mean() / steps
         loss = -(targets * jax.nn.log_softmax(logits)).sum(1).mean() + rule.spike_penalty * rate
         ends = ((t + 1) % window == 0) | (t + 1 == steps)
         carry = jax.tree.map(

@@ -25,28 +25,33 @@ Totals = tuple[Float[Array, ""], SNN]  # a loss and its gradient
 class Rule:
     """How an SNN learns.
 
-    `gate` stops the gradient at saturated neurons. `window` truncates BPTT. `spike_penalty`
-    multiplies the mean firing rate over all neurons, in spikes a step, and adds it to the loss.
+    `gate` stops the gradient at saturated neurons. `window` truncates BPTT. `spike_penalty` and
+    `spike_budget` are those of `loss`.
     """
 
     surrogate: Surrogate = neurons.STDB
     gate: bool = False
     window: int | None = None
     spike_penalty: float = 0.0
+    spike_budget: float = 0.0
     learn_thresholds: bool = False
     learn_leaks: bool = False
 
 
 def loss(
-    carry: unroll.Carry, targets: Targets, log_scale: Array, steps: int, penalty: float
+    carry: unroll.Carry, targets: Targets, log_scale: Array, steps: int, rule: Rule
 ) -> Float[Array, " batch"]:
-    """Cross-entropy of s·U[t]/T (Eq. 5 and 6), plus the spike penalty."""
+    """Cross-entropy of s·U[t]/T (Eq. 5 and 6), plus spike_penalty·max(0, n − spike_budget)/T.
+
+    n is an image's spikes a neuron so far. STDB cannot revive a neuron that has gone silent, so
+    without a budget the penalty goes on silencing them.
+    """
     logits = jnp.exp(log_scale) * carry.readout / steps
     losses = optax.softmax_cross_entropy(logits, targets)
-    if penalty:
+    if rule.spike_penalty:
         spikes = sum(state.spike_count.reshape(len(targets), -1).sum(1) for state in carry.layers)
         size = sum(math.prod(state.spike_count.shape[1:]) for state in carry.layers)
-        losses += penalty * spikes / (size * steps)
+        losses += rule.spike_penalty * jax.nn.relu(spikes / size - rule.spike_budget) / steps
     return losses
 
 
@@ -86,7 +91,7 @@ def backpropagate(
             longest_block=longest_block,
             settling=simulation.settling,
         )
-        return loss(carry, targets, snn.log_scale, steps, rule.spike_penalty).sum(), carry
+        return loss(carry, targets, snn.log_scale, steps, rule).sum(), carry
 
     def add_window(state: tuple[unroll.Carry, Totals], start: Array) -> tuple[Any, None]:
         carry, totals = state

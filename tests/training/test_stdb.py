@@ -117,8 +117,17 @@ def test_gradient_matches_the_step_by_step_reference(case):
     reference.assert_close(gradient_of(*task, micro_batch=3), expected)
 
 
+def test_only_spikes_over_the_budget_are_penalised():
+    carry = unroll.at_rest(batch=2, shapes=[(3,), (1,)], classes=2)
+    counts = jnp.array([[1.0, 0, 0], [4, 2, 0]]), jnp.array([[1.0], [6]])  # 0.5 and 3 a neuron
+    layers = (state._replace(spike_count=n) for state, n in zip(carry.layers, counts, strict=True))
+    rule = Rule(spike_penalty=5.0, spike_budget=1.0)
+    losses = stdb.loss(carry._replace(layers=tuple(layers)), jnp.eye(2), jnp.zeros(()), 10, rule)
+    np.testing.assert_allclose(losses, np.log(2) + np.array([0, 5 * (3 - 1) / 10]), rtol=1e-6)
+
+
 def test_gradient_does_not_depend_on_block_or_micro_batch():
-    rule = Rule(gate=True, window=11, spike_penalty=1.0)
+    rule = Rule(gate=True, window=11, spike_penalty=1.0, spike_budget=0.1)
     task = SMALL_VGG, Simulation(17), rule, problem(SMALL_VGG, leak=0.9)
     expected = expected_gradient(*task)
     for micro_batch, block in [(1, 25), (4, 3), (6, 1)]:
