@@ -33,7 +33,7 @@ def undo_global_settings():
         ("--config.snn.leak=1.01", "from 0 to 1"),
         ("--config.ann.learning_rate=nan", "must be a number above 0"),
         ("--config.finetune.window=99", "above snn.timesteps"),
-        ("--config.snn.settling=12", "choose less than 12"),
+        ("--config.snn.settling=8 --config.snn.timesteps=8", "choose less than 8"),
         ("--config.finetune.gate=maybe", "True or False"),
         ("--config.model.features=(8,'M')", "must be a tuple like"),
         ("--config.conversion.per_channel", "needs conversion.method=percentile"),
