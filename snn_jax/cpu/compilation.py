@@ -7,8 +7,12 @@ import jax
 
 from snn_jax.cpu.allocation import release_freed_memory
 
-# By default XLA starts whatever can start, so that all layers' buffers are alive at once.
-OPTIONS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+OPTIONS = {
+    # By default XLA starts whatever can start, so that all layers' buffers are alive at once.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # Its kernel library gets only matrix products: XLA's own loops pool several times faster.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 
 def compile_step(step: Any, *arguments: Any) -> Callable:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from snn_jax.cpu import winograd
 
 WINOGRAD_CHANNELS = 16  # with fewer, its transforms cost more than they save
-CHUNK_PIXELS, PIXELS_A_CHANNEL = 4096, 32
+CHUNK_PIXELS, PIXELS_A_CHANNEL = 20480, 32
 
 
 def convolve(x: Array, kernel: Array, stride: int) -> Array:

@@ -1,0 +1,8 @@
+"""The matrix product whose left operand is transposed, as in a dense kernel's gradient."""
+
+from jax import Array, lax
+
+
+def transpose(x: Array) -> Array:
+    """xᵀ as a copy. Folded into the product, the transposition would halve its speed."""
+    return lax.optimization_barrier(x.T)
