@@ -64,14 +64,17 @@ def fit(
     validate: Callable[[Any], float],
     plan: Plan,
     checkpoints: Checkpoints,
+    as_result: Callable[[Any], Any] = lambda parameters: parameters,
 ) -> tuple[Any, Log]:
     """Train from the last checkpoint on. Returns the parameters that validated best, and the log.
 
-    The starting parameters are the first candidate.
+    The starting parameters are the first candidate. `as_result` turns parameters from the form
+    that is trained into the form that is validated and returned.
     """
     saved = checkpoints.latest()
     log = Log(**saved.notes) if saved else Log()
-    best = saved.get("best", parameters) if saved else parameters
+    best = as_result(parameters)
+    best = saved.get("best", best) if saved else best
     if log.finished:
         return best, log
     state = TrainState(parameters, optimizer.init(parameters))
@@ -98,7 +101,7 @@ def fit(
         try:
             while log.step < plan.steps or validation_due():
                 if validation_due():
-                    candidate = devices.unreplicate(state.parameters)
+                    candidate = as_result(devices.unreplicate(state.parameters))
                     accuracy = validate(candidate)
                     with uninterrupted():
                         log.add_validation(accuracy, plan.steps_per_epoch)
