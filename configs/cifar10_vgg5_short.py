@@ -12,8 +12,8 @@ from snn_jax import load_config
 
 def get_config() -> ConfigDict:
     config = load_config("cifar10_vgg5")
-    config.model.update(dropout=0.0, dense_dropout=0.2)
-    config.ann.update(epochs=20, batch_size=256, optimizer="muon", dense_rank=128)
-    config.ann.update(learning_rate=5e-3, weight_decay=0.1, noise_steps=50, label_smoothing=0.1)
+    config.model.update(dropout=0.0, dense_dropout=0.1)
+    config.ann.update(epochs=18, batch_size=256, optimizer="muon", dense_as_conv=True)
+    config.ann.update(learning_rate=3.5e-3, weight_decay=0.2, noise_steps=50, label_smoothing=0.1)
     config.finetune.update(epochs=0.25, gate=True, distillation=0.5)
     return config

@@ -94,7 +94,7 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "ann.weight_decay": (5e-4, NOT_NEGATIVE),
     "ann.noise_steps": (None, STEPS),
     "ann.label_smoothing": (0.0, BELOW_ONE),
-    "ann.dense_rank": (None, COUNT),
+    "ann.dense_as_conv": (False, FLAG),
     "ann.checkpoint": (None, TEXT),
     "snn.timesteps": (100, STEPS),
     "snn.leak": (1.0, SHARE),

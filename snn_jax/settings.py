@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset, load_dataset
 from snn_jax.errors import InputError
-from snn_jax.models import ResNet, catalogue
+from snn_jax.models import ResNet, catalogue, dense_as_conv
 from snn_jax.models.graph import check_convertible
 from snn_jax.models.network import Network
 from snn_jax.models.running import Simulation
@@ -47,6 +47,8 @@ def network(
             f"The module has {built.classes} outputs and the data {classes} classes; "
             f"give its last layer {classes} features."
         )
+    if config.ann.dense_as_conv:
+        check_convertible(dense_as_conv.twin(built), config.snn.encoding)
     return built
 
 

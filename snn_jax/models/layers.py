@@ -12,7 +12,6 @@ from snn_jax.models import kernels
 HE = nn.initializers.variance_scaling(2.0, "fan_in", "normal")
 # Without batch norm nothing else keeps the first logits small.
 READOUT = nn.initializers.variance_scaling(0.1, "fan_in", "normal")
-LEFT, RIGHT = "left_factor", "right_factor"  # a dense kernel, while training/low_rank.py trains it
 
 
 def _add_bias(layer: nn.Module, y: Float[Array, "... c"]) -> Float[Array, "... c"]:
@@ -48,11 +47,7 @@ class Dense(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "n c"]) -> Float[Array, "n features"]:
-        if self.has_variable("params", LEFT):
-            x = kernels.multiply(x, self.get_variable("params", LEFT)).astype(x.dtype)
-            kernel = self.get_variable("params", RIGHT)
-        else:
-            kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features))
+        kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features))
         y = kernels.multiply(x, kernel)
         return _add_bias(self, y) if self.use_bias else y
 

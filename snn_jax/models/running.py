@@ -124,4 +124,5 @@ def images_at_once(network: Network, steps: int) -> int:
     least, most = CPU_BUDGETS
     on_cpu = jax.default_backend() == "cpu"
     budget = min(max(least, 3 * network.size // 2), most) if on_cpu else ACCELERATOR_BUDGET
-    return max(1, min(256, budget // (size * block)))
+    images = max(1, min(256, budget // (size * block)))
+    return images - images % 8 or images  # a round number divides into even chunks

@@ -51,7 +51,11 @@ class VGG(nn.Module):
             else:
                 dropout = 0.0 if following == POOL else self.dropout
                 x = activate(Conv(int(feature))(x), dropout=dropout)
-        x = flatten(x)
-        for width in self.hidden:
-            x = activate(Dense(width)(x), dropout=self.dense_dropout)
-        return Dense(self.classes, READOUT, name="readout")(x)
+        for index, neurons in enumerate(self.hidden):
+            currents = self.hidden_layer(x, neurons, f"Dense_{index}")
+            x = activate(currents, dropout=self.dense_dropout)
+        return Dense(self.classes, READOUT, name="readout")(flatten(x))
+
+    @nn.nowrap
+    def hidden_layer(self, x: Array, neurons: int, name: str) -> Array:
+        return Dense(neurons, name=name)(flatten(x))

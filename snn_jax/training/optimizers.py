@@ -1,13 +1,11 @@
 """The optimisers and their schedules."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from snn_jax.models.layers import LEFT, RIGHT
 from snn_jax.models.running import SNN
 
 ANN_OPTIMIZERS = ("sgd", "adamw", "muon")
@@ -23,19 +21,22 @@ def for_ann(
     """`sgd` is the paper's: momentum 0.9, and a tenth of the rate at 60, 80 and 90% of the steps.
 
     `adamw` warms up for a tenth of the steps and then decays, which suits short schedules.
-    `muon` is `adamw`, except that convolutions and low-rank factors get orthogonalised updates of
-    the same size, and that a dense layer's rate falls as WIDE / inputs.
+    `muon` is `adamw`, except that convolutions get orthogonalised updates of the same size, and
+    that a dense layer's rate falls as WIDE / inputs.
     """
     schedule = _one_cycle(learning_rate, max(1, steps // 10), steps)
     if name == "adamw":
         return optax.adamw(schedule, weight_decay=weight_decay)
     if name == "muon":
+        as_matrix = optax.contrib.MuonDimensionNumbers(reduction_axis=(0, 1, 2), output_axis=3)
         muon = optax.contrib.muon(
             schedule,
             weight_decay=weight_decay,
             adam_weight_decay=weight_decay,
             consistent_rms=0.2,
-            muon_weight_dimension_numbers=partial(jax.tree.map_with_path, _muon_axes),
+            muon_weight_dimension_numbers=lambda weights: jax.tree.map(
+                lambda w: as_matrix if w.ndim == 4 else None, weights
+            ),
         )
         return optax.chain(muon, optax.stateless_with_tree_map(_slow_if_wide))
     drops = {max(1, round(share * steps)): 0.1 for share in (0.6, 0.8, 0.9)}
@@ -43,13 +44,6 @@ def for_ann(
         optax.add_decayed_weights(weight_decay),
         optax.sgd(optax.piecewise_constant_schedule(learning_rate, drops), momentum=0.9),
     )
-
-
-def _muon_axes(path: tuple, weight: Any) -> optax.contrib.MuonDimensionNumbers | None:
-    """A whole dense kernel is left to Adam: orthogonalising it would cost more than the step."""
-    if weight.ndim == 4 or path[-1].key in (LEFT, RIGHT):
-        return optax.contrib.MuonDimensionNumbers(tuple(range(weight.ndim - 1)), weight.ndim - 1)
-    return None
 
 
 def _slow_if_wide(update: Any, _: Any) -> Any:

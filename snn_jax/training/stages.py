@@ -10,9 +10,10 @@ import numpy as np
 
 from snn_jax.data import Dataset, train_batches
 from snn_jax.models import running
+from snn_jax.models.dense_as_conv import twin, write_out
 from snn_jax.models.network import Network, Weights
 from snn_jax.models.running import SNN, Simulation
-from snn_jax.training import devices, evaluation, loop, low_rank, optimizers, steps
+from snn_jax.training import devices, evaluation, loop, optimizers, steps
 from snn_jax.training.checkpoints import Checkpoints
 from snn_jax.training.stdb import Rule
 
@@ -31,7 +32,7 @@ def train_ann(
     weight_decay: float = 0.05,
     noise_steps: int | None = None,
     label_smoothing: float = 0.0,
-    dense_rank: int | None = None,
+    dense_as_conv: bool = False,
     augmentation: str = "none",
     precision: str = "float32",
     seed: int = 0,
@@ -40,8 +41,8 @@ def train_ann(
     """Train the network with ReLUs. Returns the weights that validated best, and the log.
 
     With `noise_steps` it trains on images as noisy as the mean of that many steps of Poisson input,
-    and so does not come to rely on detail that the spikes will not carry. With `dense_rank` it
-    trains large dense layers as two factors of that rank, and returns their product.
+    and so does not come to rely on detail that the spikes will not carry. With `dense_as_conv` it
+    trains a VGG's hidden layers as convolutions, and returns those as matrices.
     """
     plan = _plan("Training the ANN", dataset, epochs, batch_size)
     update = optimizers.for_ann(optimizer, learning_rate, weight_decay, plan.steps)
@@ -53,15 +54,16 @@ def train_ann(
     def smooth(_: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return (1 - label_smoothing) * targets + label_smoothing / network.classes
 
+    trained = twin(network) if dense_as_conv else network
     return loop.fit(
-        low_rank.init(network, dense_rank, seed) if dense_rank else network.init(seed),
+        trained.init(seed),
         update,
-        steps.ann_step(network, precision, update, noise_steps),
+        steps.ann_step(trained, precision, update, noise_steps),
         partial(_batches, dataset, batch_size, augmentation, seed, smooth),
         validate,
         plan,
         checkpoints or Checkpoints(),
-        low_rank.multiply_out,
+        lambda weights: write_out(trained, weights) if dense_as_conv else weights,
     )
 
 

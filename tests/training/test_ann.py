@@ -1,45 +1,40 @@
-import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 
 import snn_jax
-from snn_jax.models import VGG, Dense, flatten, running
-from snn_jax.training import evaluation, loop, low_rank
+from snn_jax.models import VGG, dense_as_conv, running
+from snn_jax.training import evaluation, loop
 from snn_jax.training.checkpoints import Checkpoints
 
-NETWORK = snn_jax.Network(VGG(3, (4, "A"), (48, 32)), (14, 14, 1), 0.0, 1.0)
+NETWORK = snn_jax.Network(VGG(3, (4, "A"), (64, 32)), (14, 14, 1), 0.0, 1.0)
 RECIPE = {"epochs": 8, "batch_size": 16, "optimizer": "muon", "learning_rate": 0.01}
 
 
-def test_factors_compute_what_their_product_does(tiny_dataset):
-    factors, images = low_rank.init(NETWORK, 6, seed=0), tiny_dataset.test.read(range(8))
-    whole = low_rank.multiply_out(factors)
-    assert [name for name in factors if "kernel" not in factors[name]] == ["Dense_0", "Dense_1"]
-    assert jax.tree.map(np.shape, whole) == jax.tree.map(np.shape, NETWORK.init())
-    assert whole["Dense_0"]["kernel"].var() == pytest.approx(2 / 196, rel=0.25)
-    logits = [running.ann_logits(NETWORK, weights, images) for weights in (factors, whole)]
-    np.testing.assert_allclose(*logits, atol=1e-5)
+@pytest.mark.parametrize(
+    ("features", "hidden", "shape"),
+    [
+        ((4, "A"), (64, 32), (14, 14, 1)),
+        ((4, "A", 5, "A"), (24, 12), (9, 21, 3)),
+        ((), (50, 18, 9), (10, 10, 1)),
+        ((4, "A"), (), (8, 8, 1)),
+    ],
+)
+def test_written_out_convolutions_compute_the_same(features, hidden, shape):
+    network = snn_jax.Network(VGG(3, features, hidden), shape)
+    twin = dense_as_conv.twin(network)
+    tied = twin.init()
+    whole = dense_as_conv.write_out(twin, tied)
+    assert jax.tree.map(np.shape, whole) == jax.tree.map(np.shape, network.init())
+    images = np.random.default_rng(0).integers(256, size=(4, *shape), dtype=np.uint8)
+    expected = running.ann_logits(twin, tied, images)
+    np.testing.assert_allclose(running.ann_logits(network, whole, images), expected, atol=1e-5)
 
 
-def test_a_matrix_of_another_layer_stays_whole():
-    class Mixed(nn.Module):
-        @nn.compact
-        def __call__(self, x, activate):
-            x = activate(nn.Dense(32, name="flax")(flatten(x)))
-            return Dense(32, use_bias=True, name="ours")(x)
-
-    weights = low_rank.init(snn_jax.Network(Mixed(), (14, 14, 1)), 4, seed=0)
-    assert set(weights["flax"]) == {"kernel", "bias"}
-    assert set(weights["ours"]) == {"left_factor", "right_factor", "bias"}
-
-
-def test_low_rank_training_learns_resumes_and_stores_whole_kernels(
-    tiny_dataset, tmp_path, monkeypatch
-):
+def test_dense_as_conv_learns_resumes_and_stores_matrices(tiny_dataset, tmp_path, monkeypatch):
     def train(checkpoints=None):
         return snn_jax.train_ann(
-            NETWORK, tiny_dataset, **RECIPE, dense_rank=6, checkpoints=checkpoints
+            NETWORK, tiny_dataset, **RECIPE, dense_as_conv=True, checkpoints=checkpoints
         )[0]
 
     def interrupt(log, *arguments):
@@ -48,7 +43,7 @@ def test_low_rank_training_learns_resumes_and_stores_whole_kernels(
         add_validation(log, *arguments)
 
     unbroken, add_validation = train(), loop.Log.add_validation
-    assert np.linalg.matrix_rank(unbroken["Dense_0"]["kernel"], rtol=1e-5) == 6
+    assert len(np.unique(unbroken["Dense_0"]["kernel"])) == 3 * 3 * 4 * 4 + 1
     assert evaluation.evaluate_ann(NETWORK, unbroken, tiny_dataset.test).accuracy > 0.85
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(loop.Log, "add_validation", interrupt)
@@ -57,6 +52,18 @@ def test_low_rank_training_learns_resumes_and_stores_whole_kernels(
     stored = Checkpoints(tmp_path).latest().get("best", NETWORK.init())
     for weights in resumed, stored:
         jax.tree.map(np.testing.assert_array_equal, weights, unbroken)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [({"hidden": (20,)}, "multiple of 16"), ({"name": "resnet8"}, "only to a VGG")],
+)
+def test_dense_as_conv_is_refused_before_any_work(tiny_config, tmp_path, model, message):
+    tiny_config.ann.dense_as_conv = True
+    tiny_config.model.update(model)
+    with pytest.raises(snn_jax.InputError, match=message):
+        snn_jax.train_and_evaluate(tiny_config, tmp_path / "run")
+    assert not (tmp_path / "run").exists()
 
 
 def test_label_smoothing_keeps_the_loss_above_the_targets_entropy(tiny_dataset):
