@@ -1,8 +1,8 @@
-"""The paper's VGG5 row, with Poisson input at T=75, on a schedule of hours on a CPU.
+"""The paper's VGG5 row, with Poisson input at T=75, on a schedule of two hours on a CPU.
 
     python -m experiments.main --config=configs/cifar10_vgg5_short.py
 
-It has not been run to its end, so its accuracy is unknown; docs/results.md has its cost.
+docs/results.md has its accuracy and run time.
 """
 
 from ml_collections import ConfigDict
@@ -15,5 +15,6 @@ def get_config() -> ConfigDict:
     config.model.update(dropout=0.0, dense_dropout=0.1)
     config.ann.update(epochs=18, batch_size=256, optimizer="muon", dense_as_conv=True)
     config.ann.update(learning_rate=3.5e-3, weight_decay=0.2, noise_steps=50, label_smoothing=0.1)
-    config.finetune.update(epochs=0.25, gate=True, distillation=0.5)
+    config.conversion.update(examples=128, scale=0.75)
+    config.finetune.update(epochs=0.04, learning_rate=2e-5, gate=True)
     return config

@@ -15,7 +15,7 @@ from jax import Array, lax
 from snn_jax.cpu import winograd
 
 WINOGRAD_CHANNELS = 16  # with fewer, its transforms cost more than they save
-CHUNK_PIXELS, PIXELS_A_CHANNEL = 20480, 32
+CHUNK_PIXELS = 20480  # with fewer, XLA gives each of its products to one core alone
 
 
 def convolve(x: Array, kernel: Array, stride: int) -> Array:
@@ -25,7 +25,7 @@ def convolve(x: Array, kernel: Array, stride: int) -> Array:
     if _suits_winograd(kernel, stride):
         transformed = winograd.transform_kernel(kernel, winograd.tile_size(x))
         one = partial(winograd.convolve, kernel=transformed)
-    y = lax.map(one, _chunks(kernel, x)[0])
+    y = lax.map(one, _chunks(x)[0])
     return y.reshape(len(x), *y.shape[2:])
 
 
@@ -44,7 +44,7 @@ def gradients(x: Array, kernel: Array, d_y: Array, stride: int) -> tuple[Array, 
             d_x, d_operand = jax.vjp(partial(_on_patches, stride=stride), x, operand)[1](d_y)
         return total + d_operand, d_x.astype(precision)
 
-    total, d_x = lax.scan(add_chunk, jnp.zeros_like(operand), _chunks(kernel, x, d_y))
+    total, d_x = lax.scan(add_chunk, jnp.zeros_like(operand), _chunks(x, d_y))
     return d_x.reshape(x.shape), _mirror(winograd.restore_kernel(total, m)) if fast else total
 
 
@@ -72,13 +72,10 @@ def _on_patches(x: Array, kernel: Array, stride: int) -> Array:
     return y.reshape(*patches.shape[:3], -1)
 
 
-def _chunks(kernel: Array, *maps: Array) -> list[Array]:
-    """Cut maps [n, ...] into [chunks, n / chunks, ...], so that intermediate results stay in cache.
-
-    A wider layer gets larger chunks, because each chunk reads the whole kernel.
-    """
+def _chunks(*maps: Array) -> list[Array]:
+    """Cut maps [n, ...] into [chunks, n / chunks, ...], to keep intermediate results in cache."""
     n, h, w, _ = maps[-1].shape
-    most = max(1, max(CHUNK_PIXELS, PIXELS_A_CHANNEL * min(kernel.shape[2:])) // (h * w))
+    most = max(1, CHUNK_PIXELS // (h * w))
     size = max(size for size in range(1, min(n, most) + 1) if n % size == 0)
     return [x.reshape(-1, size, *x.shape[1:]) for x in maps]
 
