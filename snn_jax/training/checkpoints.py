@@ -7,6 +7,7 @@ is complete, so a kill or a full disk cannot leave half of one.
 import json
 import logging
 import math
+import re
 import shutil
 import sys
 import time
@@ -25,6 +26,7 @@ from snn_jax.training.interruption import uninterrupted
 logger = logging.getLogger(__name__)
 
 Tree = TypeVar("Tree")
+ORBAX = re.compile("orbax|OCDBT|tensorstore")  # in a task's name, or in its error
 
 
 class Checkpoint(NamedTuple):
@@ -94,10 +96,11 @@ def _checksum(checkpoint: Checkpoint) -> int:
 def _quieten_orbax() -> None:
     """Orbax logs each save, and each failure that is reported here in one line.
 
-    At its first failed read or write it also closes its event loop, and all that are still under
-    way then print a traceback from their own threads, at any later time.
+    At its first failed read or write it also abandons the others. At any later time, those print a
+    traceback: through asyncio's log if they had failed too, or else on finding their loop closed.
     """
     logging.getLogger("absl").setLevel(logging.CRITICAL)
+    logging.getLogger("asyncio").addFilter(lambda record: not ORBAX.search(record.getMessage()))
     report = sys.unraisablehook
 
     def report_others(unraisable: Any) -> None:

@@ -54,24 +54,26 @@ def test_a_full_disk_leaves_the_last_checkpoint(folder, monkeypatch):
 
 
 FAILING_WRITES = """
-import pathlib, resource, sys, time
+import gc, pathlib, resource, sys, time
 import numpy as np
 from snn_jax import InputError
 from snn_jax.training.checkpoints import Checkpoints
 
 arrays = list(np.random.default_rng(0).random((100, 5000)))
 resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
-for _ in range(3):
+for _ in range(10):
     try:
         Checkpoints(pathlib.Path(sys.argv[1])).save({"x": arrays}, {})
     except InputError as error:
         print(error)
 time.sleep(0.5)
+gc.collect()
 """
 
 
 def test_writes_that_outlive_a_failed_save_print_nothing(tmp_path):
     command = [sys.executable, "-c", FAILING_WRITES, tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert done.stdout.count("Could not save") == 3
+    assert done.stdout.count("Could not save") == 10
     assert "Traceback" not in done.stderr
+    assert "never retrieved" not in done.stderr
