@@ -23,7 +23,7 @@ def convolve(x: Array, kernel: Array, stride: int) -> Array:
     x, kernel = _widen(x, kernel)
     one: Callable[[Array], Array] = partial(_on_patches, kernel=kernel, stride=stride)
     if _suits_winograd(kernel, stride):
-        transformed = winograd.transform_kernel(kernel, winograd.tile_size(x))
+        transformed = winograd.transform_kernel(winograd.transforms(x).g, kernel)
         one = partial(winograd.convolve, kernel=transformed)
     y = lax.map(one, _chunks(x)[0])
     return y.reshape(len(x), *y.shape[2:])
@@ -31,10 +31,10 @@ def convolve(x: Array, kernel: Array, stride: int) -> Array:
 
 def gradients(x: Array, kernel: Array, d_y: Array, stride: int) -> tuple[Array, Array]:
     """The gradients of `convolve` for x and for the kernel."""
-    precision, m = x.dtype, winograd.tile_size(x)
+    precision, flipping = x.dtype, winograd.transforms(x).g[:, ::-1]
     x, kernel, d_y = _widen(x, kernel, d_y)
     fast = _suits_winograd(kernel, stride)
-    operand = winograd.transform_kernel(_mirror(kernel), m) if fast else kernel
+    operand = winograd.transform_kernel(flipping, kernel) if fast else kernel
 
     def add_chunk(total: Array, chunk: list[Array]) -> tuple[Array, Array]:
         x, d_y = chunk
@@ -45,7 +45,7 @@ def gradients(x: Array, kernel: Array, d_y: Array, stride: int) -> tuple[Array, 
         return total + d_operand, d_x.astype(precision)
 
     total, d_x = lax.scan(add_chunk, jnp.zeros_like(operand), _chunks(x, d_y))
-    return d_x.reshape(x.shape), _mirror(winograd.restore_kernel(total, m)) if fast else total
+    return d_x.reshape(x.shape), winograd.restore_kernel(flipping, total) if fast else total
 
 
 def _widen(*operands: Array) -> list[Array]:
@@ -78,7 +78,3 @@ def _chunks(*maps: Array) -> list[Array]:
     most = max(1, CHUNK_PIXELS // (h * w))
     size = max(size for size in range(1, min(n, most) + 1) if n % size == 0)
     return [x.reshape(-1, size, *x.shape[1:]) for x in maps]
-
-
-def _mirror(kernel: Array) -> Array:
-    return kernel[::-1, ::-1].swapaxes(2, 3)
