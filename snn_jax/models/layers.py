@@ -5,6 +5,7 @@ A layer multiplies in its input's precision and sums in float32.
 
 import flax.linen as nn
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from snn_jax.models import kernels
@@ -16,7 +17,7 @@ READOUT = nn.initializers.variance_scaling(0.1, "fan_in", "normal")
 
 def _add_bias(layer: nn.Module, y: Float[Array, "... c"]) -> Float[Array, "... c"]:
     bias = layer.param("bias", nn.initializers.zeros, y.shape[-1:])
-    return y + jnp.broadcast_to(bias, y.shape)
+    return y + lax.broadcast_to_rank(bias, y.ndim)
 
 
 class Conv(nn.Module):

@@ -110,7 +110,8 @@ def unroll(
                 state, heard(currents), cell.threshold, cell.leak, live, surrogate, gate
             )
             states.append(state)
-            weight = jnp.broadcast_to(cell.spike_weight, spikes.shape)
+            # Broadcast in full, it would be kept outside the scan, as large as a block of spikes.
+            weight = lax.broadcast_to_rank(cell.spike_weight, spikes.ndim)
             return fold(spikes * weight).astype(x.dtype)
 
         currents = _only_at(now < stop, heard(forward(x, activate)))
