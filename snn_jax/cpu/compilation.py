@@ -1,4 +1,4 @@
-"""Compiling a training step so that it takes little memory."""
+"""Compiling a step of training or evaluation so that it takes little time and memory."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,8 @@ OPTIONS = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # Its kernel library gets only matrix products: XLA's own loops pool several times faster.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Higher levels take half as long again to compile, and give loops that are no faster.
+    "xla_backend_optimization_level": 1,
 }
 
 
@@ -29,3 +31,17 @@ def compile_step(step: Any, *arguments: Any) -> Callable:
         compiled = lowered.compile()
     release_freed_memory()
     return compiled
+
+
+def compile_on_call(step: Any) -> Callable:
+    """`step`, through `compile_step` once for each kind of arguments that it is called with."""
+    compiled: dict[Any, Callable] = {}
+
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        kind = structure, *map(jax.typeof, leaves)
+        if kind not in compiled:
+            compiled[kind] = compile_step(step, *arguments)
+        return compiled[kind](*arguments)
+
+    return call

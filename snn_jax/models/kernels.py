@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snn_jax.cpu import convolution as on_cpu
-from snn_jax.cpu import products
+from snn_jax.cpu import transposition
 
 
 def _precision(x: Array) -> lax.Precision:
@@ -30,7 +30,7 @@ def _product(x: Array, y: Array) -> Array:
 def _multiply_backward(operands: tuple[Array, Array], d_y: Array) -> tuple[Array, Array]:
     x, kernel = operands
     d_y = d_y.astype(x.dtype)
-    transposed = lax.platform_dependent(x, cpu=products.transpose, default=jnp.transpose)
+    transposed = lax.platform_dependent(x, cpu=transposition.transpose, default=jnp.transpose)
     return _product(d_y, kernel.T).astype(x.dtype), _product(transposed, d_y)
 
 

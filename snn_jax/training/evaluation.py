@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from snn_jax.cpu.compilation import compile_on_call
 from snn_jax.data import Split, evaluation_batches
 from snn_jax.models import running
 from snn_jax.models.network import Images, Network, Weights
@@ -122,7 +123,8 @@ def _parallel(run: Callable, images_a_device: int) -> _Measure:
         sums = jax.tree.map(lambda x: x.sum(0, where=real.reshape(-1, *[1] * (x.ndim - 1))), each)
         return lax.all_gather(logits, devices.AXIS, tiled=True), lax.psum(sums, devices.AXIS)
 
-    return _Measure(jax.pmap(apply, devices.AXIS), images_a_device * jax.device_count())
+    on_devices = compile_on_call(jax.pmap(apply, devices.AXIS))
+    return _Measure(on_devices, images_a_device * jax.device_count())
 
 
 def _logits(measure: _Measure, parameters: Any, images: np.ndarray, seed: int) -> np.ndarray:

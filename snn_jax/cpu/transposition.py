@@ -1,4 +1,4 @@
-"""The matrix product whose left operand is transposed, as in a dense kernel's gradient."""
+"""Transposing the left operand of a matrix product, as in a dense kernel's gradient."""
 
 from jax import Array, lax
 
