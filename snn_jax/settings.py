@@ -48,7 +48,7 @@ def network(
             f"give its last layer {classes} features."
         )
     if config.ann.dense_as_conv:
-        check_convertible(dense_as_conv.twin(built), config.snn.encoding)
+        dense_as_conv.twin(built)  # refuses now what it would refuse when training starts
     return built
 
 

@@ -9,6 +9,7 @@ import itertools
 import math
 
 import flax.linen as nn
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -43,7 +44,9 @@ def twin(network: Network) -> Network:
     if type(vgg) is not VGG:
         raise InputError("ann.dense_as_conv applies only to a VGG; switch it off.")
     module = _Twin(vgg.classes, vgg.features, vgg.hidden, vgg.dropout, vgg.dense_dropout)
-    return dataclasses.replace(network, module=module)
+    result = dataclasses.replace(network, module=module)
+    jax.eval_shape(result.init)  # lays out each hidden layer, or refuses
+    return result
 
 
 def write_out(twin: Network, weights: Weights) -> Weights:

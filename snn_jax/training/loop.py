@@ -69,12 +69,11 @@ def fit(
     """Train from the last checkpoint on. Returns the parameters that validated best, and the log.
 
     The starting parameters are the first candidate. `as_result` turns parameters from the form
-    that is trained into the form that is validated and returned.
+    that is trained into the form that is validated and returned, a tree of the same structure.
     """
     saved = checkpoints.latest()
     log = Log(**saved.notes) if saved else Log()
-    best = as_result(parameters)
-    best = saved.get("best", best) if saved else best
+    best = saved.get("best", parameters) if saved else as_result(parameters)
     if log.finished:
         return best, log
     state = TrainState(parameters, optimizer.init(parameters))

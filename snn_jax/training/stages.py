@@ -7,6 +7,7 @@ from functools import partial
 
 import jax
 import numpy as np
+import optax
 
 from snn_jax.data import Dataset, train_batches
 from snn_jax.models import running
@@ -52,7 +53,7 @@ def train_ann(
         return evaluation.evaluate_ann(network, weights, split, precision=precision).accuracy
 
     def smooth(_: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return (1 - label_smoothing) * targets + label_smoothing / network.classes
+        return np.asarray(optax.smooth_labels(targets, label_smoothing))
 
     trained = twin(network) if dense_as_conv else network
     return loop.fit(
