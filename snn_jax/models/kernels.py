@@ -22,16 +22,16 @@ def multiply(x: Float[Array, "n c"], kernel: Float[Array, "c d"]) -> Float[Array
     return _product(x, kernel)
 
 
-def _product(x: Array, y: Array) -> Array:
+def _product(x: Array, y: Array, axes: str = "ij,jk->ik") -> Array:
     y = y.astype(x.dtype)
-    return jnp.dot(x, y, precision=_precision(x), preferred_element_type=jnp.float32)
+    return jnp.einsum(axes, x, y, precision=_precision(x), preferred_element_type=jnp.float32)
 
 
 def _multiply_backward(operands: tuple[Array, Array], d_y: Array) -> tuple[Array, Array]:
     x, kernel = operands
     d_y = d_y.astype(x.dtype)
     transposed = lax.platform_dependent(x, cpu=transposition.transpose, default=jnp.transpose)
-    return _product(d_y, kernel.T).astype(x.dtype), _product(transposed, d_y)
+    return _product(d_y, kernel, "nd,cd->nc").astype(x.dtype), _product(transposed, d_y)
 
 
 multiply.defvjp(lambda x, kernel: (_product(x, kernel), (x, kernel)), _multiply_backward)
