@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from experiments.benchmark import step
-from experiments.studies import from_scratch, surrogates
+from experiments.studies import from_scratch, noisy_images, surrogates
 
 
 @pytest.mark.parametrize(
@@ -25,6 +25,11 @@ def test_a_study_ends_in_a_table_and_a_figure(study, first, names, tiny_file, ti
     assert min(map(float, accuracies)) > 70
     with Image.open(tmp_path / "figure.png") as figure:
         assert figure.width > 500
+
+
+def test_an_ann_still_classifies_easy_images_under_noise(tiny_run, capsys):
+    noisy_images.main([str(tiny_run)])
+    assert 70 < float(re.search(r"(\S+) ±", capsys.readouterr().out)[1]) <= 100
 
 
 def test_one_step_of_a_config_reaches_every_layer(tiny_file, capsys):
