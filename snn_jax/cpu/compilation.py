@@ -12,7 +12,7 @@ OPTIONS = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # Its kernel library gets only matrix products: XLA's own loops pool several times faster.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # Higher levels take half as long again to compile, and give loops that are no faster.
+    # The default takes up to half as long again to compile, for a step that is 4% faster.
     "xla_backend_optimization_level": 1,
 }
 
