@@ -2,10 +2,23 @@
 
 import ctypes
 import platform
+from functools import cache
 
 import jax
 
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # from glibc's malloc.h
+ALIGNING = 112  # bytes more that glibc looks for, to align a block of XLA's
+
+
+@cache
+def _glibc() -> ctypes.CDLL | None:
+    if platform.libc_ver()[0] != "glibc":
+        return None
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype = libc.sbrk.restype = ctypes.c_void_p
+    libc.malloc.argtypes, libc.sbrk.argtypes = [ctypes.c_size_t], [ctypes.c_ssize_t]
+    libc.free.argtypes = [ctypes.c_void_p]
+    return libc
 
 
 def reuse_freed_memory() -> None:
@@ -14,14 +27,28 @@ def reuse_freed_memory() -> None:
     XLA allocates its scratch memory anew at each step, and glibc maps a large block anew each time.
     On a virtual machine, touching those pages can take a quarter of a small network's step.
     """
-    if platform.libc_ver()[0] == "glibc":
+    if libc := _glibc():
         # Only the main thread's heap can hold a large block, so steps must start from there.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
-        libc = ctypes.CDLL(None)
         libc.mallopt(M_MMAP_MAX, 0)
         libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
 
 
 def release_freed_memory() -> None:
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)
+    if libc := _glibc():
+        libc.malloc_trim(0)
+
+
+def make_room(size: int) -> None:
+    """Give freed memory back if a block of `size` bytes would not fit into it.
+
+    A few bytes taken from the last step's scratch memory leave a hole that is just too small for
+    the next step's, and the process would then hold both.
+    """
+    if libc := _glibc():
+        end = libc.sbrk(0)
+        probe = libc.malloc(size + ALIGNING)
+        grown = libc.sbrk(0) - end
+        libc.free(probe)
+        if grown > size // 2:
+            release_freed_memory()

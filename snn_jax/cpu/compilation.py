@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from snn_jax.cpu.allocation import release_freed_memory
+from snn_jax.cpu.allocation import make_room, release_freed_memory
 
 OPTIONS = {
     # By default XLA starts whatever can start, so that all layers' buffers are alive at once.
@@ -30,7 +30,13 @@ def compile_step(step: Any, *arguments: Any) -> Callable:
     except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
         compiled = lowered.compile()
     release_freed_memory()
-    return compiled
+    scratch = compiled.memory_analysis().temp_size_in_bytes
+
+    def call(*arguments: Any) -> Any:
+        make_room(scratch)
+        return compiled(*arguments)
+
+    return call
 
 
 def compile_on_call(step: Any) -> Callable:
