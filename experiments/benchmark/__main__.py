@@ -14,9 +14,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from experiments.benchmark.case import Case, Measurement, in_fresh_process
+from experiments.benchmark.case import Case, Measurement, in_fresh_process, measure
 
-VGG5, VGG16 = Case("vgg5", "fine-tuning", 16, 75, 2), Case("vgg16", "fine-tuning", 8, 100, 2)
+VGG5, VGG16 = Case("vgg5", "fine-tuning", 16, 75, 3), Case("vgg16", "fine-tuning", 8, 100, 3)
 COLUMNS = "case | side | step (s) | compiling (s) | peak (GB) | of matrix speed | note"
 Row = tuple[Case, str, Measurement, str]
 
@@ -33,18 +33,17 @@ def prepared(model: str) -> tuple[Path, dict[str, Any]]:
 
 
 def ours(case: Case) -> Measurement:
-    return in_fresh_process("ours", "measure", case, prepared(case.model)[0])
+    return measure(case, ("ours", prepared(case.model)[0]))[0]
 
 
 def speed() -> Iterator[Row]:
     for network in VGG5, VGG16:
         for case in network, network._replace(task="inference"):
-            # Its memory layout is tried both ways on a shorter case, and the faster one is used.
-            trial, model = case._replace(timesteps=10, repeats=2), prepared(case.model)
-            trials = [in_fresh_process("peer", "measure", trial, *model, last) for last in (0, 1)]
-            last = trials[1].seconds < trials[0].seconds
-            peer, own = in_fresh_process("peer", "measure", case, *model, last), ours(case)
-            yield case, "SpikingJelly", peer, "channels last" if last else "channels first"
+            file, layout = prepared(case.model)
+            sides = [("peer", file, layout, channels_last) for channels_last in (False, True)]
+            first, last, own = measure(case, *sides, ("ours", file))
+            peer = min(first, last, key=lambda measured: measured.seconds)
+            yield case, "SpikingJelly", peer, "channels last" if peer is last else "channels first"
             rate = f"; {own.rate:.1%} fire a step" if own.rate else ""
             yield case, "snn-jax", own, f"{peer.seconds / own.seconds:.2f}× as fast{rate}"
 
@@ -57,7 +56,7 @@ def bfloat16() -> Iterator[Row]:
 
 def memory() -> Iterator[Row]:
     for surrogate in "stdb", "linear", "exponential":
-        case = Case("vgg16", "fine-tuning", 32, 100, surrogate=surrogate)
+        case = Case("vgg16", "fine-tuning", 32, 100, 1, surrogate)
         yield case, "snn-jax", ours(case), surrogate
 
 

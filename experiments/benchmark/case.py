@@ -6,8 +6,9 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 
@@ -30,23 +31,48 @@ class Measurement(NamedTuple):
 
 
 def in_fresh_process(module: str, function: str, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_call, f"{__package__}.{module}", function, *arguments).result()
+    with _fresh_process() as process:
+        return process.submit(_call, module, function, *arguments).result()
+
+
+def measure(case: Case, *sides: tuple) -> list[Measurement]:
+    """Each side, a module and the further arguments of its `timed_steps`, in a fresh process.
+
+    The sides take their steps in turn, so that a change in the machine's speed meets them all.
+    """
+    with ExitStack() as stack:
+        processes = [(stack.enter_context(_fresh_process()), side) for side in sides]
+        rounds = [
+            [process.submit(_next_step, case, *side).result() for process, side in processes]
+            for _ in range(1 + case.repeats)
+        ]
+    return [
+        steps[-1]._replace(seconds=statistics.median(step.seconds for step in steps))
+        for steps in zip(*(rounds[1:] or rounds), strict=True)
+    ]
+
+
+def _fresh_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
 def _call(module: str, function: str, *arguments: Any) -> Any:
-    return getattr(importlib.import_module(module), function)(*arguments)
+    return getattr(importlib.import_module(f"{__package__}.{module}"), function)(*arguments)
+
+
+_started: dict[Case, Iterator[Measurement]] = {}  # in a side's own process
+
+
+def _next_step(case: Case, module: str, *arguments: Any) -> Measurement:
+    if case not in _started:
+        _started[case] = _call(module, "timed_steps", case, *arguments)
+    return next(_started[case])
 
 
 def seconds(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
     call()
     return time.perf_counter() - start
-
-
-def median_seconds(call: Callable[[], Any], repeats: int) -> float:
-    first = seconds(call)
-    return statistics.median([seconds(call) for _ in range(repeats)] or [first])
 
 
 def peak_gb() -> float:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import snn_jax
-from experiments.benchmark.case import Case, Measurement, median_seconds, peak_gb, seconds
+from experiments.benchmark.case import Case, Measurement, peak_gb, seconds
 from snn_jax import SNN, Network, Rule, Simulation
 from snn_jax.cpu.allocation import reuse_freed_memory
 from snn_jax.cpu.compilation import compile_step
@@ -108,7 +108,7 @@ def _read(case: Case, file: Path) -> tuple[Network, SNN, np.ndarray]:
     return network, SNN(weights, ones, ones, ones[0]), images
 
 
-def measure(case: Case, file: Path) -> Measurement:
+def timed_steps(case: Case, file: Path) -> Iterator[Measurement]:
     reuse_freed_memory()
     network, snn, images = _read(case, file)
     keys = np.arange(2 * case.batch, dtype=np.uint32).reshape(-1, 2)
@@ -116,19 +116,17 @@ def measure(case: Case, file: Path) -> Measurement:
     batch = devices.shard(steps.Batch(images, targets, keys))
     state, step = TASKS[case.task](case, network, snn)
     del snn
-    state, result, start = devices.replicate(state), None, time.perf_counter()
+    state, start = devices.replicate(state), time.perf_counter()
     step = compile_step(step, state, batch)
     compile_seconds = time.perf_counter() - start
-
-    def take_step() -> None:
-        nonlocal state, result
+    while True:
+        start = time.perf_counter()
         result = jax.block_until_ready(step(state, batch))
+        step_seconds = time.perf_counter() - start
         if isinstance(state, steps.TrainState):
             state = result[0]
-
-    step_seconds = median_seconds(take_step, case.repeats)
-    rate = float(np.mean(np.asarray(result))) if case.task == "inference" else None
-    return Measurement(step_seconds, compile_seconds, peak_gb(), rate)
+        rate = float(np.mean(np.asarray(result))) if case.task == "inference" else None
+        yield Measurement(step_seconds, compile_seconds, peak_gb(), rate)
 
 
 def _rate(network: Network, snn: SNN, simulation: Simulation, batch: steps.Batch) -> jax.Array:

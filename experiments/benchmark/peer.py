@@ -1,5 +1,6 @@
 """SpikingJelly's side of the benchmark: the same network and weights, in multi-step mode."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from spikingjelly.activation_based import functional, layer, neuron, surrogate
 
-from experiments.benchmark.case import Case, Measurement, median_seconds, peak_gb
+from experiments.benchmark.case import Case, Measurement, peak_gb, seconds
 
 
 def _build(arrays: dict[str, np.ndarray], layout: dict[str, Any]) -> torch.nn.Sequential:
@@ -43,7 +44,9 @@ class _FlattenChannelsLast(torch.nn.Module):
         return x.movedim(2, -1).flatten(2)
 
 
-def measure(case: Case, file: Path, layout: dict[str, Any], channels_last: bool) -> Measurement:
+def timed_steps(
+    case: Case, file: Path, layout: dict[str, Any], channels_last: bool
+) -> Iterator[Measurement]:
     arrays = dict(np.load(file))
     network = _build(arrays, layout).train(case.task == "fine-tuning")
     pixels = torch.tensor(arrays["images"][: case.batch]).permute(0, 3, 1, 2) / 127.5 - 1
@@ -64,4 +67,5 @@ def measure(case: Case, file: Path, layout: dict[str, Any], channels_last: bool)
         optimizer.step()
 
     step = train if case.task == "fine-tuning" else torch.inference_mode()(logits)
-    return Measurement(median_seconds(step, case.repeats), 0.0, peak_gb())
+    while True:
+        yield Measurement(seconds(step), 0.0, peak_gb())

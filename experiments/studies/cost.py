@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from experiments.benchmark.case import Case, Measurement, in_fresh_process
+from experiments.benchmark.case import Case, Measurement, in_fresh_process, measure
 from experiments.studies.output import publish
 
 # Each task's name in the table, and how many steps of it are timed.
@@ -51,7 +51,7 @@ def main() -> None:
         for task, (name, repeats) in TASKS.items():
             print(f"Measuring {name}.", flush=True)
             case = Case(options.model, task, options.batch, options.timesteps, repeats)
-            measured[name] = in_fresh_process("ours", "measure", case, file)
+            measured[name] = measure(case, ("ours", file))[0]
     rows = [["", "seconds a batch", "times the ANN's", "peak (GB)", "times the ANN's"]]
     for name, own in measured.items():
         ann = measured[name.replace("SNN", "ANN")]
