@@ -4,7 +4,7 @@ import shutil
 import pytest
 from PIL import Image
 
-from experiments.benchmark import step
+from experiments.benchmark import case, ours, step
 from experiments.studies import from_scratch, noisy_images, surrogates
 
 
@@ -37,3 +37,11 @@ def test_one_step_of_a_config_reaches_every_layer(tiny_file, capsys):
     loss, least = re.search(r"loss (\S+), .* (\S+)$", capsys.readouterr().out).groups()
     assert 0.5 < float(loss) < 3
     assert float(least) > 0
+
+
+def test_the_benchmark_steps_a_network_that_fires_at_its_stated_rate(tmp_path):
+    file = tmp_path / "network.npz"
+    ours.prepare("cifar10_small", file)
+    inference = case.Case("cifar10_small", "inference", batch=4, timesteps=100, repeats=1)
+    (measured,) = case.measure(inference, ("ours", file))
+    assert measured.rate == pytest.approx(ours.RATE, rel=0.25)
