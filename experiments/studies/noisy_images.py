@@ -3,7 +3,6 @@
 python -m experiments.studies.noisy_images RUN
 """
 
-import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,6 +14,7 @@ import snn_jax
 from snn_jax import settings
 from snn_jax.command_line import Parser, terminal
 from snn_jax.models.network import Weights, relu
+from snn_jax.report.stages import standard_error
 from snn_jax.run import check_weights, trained_ann
 from snn_jax.spiking.encodings import poisson_mean
 
@@ -39,7 +39,7 @@ def main(words: Sequence[str]) -> None:
     for batch, (images, labels, indices) in enumerate(snn_jax.data.evaluation_batches(test, 100)):
         correct += int(((classify(weights, images, batch) == labels) & (indices >= 0)).sum())
     accuracy = correct / len(test)
-    error = math.sqrt(accuracy * (1 - accuracy) / len(test))
+    error = standard_error(accuracy, len(test))
     print(f"Under the noise of {steps} steps: {100 * accuracy:.2f} ± {100 * error:.2f}%")
 
 
