@@ -10,8 +10,10 @@ from snn_jax.cpu.allocation import make_room, release_freed_memory
 OPTIONS = {
     # By default XLA starts whatever can start, so that all layers' buffers are alive at once.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    # Its kernel library gets only matrix products: XLA's own loops pool several times faster.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Without its YNNPACK library, XLA pools faster and shares smaller products between the cores.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # This pass would remove the barriers in this package before XLA decides what to fuse.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
     # The default takes up to half as long again to compile, for a step that is 4% faster.
     "xla_backend_optimization_level": 1,
 }

@@ -13,14 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from snn_jax.cpu import winograd
+from snn_jax.cpu.operands import widen
 
 WINOGRAD_CHANNELS = 16  # with fewer, its transforms cost more than they save
-CHUNK_PIXELS = 20480  # with fewer, XLA gives each of its products to one core alone
+CHUNK_PIXELS = 10240  # few enough for the cache, enough for products that the cores can share
 
 
 def convolve(x: Array, kernel: Array, stride: int) -> Array:
     """NHWC maps with an HWIO kernel, padded by half its size."""
-    x, kernel = _widen(x, kernel)
+    x, kernel = widen(x, kernel)
     one: Callable[[Array], Array] = partial(_on_patches, kernel=kernel, stride=stride)
     if _suits_winograd(kernel, stride):
         transformed = winograd.transform_kernel(winograd.transforms(x).g, kernel)
@@ -32,7 +33,7 @@ def convolve(x: Array, kernel: Array, stride: int) -> Array:
 def gradients(x: Array, kernel: Array, d_y: Array, stride: int) -> tuple[Array, Array]:
     """The gradients of `convolve` for x and for the kernel."""
     precision, flipping = x.dtype, winograd.transforms(x).g[:, ::-1]
-    x, kernel, d_y = _widen(x, kernel, d_y)
+    x, kernel, d_y = widen(x, kernel, d_y)
     fast = _suits_winograd(kernel, stride)
     operand = winograd.transform_kernel(flipping, kernel) if fast else kernel
 
@@ -46,13 +47,6 @@ def gradients(x: Array, kernel: Array, d_y: Array, stride: int) -> tuple[Array, 
 
     total, d_x = lax.scan(add_chunk, jnp.zeros_like(operand), _chunks(x, d_y))
     return d_x.reshape(x.shape), winograd.restore_kernel(flipping, total) if fast else total
-
-
-def _widen(*operands: Array) -> list[Array]:
-    """Round to the first operand's precision, then hold in float32, which a CPU convolves best."""
-    # Without the barrier XLA transforms all layers' kernels at once, and keeps them all.
-    operands = lax.optimization_barrier(operands)
-    return [operand.astype(operands[0].dtype).astype(jnp.float32) for operand in operands]
 
 
 def _suits_winograd(kernel: Array, stride: int) -> bool:

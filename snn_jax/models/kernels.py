@@ -1,4 +1,4 @@
-"""The layers' arithmetic. GPUs and TPUs get XLA's own convolution, and CPUs a faster one."""
+"""The layers' arithmetic. GPUs and TPUs get XLA's own operations, and CPUs faster ones."""
 
 from functools import partial
 
@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snn_jax.cpu import convolution as on_cpu
-from snn_jax.cpu import transposition
+from snn_jax.cpu import dense, pooling
 
 
 def _precision(x: Array) -> lax.Precision:
@@ -19,29 +19,38 @@ def _precision(x: Array) -> lax.Precision:
 @jax.custom_vjp
 def multiply(x: Float[Array, "n c"], kernel: Float[Array, "c d"]) -> Float[Array, "n d"]:
     """Multiply in x's precision and sum in float32, for the gradients too."""
-    return _product(x, kernel)
+    return _multiply_forward(x, kernel)
 
 
-def _product(x: Array, y: Array, axes: str = "ij,jk->ik") -> Array:
-    y = y.astype(x.dtype)
-    return jnp.einsum(axes, x, y, precision=_precision(x), preferred_element_type=jnp.float32)
+@jax.jit
+def _multiply_forward(x: Array, kernel: Array) -> Array:
+    return lax.platform_dependent(x, kernel, cpu=dense.multiply, default=_product)
 
 
+@jax.jit
 def _multiply_backward(operands: tuple[Array, Array], d_y: Array) -> tuple[Array, Array]:
-    x, kernel = operands
-    d_y = d_y.astype(x.dtype)
-    transposed = lax.platform_dependent(x, cpu=transposition.transpose, default=jnp.transpose)
-    return _product(d_y, kernel, "nd,cd->nc").astype(x.dtype), _product(transposed, d_y)
+    return lax.platform_dependent(
+        *operands, d_y.astype(operands[0].dtype), cpu=dense.gradients, default=_product_gradients
+    )
 
 
-multiply.defvjp(lambda x, kernel: (_product(x, kernel), (x, kernel)), _multiply_backward)
+multiply.defvjp(lambda x, kernel: (_multiply_forward(x, kernel), (x, kernel)), _multiply_backward)
+
+
+def _product(x: Array, y: Array) -> Array:
+    y = y.astype(x.dtype)
+    return jnp.matmul(x, y, precision=_precision(x), preferred_element_type=jnp.float32)
+
+
+def _product_gradients(x: Array, kernel: Array, d_y: Array) -> tuple[Array, Array]:
+    return _product(d_y, kernel.T).astype(x.dtype), _product(x.T, d_y)
 
 
 def average(x: Float[Array, "n h w c"], window: tuple[int, int]) -> Float[Array, "n h2 w2 c"]:
     (n, h, w, c), (rows, columns) = x.shape, window
     x = x[:, : h - h % rows, : w - w % columns]
     x = x.reshape(n, h // rows, rows, w // columns, columns, c)
-    return x.mean((2, 4))
+    return lax.platform_dependent(x, cpu=pooling.mean, default=partial(jnp.mean, axis=(2, 4)))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))

@@ -1,15 +1,20 @@
+import os
+
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
 
+from snn_jax.cpu import events
 from snn_jax.models import kernels
 
 
-def assert_same_value_and_gradients(function, expected, *shapes):
+def assert_same_value_and_gradients(function, expected, *shapes, density=1.0):
     random = np.random.default_rng(0)
     operands = [random.normal(size=shape).astype(np.float32) for shape in shapes]
+    operands[0] *= random.random(shapes[0]) < density
     cotangent = random.normal(size=jax.eval_shape(expected, *operands).shape).astype(np.float32)
 
     def outcome(f, *operands):
@@ -49,8 +54,55 @@ def test_convolution_matches_xla(x, features, size, stride):
     )
 
 
-def test_matrix_product_matches_xla():
-    assert_same_value_and_gradients(kernels.multiply, lambda x, w: x @ w, (7, 33), (33, 10))
+@pytest.fixture
+def event_products(monkeypatch):
+    """A list that grows whenever a product runs from events, with the limits of two cores."""
+    calls, product = [], events.product
+
+    def noted(x, table):
+        jax.debug.callback(lambda: calls.append(x.shape))
+        return product(x, table)
+
+    monkeypatch.setattr(events, "product", noted)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    jax.clear_caches()
+    yield calls
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize(
+    ("n", "c", "d", "density", "from_events"),
+    [
+        (7, 33, 10, 0.02, 0),
+        (7, 600, 1024, 0.02, 1),  # too few rows for the kernel's gradient
+        (131, 600, 1024, 0.02, 2),
+        (131, 130, 2048, 1.0, 0),
+    ],
+)
+def test_matrix_product_matches_xla(event_products, n, c, d, density, from_events):
+    assert_same_value_and_gradients(kernels.multiply, jnp.matmul, (n, c), (c, d), density=density)
+    jax.effects_barrier()
+    assert len(event_products) == from_events
+
+
+def test_zeros_have_second_derivatives():
+    def penalty(multiply):
+        return jax.grad(lambda x, kernel: jnp.sin(multiply(x, kernel)).sum(), 1)
+
+    shapes = (131, 200), (200, 1024)
+    assert_same_value_and_gradients(
+        penalty(kernels.multiply), penalty(jnp.matmul), *shapes, density=0.02
+    )
+
+
+@pytest.mark.parametrize(("k", "m"), [(1, 1), (9, 48), (512, 49), (513, 5), (1103, 101)])
+def test_product_of_events_is_exact_for_any_pattern(k, m):
+    random, product = np.random.default_rng(0), jax.jit(events.product)
+    table = random.integers(-9, 10, (k, 3)).astype(np.float32)
+    last_row = np.arange(k)[:, None] == k - 1
+    for density in 0.0, 0.01, 0.3, 1.0, random.random(m) ** 4, last_row:
+        x = np.float32(random.integers(-4, 5, (k, m)) * (random.random((k, m)) < density))
+        np.testing.assert_array_equal(product(x, table), x.T @ table)
 
 
 @pytest.mark.parametrize("window", [(2, 2), (3, 2), (7, 5)], ids=str)

@@ -20,6 +20,7 @@ GOLDEN_NETWORK = Network(VGG(5, (4, "A", 6, 6, "A"), (12,)), (8, 8, 3))
 
 SMALL_VGG = Network(VGG(5, (4, "A", 4), (12,), dropout=0.25, dense_dropout=0.5), (6, 6, 2))
 WIDE_VGG = Network(VGG(5, (32, 32, "A")), (8, 8, 1))  # wide enough for Winograd's algorithm
+DENSE_VGG = Network(VGG(5, (16,), (1024,), dropout=0.8), (6, 6, 1))  # products go by events
 RESNET = Network(ResNet(5, (1, 1), (3, 4), dropout=0.25), (6, 6, 2))
 BATCH = 6
 
@@ -126,11 +127,16 @@ def test_only_spikes_over_the_budget_are_penalised():
     np.testing.assert_allclose(losses, np.log(2) + np.array([0, 5 * (3 - 1) / 10]), rtol=1e-6)
 
 
-def test_gradient_does_not_depend_on_block_or_micro_batch():
-    rule = Rule(gate=True, window=11, spike_penalty=1.0, spike_budget=0.1)
-    task = SMALL_VGG, Simulation(17), rule, problem(SMALL_VGG, leak=0.9)
+@pytest.mark.parametrize(
+    ("network", "steps", "window", "sizes"),
+    [(SMALL_VGG, 17, 11, [(1, 25), (4, 3), (6, 1)]), (DENSE_VGG, 47, None, [(6, 25), (1, 3)])],
+    ids=["windows", "events"],
+)
+def test_gradient_does_not_depend_on_block_or_micro_batch(network, steps, window, sizes):
+    rule = Rule(gate=True, window=window, spike_penalty=1.0, spike_budget=0.1)
+    task = network, Simulation(steps), rule, problem(network, leak=0.9)
     expected = expected_gradient(*task)
-    for micro_batch, block in [(1, 25), (4, 3), (6, 1)]:
+    for micro_batch, block in sizes:
         actual = gradient_of(*task, micro_batch=micro_batch, longest_block=block)
         reference.assert_close(actual, expected)
 
@@ -181,6 +187,13 @@ def test_lowers_for_accelerators_with_xlas_own_convolution(platform, precision):
     # Two layers forward, two kernel gradients and the second layer's input gradient.
     assert text.count("stablehlo.convolution") >= 5
     assert "winograd" not in text
+
+
+@pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"])
+def test_only_a_cpu_sorts_events(platform):
+    step = jax.jit(stdb.loss_and_gradient(DENSE_VGG, Simulation(25), Rule()))
+    text = jax.export.export(step, platforms=[platform])(*problem(DENSE_VGG)).mlir_module()
+    assert ("stablehlo.sort" in text) == (platform == "cpu")
 
 
 def test_stdb_keeps_at_most_four_bits_a_neuron_and_step():
