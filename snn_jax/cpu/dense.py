@@ -17,7 +17,7 @@ SPAN_COST = 20  # events that take as long as moving an output's sums into and o
 
 def multiply(x: Float[Array, "n c"], kernel: Float[Array, "c d"]) -> Float[Array, "n d"]:
     x, kernel = widen(x, kernel)
-    return _product(x.T, kernel)
+    return _product(x.T, kernel, jnp.count_nonzero(x))  # counted in xᵀ, they would take far longer
 
 
 def gradients(x: Array, kernel: Array, d_y: Array) -> tuple[Array, Array]:
@@ -26,21 +26,22 @@ def gradients(x: Array, kernel: Array, d_y: Array) -> tuple[Array, Array]:
     x, kernel, d_y = widen(x, kernel, d_y)
     # The barriers keep XLA from making this d_y·kernelᵀ again, which is up to five times slower.
     d_x = lax.optimization_barrier(kernel @ lax.optimization_barrier(d_y.T)).T
-    return d_x.astype(precision), _product(x, d_y)
+    return d_x.astype(precision), _product(x, d_y, jnp.count_nonzero(x))
 
 
 @jax.custom_jvp
-def _product(x: Float[Array, "k m"], table: Float[Array, "k n"]) -> Float[Array, "m n"]:
-    """xᵀ·table, whichever way is faster for this x."""
+def _product(x: Float[Array, "k m"], table: Float[Array, "k n"], nonzeros: Array) -> Array:
+    """xᵀ·table, whichever way is faster for an x with so many nonzeros."""
     density = _break_even_density(len(x))
     if table.shape[1] < NARROWEST or density <= 0:
         return _plain(x, table)
-    sparse = jnp.count_nonzero(x) < density * x.size
-    return lax.cond(sparse, events.product, _plain, x, table)
+    return lax.cond(nonzeros < density * x.size, events.product, _plain, x, table)
 
 
 # For second derivatives: a zero in x adds nothing to the product, yet has a derivative.
-_product.defjvps(lambda d_x, _, x, table: d_x.T @ table, lambda d_table, _, x, table: x.T @ d_table)
+_product.defjvps(
+    lambda d_x, y, x, table, _: d_x.T @ table, lambda d_table, y, x, table, _: x.T @ d_table, None
+)
 
 
 def _break_even_density(rows: int) -> float:

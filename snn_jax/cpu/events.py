@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 SPAN = 512  # rows of the table in use at once, so that they stay in the cache
-GROUP = 48  # outputs at once: enough to occupy the cores, few enough to have similar counts
+GROUP = 96  # outputs at once: enough to occupy the cores, few enough to have similar counts
 ROUND = 8  # events of each output at once: as many as a core has registers for
 
 

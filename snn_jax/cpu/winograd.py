@@ -112,4 +112,5 @@ def _from_tiles(a: np.ndarray, products: Float[Array, "points tiles d"], shape: 
     y = products.reshape(points, points, n, -(-h // m), -(-w // m), -1)
     y = _mix(a.T, jnp.unstack(y, axis=1), 4)  # [point, n, rows, columns, m, d]
     y = _mix(a.T, jnp.unstack(y), 2)  # [n, rows, m, columns, m, d]
-    return y.reshape(n, h + -h % m, w + -w % m, -1)[:, :h, :w]
+    # Fused with the copy into a scan's result, these sums would run on one core.
+    return lax.optimization_barrier(y).reshape(n, h + -h % m, w + -w % m, -1)[:, :h, :w]

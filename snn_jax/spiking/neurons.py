@@ -121,18 +121,21 @@ def _spike_backward(
     # Dead code, which the compiler removes, unless the surrogate reads z or v or λ is learned.
     charge, *_, potentials = integrate(state.charge, currents, threshold, leak, live)
 
-    def step(d_next: Array, inputs: tuple) -> tuple[Array, Array]:
-        t, potential, d_spike = inputs
+    def step(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
+        # To save a block of memory, ∂L/∂I[t] takes the place of ∂L/∂o[t].
+        (d_next, d_block), (t, potential) = carry, inputs
         dt = t - bits.latest(fired, t, state.last_spike)
         slope = surrogate(potential / threshold - 1, dt.astype(jnp.float32))
         if gate:
             slope = jnp.where(bits.get_bit(saturated, t), 0.0, slope)
-        d_potential = leak * d_next + ((d_spike + d_state.spike_count) / threshold - d_next) * slope
+        d_spike = d_block[t] + d_state.spike_count
+        d_potential = leak * d_next + (d_spike / threshold - d_next) * slope
         d_potential = jnp.where(t < live, d_potential, d_next)
-        return d_potential, jnp.where(t < live, d_potential, 0.0)
+        d_current = jnp.where(t < live, d_potential, 0.0)
+        return (d_potential, lax.dynamic_update_index_in_dim(d_block, d_current, t, 0)), None
 
-    inputs = jnp.arange(len(currents)), potentials, d_spikes
-    d_charge, d_currents = lax.scan(step, d_state.charge, inputs, reverse=True)
+    inputs = jnp.arange(len(currents)), potentials
+    (d_charge, d_currents), _ = lax.scan(step, (d_state.charge, d_spikes), inputs, reverse=True)
     # Scaling v, the charge and the currents together changes no spike. That fixes ∂L/∂v.
     d_scaling = charge * d_state.charge - state.charge * d_charge - (currents * d_currents).sum(0)
     t = jnp.arange(len(currents)).reshape(-1, *[1] * charge.ndim)
