@@ -32,23 +32,18 @@ def product(x: Float[Array, "k m"], table: Float[Array, "k n"]) -> Float[Array, 
     k, m = x.shape
     span, group = _equal_parts(k, SPAN), _equal_parts(m, GROUP)
     x = jnp.pad(x, ((0, -k % span), (0, -m % group)))
-    outputs = jnp.arange(x.shape[1])
 
-    def add_span(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
-        y, place = state  # output i is y[place[i]], which spares unsorting y after each span
+    def add_span(y: Array, first: Array) -> tuple[Array, None]:
         events = _find_events(x, first, span)
 
-        def add_group(members: Array) -> Array:
-            so_far = _rows(y, place[members]) if k > span else jnp.zeros_like(y[:group])
-            return _add_events(so_far, members, events, table)
+        def add_group(y: Array, members: Array) -> tuple[Array, None]:
+            so_far = _rows(y, members) if k > span else jnp.zeros_like(y[:group])
+            return _set_rows(y, members, _add_events(so_far, members, events, table)), None
 
-        order = jnp.argsort(events.counts)
-        sums = lax.map(add_group, order.reshape(-1, group)).reshape(y.shape)
-        return (sums, place.at[order].set(outputs)), None
+        return lax.scan(add_group, y, jnp.argsort(events.counts).reshape(-1, group))
 
-    nothing = jnp.zeros((len(outputs), table.shape[1]), table.dtype)
-    (y, place), _ = lax.scan(add_span, (nothing, outputs), jnp.arange(0, k, span))
-    return _rows(y, place[:m])
+    nothing = jnp.zeros((x.shape[1], table.shape[1]), table.dtype)
+    return lax.scan(add_span, nothing, jnp.arange(0, k, span))[0][:m]
 
 
 def _equal_parts(size: int, most: int) -> int:
@@ -98,3 +93,12 @@ def _entries(matrix: Array, rows: Array, columns: Array, outside: int) -> Array:
 
 def _rows(matrix: Array, rows: Array) -> Array:
     return matrix.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _set_rows(matrix: Array, rows: Array, values: Array) -> Array:
+    """`matrix.at[rows].set(values)`, which XLA runs more slowly than this loop."""
+
+    def set_row(i: Array, matrix: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(matrix, values[i], rows[i], 0)
+
+    return lax.fori_loop(0, len(rows), set_row, matrix)

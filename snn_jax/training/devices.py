@@ -76,6 +76,15 @@ def shard(batch: Tree) -> Tree:
     return jax.tree.map(lambda x: x.reshape(jax.local_device_count(), -1, *x.shape[1:]), batch)
 
 
+def in_place(update: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`update(*arguments)` inside a `pmap`, on arrays that keep their device axis of length 1.
+
+    XLA overwrites a donated array only if its shape never changes, and otherwise copies it.
+    """
+    updated = jax.vmap(update)(*jax.tree.map(lambda x: x[None], arguments))
+    return jax.tree.map(lambda x: x[0], updated)
+
+
 def replicate(tree: Tree) -> Tree:
     return jax_utils.replicate(tree, axis_name=AXIS)
 

@@ -53,12 +53,15 @@ def finetune_step(
 
 
 def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformation) -> Step:
+    def update(state: TrainState, gradient: Any) -> TrainState:
+        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.parameters)
+        return TrainState(optax.apply_updates(state.parameters, updates), optimizer_state)
+
     def step(state: TrainState, batch: Batch) -> tuple[TrainState, Array]:
         keys = jax.random.wrap_key_data(jnp.asarray(batch.keys))
         own = loss_and_gradient(state.parameters, batch.images, batch.targets, keys)
         # Even on one device, the mean would copy the gradient.
         loss, gradient = lax.pmean(own, devices.AXIS) if jax.device_count() > 1 else own
-        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.parameters)
-        return TrainState(optax.apply_updates(state.parameters, updates), optimizer_state), loss
+        return devices.in_place(update, state, gradient), loss
 
     return jax.pmap(step, devices.AXIS, donate_argnums=0)
