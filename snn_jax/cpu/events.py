@@ -31,7 +31,7 @@ def product(x: Float[Array, "k m"], table: Float[Array, "k n"]) -> Float[Array, 
     """xᵀ·table, in a time that grows with the nonzero entries of x."""
     k, m = x.shape
     span, group = _equal_parts(k, SPAN), _equal_parts(m, GROUP)
-    x = jnp.pad(x, ((0, -k % span), (0, -m % group)))
+    x = jnp.pad(x, ((0, -k % span), (0, 0)))
 
     def add_span(y: Array, first: Array) -> tuple[Array, None]:
         events = _find_events(x, first, span)
@@ -40,10 +40,12 @@ def product(x: Float[Array, "k m"], table: Float[Array, "k n"]) -> Float[Array, 
             so_far = _rows(y, members) if k > span else jnp.zeros_like(y[:group])
             return _set_rows(y, members, _add_events(so_far, members, events, table)), None
 
-        return lax.scan(add_group, y, jnp.argsort(events.counts).reshape(-1, group))
+        # To fill the first group, its first member repeats: each copy gets the same sum.
+        order = jnp.pad(jnp.argsort(events.counts), (-m % group, 0), "edge")
+        return lax.scan(add_group, y, order.reshape(-1, group))
 
-    nothing = jnp.zeros((x.shape[1], table.shape[1]), table.dtype)
-    return lax.scan(add_span, nothing, jnp.arange(0, k, span))[0][:m]
+    nothing = jnp.zeros((m, table.shape[1]), table.dtype)
+    return lax.scan(add_span, nothing, jnp.arange(0, k, span))[0]
 
 
 def _equal_parts(size: int, most: int) -> int:
@@ -98,7 +100,7 @@ def _rows(matrix: Array, rows: Array) -> Array:
 def _set_rows(matrix: Array, rows: Array, values: Array) -> Array:
     """`matrix.at[rows].set(values)`, which XLA runs more slowly than this loop."""
 
-    def set_row(i: Array, matrix: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(matrix, values[i], rows[i], 0)
+    def set_row(matrix: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return lax.dynamic_update_index_in_dim(matrix, *pair, 0, allow_negative_indices=False), None
 
-    return lax.fori_loop(0, len(rows), set_row, matrix)
+    return lax.scan(set_row, matrix, (values, rows))[0]
