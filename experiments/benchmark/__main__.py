@@ -16,7 +16,7 @@ from typing import Any
 
 from experiments.benchmark.case import Case, Measurement, in_fresh_process, measure
 
-VGG5, VGG16 = Case("vgg5", "fine-tuning", 16, 75, 3), Case("vgg16", "fine-tuning", 8, 100, 3)
+VGG5, VGG16 = Case("vgg5", "fine-tuning", 16, 75, 7), Case("vgg16", "fine-tuning", 8, 100, 7)
 COLUMNS = "case | side | step (s) | compiling (s) | peak (GB) | of matrix speed | note"
 Row = tuple[Case, str, Measurement, str]
 
