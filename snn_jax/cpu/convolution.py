@@ -16,7 +16,8 @@ from snn_jax.cpu import winograd
 from snn_jax.cpu.operands import widen
 
 WINOGRAD_CHANNELS = 16  # with fewer, its transforms cost more than they save
-CHUNK_PIXELS = 10240  # few enough for the cache, enough for products that the cores can share
+CHUNK_PIXELS = 5120  # few enough for the cache
+SHARED_PAIRS = 8192  # with fewer pairs of channels, cores share only a larger chunk's products
 
 
 def convolve(x: Array, kernel: Array, stride: int) -> Array:
@@ -26,7 +27,7 @@ def convolve(x: Array, kernel: Array, stride: int) -> Array:
     if _suits_winograd(kernel, stride):
         transformed = winograd.transform_kernel(winograd.transforms(x).g, kernel)
         one = partial(winograd.convolve, kernel=transformed)
-    y = lax.map(one, _chunks(x)[0])
+    y = lax.map(one, _chunks(kernel, stride, x)[0])
     return y.reshape(len(x), *y.shape[2:])
 
 
@@ -45,7 +46,7 @@ def gradients(x: Array, kernel: Array, d_y: Array, stride: int) -> tuple[Array, 
             d_x, d_operand = jax.vjp(partial(_on_patches, stride=stride), x, operand)[1](d_y)
         return total + d_operand, d_x.astype(precision)
 
-    total, d_x = lax.scan(add_chunk, jnp.zeros_like(operand), _chunks(x, d_y))
+    total, d_x = lax.scan(add_chunk, jnp.zeros_like(operand), _chunks(kernel, stride, x, d_y))
     return d_x.reshape(x.shape), winograd.restore_kernel(flipping, total) if fast else total
 
 
@@ -66,9 +67,10 @@ def _on_patches(x: Array, kernel: Array, stride: int) -> Array:
     return y.reshape(*patches.shape[:3], -1)
 
 
-def _chunks(*maps: Array) -> list[Array]:
+def _chunks(kernel: Array, stride: int, *maps: Array) -> list[Array]:
     """Cut maps [n, ...] into [chunks, n / chunks, ...], to keep intermediate results in cache."""
     n, h, w, _ = maps[-1].shape
-    most = max(1, CHUNK_PIXELS // (h * w))
+    small = _suits_winograd(kernel, stride) and kernel.shape[2] * kernel.shape[3] < SHARED_PAIRS
+    most = max(1, CHUNK_PIXELS * (2 if small else 1) // (h * w))
     size = max(size for size in range(1, min(n, most) + 1) if n % size == 0)
     return [x.reshape(-1, size, *x.shape[1:]) for x in maps]
