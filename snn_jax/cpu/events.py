@@ -19,10 +19,10 @@ ROUND = 8  # events of each output at once: as many as a core has registers for
 
 
 class Events(NamedTuple):
-    """A span of x."""
+    """A span of x, then a row of zeros, where an output stays once it has run out of events."""
 
-    values: Float[Array, "span m"]
-    following: Int[Array, "span m"]  # each output's first event from this row on, or else `span`
+    values: Float[Array, "span+1 m"]
+    following: Int[Array, "span+1 m"]  # each output's first event from this row on, or else `span`
     counts: Int[Array, " m"]
     first: Int[Array, ""]  # the row of x, and of the table, where the span begins
 
@@ -59,9 +59,9 @@ def _find_events(x: Float[Array, "k m"], first: Array, span: int) -> Events:
         following = jnp.where(values != 0, k, following)
         return (counts + (values != 0), following), following
 
-    values = lax.dynamic_slice_in_dim(x, first, span)
+    values = jnp.pad(lax.dynamic_slice_in_dim(x, first, span), ((0, 1), (0, 0)))
     none = jnp.zeros(x.shape[1], int), jnp.full(x.shape[1], span, jnp.int16)
-    rows = jnp.arange(span, dtype=jnp.int16), values
+    rows = jnp.arange(span + 1, dtype=jnp.int16), values
     (counts, _), following = lax.scan(step, none, rows, reverse=True)
     return Events(values, following, counts, first)
 
@@ -74,10 +74,10 @@ def _add_events(
     def add_round(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (y, start), found = state, []
         for _event in range(ROUND):
-            found.append(_entries(events.following, start, members, len(events.values)).astype(int))
-            start = found[-1] + 1
+            found.append(_entries(events.following, start, members).astype(int))
+            start = jnp.minimum(found[-1] + 1, len(events.values) - 1)
         ks = jnp.stack(found)
-        values = _entries(events.values, ks, members[None], 0)
+        values = _entries(events.values, ks, members[None])
         ks = jnp.minimum(events.first + ks, len(table) - 1)
         # Without the barrier these look-ups would be repeated for every column of the table.
         ks, values = lax.optimization_barrier((ks, values))
@@ -88,9 +88,9 @@ def _add_events(
     return lax.fori_loop(0, rounds, add_round, (y, jnp.zeros_like(members)))[0]
 
 
-def _entries(matrix: Array, rows: Array, columns: Array, outside: int) -> Array:
-    entries = matrix.at[rows, columns]
-    return entries.get(mode="fill", fill_value=outside, wrap_negative_indices=False)
+def _entries(matrix: Array, rows: Array, columns: Array) -> Array:
+    """`matrix[rows, columns]`, which XLA would not fuse with the look-ups around it."""
+    return _rows(matrix.ravel(), rows * matrix.shape[1] + columns)
 
 
 def _rows(matrix: Array, rows: Array) -> Array:
