@@ -5,6 +5,7 @@ are large, and only the cheap neuron update goes step by step.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
@@ -91,6 +92,8 @@ def unroll(
     blocks, block = neurons.split_steps(steps, longest_block)
     stop = jnp.minimum(stop, start + steps)
     batch = len(carry.readout)
+    # Under jit, layers of one shape are traced and differentiated once.
+    spike = jax.jit(partial(neurons.spike, surrogate=surrogate, gate=gate))
 
     def advance(carry: Carry, first: Array) -> tuple[Carry, Array]:
         live = jnp.clip(stop - first, 0, block)
@@ -106,9 +109,7 @@ def unroll(
 
         def activate(currents: Array, dropout: float = 0.0) -> Array:
             state, cell = carry.layers[len(states)], cells[len(states)]
-            state, spikes = neurons.spike(
-                state, heard(currents), cell.threshold, cell.leak, live, surrogate, gate
-            )
+            state, spikes = spike(state, heard(currents), cell.threshold, cell.leak, live)
             states.append(state)
             # Broadcast in full, it would be kept outside the scan, as large as a block of spikes.
             weight = lax.broadcast_to_rank(cell.spike_weight, spikes.ndim)
