@@ -16,6 +16,8 @@ OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander",
     # The default takes up to half as long again to compile, for a step that is 4% faster.
     "xla_backend_optimization_level": 1,
+    # By default XLA's own loops fill only half of each register on a CPU with AVX-512.
+    "xla_cpu_prefer_vector_width": 512,
 }
 
 
