@@ -16,4 +16,4 @@ def mean(windows: Float[Array, "n h rows w columns c"]) -> Float[Array, "n h w c
     pixels = [windows[:, :, i, :, j] for i in range(rows) for j in range(columns)]
     total = reduce(lax.add, [pixel.astype(jnp.float32) for pixel in pixels])
     # Fused with a flattening that follows it, the sum would be as slow as the mean.
-    return lax.optimization_barrier((total / len(pixels)).astype(windows.dtype))
+    return lax.optimization_barrier((total / len(pixels)).astype(jnp.result_type(windows)))
