@@ -1,21 +1,21 @@
 """Deep spiking neural networks by conversion and spike-timing dependent backpropagation."""
 
 from snn_jax import data, models
-from snn_jax.config import default_config
-from snn_jax.config_files import load_config
 from snn_jax.conversion.balancing import balance_thresholds, normalise_weights
 from snn_jax.conversion.convert import convert
 from snn_jax.errors import InputError
+from snn_jax.experiment.config import default_config
+from snn_jax.experiment.pipeline import train_and_evaluate
+from snn_jax.experiment.presets import load_config
+from snn_jax.experiment.run import Run, load
+from snn_jax.graph.network import Network
 from snn_jax.interop.nir_export import to_nir
-from snn_jax.models.network import Network
-from snn_jax.models.running import SNN, Simulation
-from snn_jax.pipeline import train_and_evaluate
-from snn_jax.run import Run, load
+from snn_jax.simulation.evaluation import evaluate, evaluate_ann
+from snn_jax.simulation.running import SNN, Simulation
 from snn_jax.spiking import surrogates
 from snn_jax.spiking.neurons import lif
-from snn_jax.training.evaluation import evaluate, evaluate_ann
+from snn_jax.training.bptt import Rule
 from snn_jax.training.stages import finetune, train_ann
-from snn_jax.training.stdb import Rule
 
 __all__ = [
     "SNN",

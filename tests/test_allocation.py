@@ -6,7 +6,7 @@ import sys
 import pytest
 
 STRANDED = """
-from snn_jax.cpu.allocation import _glibc, make_room, reuse_freed_memory
+from snn_jax.kernels.cpu.allocation import _glibc, make_room, reuse_freed_memory
 import ctypes
 
 def resident():

@@ -6,9 +6,10 @@ import pytest
 from PIL import Image
 
 import snn_jax
-from snn_jax import cli, settings
-from snn_jax.config import parse_value
-from snn_jax.config_files import presets
+from snn_jax import cli
+from snn_jax.experiment import build
+from snn_jax.experiment.config import parse_value
+from snn_jax.experiment.presets import presets
 
 
 @pytest.fixture(autouse=True)
@@ -97,7 +98,7 @@ def test_help_fits_on_a_screen(capsys):
 def test_each_preset_builds_and_opens_with_its_command(name):
     config = snn_jax.load_config(name)
     side = config.data.image_size or 32
-    assert settings.network(config, (side, side, 3), 10, None).classes == 10
+    assert build.network(config, (side, side, 3), 10, None).classes == 10
     assert f"--config=configs/{name}.py" in presets()[name].read_text().split('"""')[1]
 
 

@@ -6,15 +6,13 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "snn_jax"
 # From the bottom up. A part imports from itself and from lower rows only.
 ROWS = [
-    "errors spiking cpu",
-    "models data",
-    "training report interop",
-    "conversion",
-    "config settings",
-    "config_files run_folder",
-    "run command_line",
-    "ann_sources",
-    "pipeline",
+    "errors",
+    "spiking kernels",
+    "models data runtime",
+    "graph",
+    "simulation",
+    "conversion training interop report",
+    "experiment",
     "cli __init__",
 ]
 LEVEL = {part: level for level, row in enumerate(ROWS) for part in row.split()}

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import snn_jax
-from snn_jax import InputError, run_folder
+from snn_jax import InputError
+from snn_jax.experiment import folders
 from snn_jax.training import steps
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -80,10 +81,10 @@ def test_another_t_reuses_the_ann_of_a_run_beside_it(
     copy, tiny_config, monkeypatch, no_ann_training
 ):
     monkeypatch.chdir(copy.parents[1])
-    assert run_folder.default_workdir("tiny", tiny_config) == Path("runs/tiny")
+    assert folders.default_workdir("tiny", tiny_config) == Path("runs/tiny")
     tiny_config.snn.timesteps, tiny_config.finetune.epochs = 3, 0
     tiny_config.conversion.long_timesteps = 60
-    folder = run_folder.default_workdir("tiny", tiny_config)
+    folder = folders.default_workdir("tiny", tiny_config)
     results = snn_jax.train_and_evaluate(tiny_config, folder)
     assert folder == Path("runs/tiny-2")
     assert results["ann"] == snn_jax.load(copy).results["ann"]

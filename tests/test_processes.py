@@ -10,7 +10,7 @@ import time
 import numpy as np
 import pytest
 
-from snn_jax.training.checkpoints import Checkpoints, _numbered, _read
+from snn_jax.runtime.checkpoints import Checkpoints, _numbered, _read
 
 # Fine-tuning moves the parameters by 4e-3, as a root mean square. Summing in another order moves a
 # few of them by whole steps too: on a batch that the network is sure of, the gradient is rounding

@@ -16,11 +16,12 @@ import optax
 
 import snn_jax
 from experiments.benchmark.case import peak_gb
-from snn_jax import settings
-from snn_jax.command_line import Parser, parse_config, terminal
+from snn_jax.cli.options import Parser, parse_config, terminal
 from snn_jax.conversion.percentile import percentile_thresholds
-from snn_jax.cpu.compilation import compile_step
-from snn_jax.training import devices, optimizers, steps
+from snn_jax.experiment import build
+from snn_jax.runtime import devices
+from snn_jax.runtime.compiling import compile_step
+from snn_jax.training import optimizers, steps
 
 
 def untrained_snn(network: snn_jax.Network, images: np.ndarray, leak: float) -> snn_jax.SNN:
@@ -36,9 +37,9 @@ def main(words: Sequence[str]) -> None:
     _, config = parse_config(parser, words)
     size = config.finetune.batch_size
     devices.check_batch(size, "finetune.batch_size")
-    dataset = settings.dataset(config)
+    dataset = build.dataset(config)
     classes = len(dataset.class_names)
-    network = settings.network(config, dataset.preprocessing.shape, classes, None)
+    network = build.network(config, dataset.preprocessing.shape, classes, None)
     images, labels = next(
         snn_jax.data.train_batches(
             dataset.train, size, seed=config.seed, augmentation=config.data.augmentation
@@ -52,9 +53,7 @@ def main(words: Sequence[str]) -> None:
     snn = untrained_snn(network, images, config.snn.leak)
     state = devices.replicate(steps.TrainState(snn, optimizer.init(snn)))
     del snn
-    step = steps.finetune_step(
-        network, settings.simulation(config), settings.rule(config), optimizer
-    )
+    step = steps.finetune_step(network, build.simulation(config), build.rule(config), optimizer)
     start = time.perf_counter()
     step = compile_step(step, state, batch)
     compiled = time.perf_counter()

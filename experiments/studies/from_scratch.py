@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 import snn_jax
 from experiments.studies.output import publish
-from snn_jax.command_line import Parser, parse_config, terminal
-from snn_jax.report.stages import Results
+from snn_jax.cli.options import Parser, parse_config, terminal
+from snn_jax.report.results import Results
 
 
 def curve(results: Results) -> list[tuple[float, float]]:

@@ -11,11 +11,11 @@ import jax
 from jax import Array
 
 import snn_jax
-from snn_jax import settings
-from snn_jax.command_line import Parser, terminal
-from snn_jax.models.network import Weights, relu
-from snn_jax.report.stages import standard_error
-from snn_jax.run import check_weights, trained_ann
+from snn_jax.cli.options import Parser, terminal
+from snn_jax.experiment import build
+from snn_jax.experiment.run import check_weights, trained_ann
+from snn_jax.graph.network import Weights, relu
+from snn_jax.report.results import standard_error
 from snn_jax.spiking.encodings import poisson_mean
 
 
@@ -35,7 +35,7 @@ def main(words: Sequence[str]) -> None:
         noisy = poisson_mean(key, network.scale(images), steps)
         return network.forward(weights)(noisy, relu).argmax(-1)
 
-    test, correct = settings.dataset(run.config).test, 0
+    test, correct = build.dataset(run.config).test, 0
     for batch, (images, labels, indices) in enumerate(snn_jax.data.evaluation_batches(test, 100)):
         correct += int(((classify(weights, images, batch) == labels) & (indices >= 0)).sum())
     accuracy = correct / len(test)

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 import snn_jax
 from experiments.studies.output import publish
-from snn_jax.command_line import Parser, parse_config, terminal
-from snn_jax.report.stages import Results, mean_spikes
+from snn_jax.cli.options import Parser, parse_config, terminal
+from snn_jax.report.results import Results, mean_spikes
 from snn_jax.spiking.surrogates import SURROGATES
 
 

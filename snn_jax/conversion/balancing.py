@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.interpreters import partial_eval
 
-from snn_jax.models import running
-from snn_jax.models.network import Images, Network, Weights
-from snn_jax.models.running import SNN, Simulation
-from snn_jax.spiking import bits, neurons, unroll
-from snn_jax.training import progress
-from snn_jax.training.evaluation import image_keys
+from snn_jax.graph.network import Images, Network, Weights
+from snn_jax.runtime import progress
+from snn_jax.simulation import running, unroll
+from snn_jax.simulation.evaluation import image_keys
+from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.spiking import bits, neurons
 
 logger = logging.getLogger(__name__)
 

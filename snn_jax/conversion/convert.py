@@ -10,11 +10,11 @@ import numpy as np
 from snn_jax.conversion import balancing, scales
 from snn_jax.conversion.percentile import percentile_thresholds
 from snn_jax.data import Dataset
-from snn_jax.models.network import Network, Weights
+from snn_jax.graph.network import Network, Weights
 from snn_jax.models.resnet import STEM_LAYERS
-from snn_jax.models.running import SNN, Simulation
-from snn_jax.training import evaluation
-from snn_jax.training.checkpoints import Checkpoints
+from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.simulation import evaluation
+from snn_jax.simulation.running import SNN, Simulation
 
 logger = logging.getLogger(__name__)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from snn_jax.models.network import Network
-from snn_jax.models.running import SNN
-from snn_jax.spiking.unroll import first_step
-from snn_jax.training.evaluation import Evaluation
+from snn_jax.graph.network import Network
+from snn_jax.simulation.evaluation import Evaluation
+from snn_jax.simulation.running import SNN
+from snn_jax.simulation.unroll import first_step
 
 FAR_BELOW = 0.75  # of the ANN's accuracy
 DEPARTS = 0.3  # the relative distance between a layer's output and the ANN's

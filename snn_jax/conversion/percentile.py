@@ -4,8 +4,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from snn_jax.models import running
-from snn_jax.models.network import Images, Network, Weights
+from snn_jax.graph.network import Images, Network, Weights
+from snn_jax.simulation import running
 
 MAX_VALUES = 2**24  # of one layer; past this, only some places of its maps are looked at
 

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from snn_jax.errors import InputError
+from snn_jax.graph.network import Network
+from snn_jax.graph.tracing import Node, trace
 from snn_jax.interop.extras import require
-from snn_jax.models.graph import Node, trace
-from snn_jax.models.network import Network
-from snn_jax.models.running import SNN, Simulation
-from snn_jax.spiking.unroll import first_step
+from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.simulation.unroll import first_step
 
 if TYPE_CHECKING:
     import nir

@@ -10,9 +10,9 @@ import numpy as np
 from flax import traverse_util
 
 from snn_jax.errors import InputError
+from snn_jax.graph.network import Network, Weights
 from snn_jax.interop.state_dict import read_state_dict
-from snn_jax.models.network import Network, Weights
-from snn_jax.models.pretrained import StandardResNet
+from snn_jax.models.standard_resnet import StandardResNet
 from snn_jax.models.vgg import POOL, VGG
 
 BATCH_NORM_EPSILON = 1e-5  # PyTorch's default, which a checkpoint does not record

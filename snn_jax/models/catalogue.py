@@ -3,8 +3,8 @@
 import flax.linen as nn
 
 from snn_jax.errors import InputError
-from snn_jax.models.pretrained import STANDARD_RESNETS, StandardResNet
 from snn_jax.models.resnet import RESNETS, WIDTHS, ResNet
+from snn_jax.models.standard_resnet import STANDARD_RESNETS, StandardResNet
 from snn_jax.models.vgg import POOL, VGG, VGGS, Features
 
 MODELS = ("vgg", *VGGS, *RESNETS, *STANDARD_RESNETS)

@@ -3,16 +3,28 @@
 A layer multiplies in its input's precision and sums in float32.
 """
 
+from collections.abc import Callable
+from typing import Protocol
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from snn_jax.models import kernels
+from snn_jax.kernels import platforms as kernels
 
 HE = nn.initializers.variance_scaling(2.0, "fan_in", "normal")
 # Without batch norm nothing else keeps the first logits small.
 READOUT = nn.initializers.variance_scaling(0.1, "fan_in", "normal")
+
+
+class Activation(Protocol):
+    """What a network is handed: ReLU makes it the ANN, LIF neurons make it the SNN."""
+
+    def __call__(self, currents: Array, /, dropout: float = 0.0) -> Array: ...
+
+
+Forward = Callable[[Array, Activation], Array]
 
 
 def _add_bias(layer: nn.Module, y: Float[Array, "... c"]) -> Float[Array, "... c"]:

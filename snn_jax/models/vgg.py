@@ -3,8 +3,7 @@
 import flax.linen as nn
 from jax import Array
 
-from snn_jax.models.layers import READOUT, AvgPool, Conv, Dense, flatten
-from snn_jax.spiking.unroll import Activation
+from snn_jax.models.layers import READOUT, Activation, AvgPool, Conv, Dense, flatten
 
 POOL = "A"
 Features = tuple[int | str, ...]

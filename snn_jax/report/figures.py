@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from snn_jax.report import units
-from snn_jax.report.stages import Results, label, spiking_stages, stages
+from snn_jax.report.results import Results, label, spiking_stages, stages
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

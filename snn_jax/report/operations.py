@@ -19,10 +19,10 @@ import numpy as np
 from jaxtyping import Float
 
 from snn_jax.errors import InputError
+from snn_jax.graph.network import Network
 from snn_jax.models.layers import AvgPool, Conv, Dense, MaxPool
-from snn_jax.models.network import Network
-from snn_jax.models.running import Simulation
-from snn_jax.report.energy import energy_pj
+from snn_jax.simulation.energy import energy_pj
+from snn_jax.simulation.running import Simulation
 
 SPIKES, CONSTANT, CHANGING = range(3)
 Tally = Float[np.ndarray, "3 ..."]

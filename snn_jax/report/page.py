@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from snn_jax.report import figures, markup, summary, units
-from snn_jax.report.energy import ADD_PJ, MAC_PJ
 from snn_jax.report.markup import element, image, section
-from snn_jax.report.stages import Results, label, mean_spikes, spiking_stages, stages
+from snn_jax.report.results import Results, label, mean_spikes, spiking_stages, stages
+from snn_jax.simulation.energy import ADD_PJ, MAC_PJ
 
 
 def render(results: Results) -> str:

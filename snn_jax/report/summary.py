@@ -1,6 +1,6 @@
 """The table that closes a run: one row of the paper's table of results, a stage a line."""
 
-from snn_jax.report.stages import NAMES, Results, mean_spikes, stages, standard_error
+from snn_jax.report.results import NAMES, Results, mean_spikes, stages, standard_error
 from snn_jax.report.units import rounded
 
 

@@ -1,1 +1,1 @@
-"""Training and evaluation, on one device or many."""
+"""Training the ANN and fine-tuning the SNN, on one device or many."""

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 import optax
 
-from snn_jax.cpu.compilation import compile_step
 from snn_jax.errors import InputError
-from snn_jax.training import devices, progress
-from snn_jax.training.checkpoints import Checkpoints
-from snn_jax.training.interruption import uninterrupted
+from snn_jax.runtime import devices, progress
+from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.runtime.compiling import compile_step
+from snn_jax.runtime.interruption import uninterrupted
 from snn_jax.training.steps import Batch, Step, TrainState
 
 LOG_EVERY = 10

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from snn_jax.models.running import SNN
+from snn_jax.simulation.running import SNN
 
 ANN_OPTIMIZERS = ("sgd", "adamw", "muon")
 WARM_UP_STEPS = 20

@@ -10,13 +10,14 @@ import numpy as np
 import optax
 
 from snn_jax.data import Dataset, train_batches
-from snn_jax.models import running
-from snn_jax.models.dense_as_conv import twin, write_out
-from snn_jax.models.network import Network, Weights
-from snn_jax.models.running import SNN, Simulation
-from snn_jax.training import devices, evaluation, loop, optimizers, steps
-from snn_jax.training.checkpoints import Checkpoints
-from snn_jax.training.stdb import Rule
+from snn_jax.graph.network import Network, Weights
+from snn_jax.runtime import devices
+from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.simulation import evaluation, running
+from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.training import loop, optimizers, steps
+from snn_jax.training.bptt import Rule
+from snn_jax.training.dense_as_conv import twin, write_out
 
 VALIDATIONS = 4  # in a stage shorter than this many epochs
 _KEYS = 3  # a random stream apart from those of the data's order and augmentation

@@ -9,10 +9,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from snn_jax.models import running
-from snn_jax.models.network import Images, Network, Weights
-from snn_jax.models.running import Simulation
-from snn_jax.training import devices, stdb
+from snn_jax.graph.network import Images, Network, Weights
+from snn_jax.runtime import devices
+from snn_jax.simulation import running
+from snn_jax.simulation.running import Simulation
+from snn_jax.training import bptt
 
 
 class TrainState(NamedTuple):
@@ -46,10 +47,10 @@ def ann_step(
 def finetune_step(
     network: Network,
     simulation: Simulation,
-    rule: stdb.Rule,
+    rule: bptt.Rule,
     optimizer: optax.GradientTransformation,
 ) -> Step:
-    return _parallel(stdb.loss_and_gradient(network, simulation, rule), optimizer)
+    return _parallel(bptt.loss_and_gradient(network, simulation, rule), optimizer)
 
 
 def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformation) -> Step:

@@ -11,10 +11,10 @@ import torch
 from spikingjelly.activation_based import nir_exchange
 
 from snn_jax.errors import InputError
+from snn_jax.graph.network import Network
 from snn_jax.interop.nir_export import to_nir, write
 from snn_jax.models import VGG, AvgPool, Conv, Dense, MaxPool, ResNet, flatten
-from snn_jax.models.network import Network
-from snn_jax.models.running import SNN, Simulation, encode, simulate
+from snn_jax.simulation.running import SNN, Simulation, encode, simulate
 
 
 class Mine(nn.Module):

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from snn_jax.errors import InputError
+from snn_jax.graph.network import Network
+from snn_jax.graph.tracing import check_convertible
 from snn_jax.models import VGG, AvgPool, Conv, Dense, MaxPool, ResNet, StandardResNet, flatten
-from snn_jax.models.graph import check_convertible
-from snn_jax.models.network import Network
-from snn_jax.models.running import SNN, Simulation, ann_logits, simulate
+from snn_jax.simulation.running import SNN, Simulation, ann_logits, simulate
 
 
 class Mine(nn.Module):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import reference
 
-from snn_jax.cpu import events
-from snn_jax.models import kernels
+from snn_jax.kernels import platforms as kernels
+from snn_jax.kernels.cpu import events
 
 
 def assert_same_value_and_gradients(function, expected, *shapes, density=1.0):

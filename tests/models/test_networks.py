@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from snn_jax import Network
-from snn_jax.models import VGG, catalogue, running
+from snn_jax.models import VGG, catalogue
+from snn_jax.simulation import running
 
 
 def build(name, side, classes=10):

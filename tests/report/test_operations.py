@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from snn_jax.errors import InputError
+from snn_jax.graph.network import Network
 from snn_jax.models import VGG, ResNet
 from snn_jax.models.layers import AvgPool, Conv, Dense, MaxPool, flatten
-from snn_jax.models.network import Network
-from snn_jax.models.running import Simulation
 from snn_jax.report.operations import ann_costs, costs
+from snn_jax.simulation.running import Simulation
 
 
 def network(body, image_shape):

@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 
 import snn_jax
-from snn_jax.models import VGG, dense_as_conv, running
-from snn_jax.training import evaluation, loop
-from snn_jax.training.checkpoints import Checkpoints
+from snn_jax.models import VGG
+from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.simulation import evaluation, running
+from snn_jax.training import dense_as_conv, loop
 
 NETWORK = snn_jax.Network(VGG(3, (4, "A"), (64, 32)), (14, 14, 1), 0.0, 1.0)
 RECIPE = {"epochs": 8, "batch_size": 16, "optimizer": "muon", "learning_rate": 0.01}

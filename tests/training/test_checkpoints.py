@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from snn_jax import InputError
-from snn_jax.training.checkpoints import Checkpoints
+from snn_jax.runtime.checkpoints import Checkpoints
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ FAILING_WRITES = """
 import gc, pathlib, resource, sys, time
 import numpy as np
 from snn_jax import InputError
-from snn_jax.training.checkpoints import Checkpoints
+from snn_jax.runtime.checkpoints import Checkpoints
 
 arrays = list(np.random.default_rng(0).random((100, 5000)))
 resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import snn_jax
-from snn_jax.models import running
-from snn_jax.training import evaluation
-from snn_jax.training.checkpoints import Checkpoints
+from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.simulation import evaluation, running
 
 
 @pytest.fixture(scope="module")

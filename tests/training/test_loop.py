@@ -7,8 +7,8 @@ import optax
 import pytest
 
 from snn_jax import SNN, InputError
+from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.training import loop, optimizers
-from snn_jax.training.checkpoints import Checkpoints
 
 
 def count_up(scores, checkpoints, breaks_at=np.inf):

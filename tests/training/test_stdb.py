@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import reference
 
-from snn_jax.models import VGG, ResNet, running
-from snn_jax.models.network import Network
-from snn_jax.models.running import SNN, Simulation
-from snn_jax.spiking import surrogates, unroll
-from snn_jax.training import stdb
-from snn_jax.training.stdb import Rule
+from snn_jax.graph.network import Network
+from snn_jax.models import VGG, ResNet
+from snn_jax.simulation import running, unroll
+from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.spiking import surrogates
+from snn_jax.training import bptt
+from snn_jax.training.bptt import Rule
 
 GOLDEN = dict(np.load(Path(__file__).parents[1] / "golden" / "network.npz"))
 GOLDEN_LAYERS = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"
@@ -46,7 +47,7 @@ def test_golden_readout():
 def test_golden_loss_and_gradients(window, name):
     snn, targets = golden_snn(), jax.nn.one_hot(GOLDEN["labels"], 5)
     zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)
-    loss, gradient = stdb.backpropagate(
+    loss, gradient = bptt.backpropagate(
         GOLDEN_NETWORK, Simulation(20), Rule(window=window), snn, golden_inputs, targets, [], zero
     )
     reference.assert_close(
@@ -72,7 +73,7 @@ def problem(network, leak=1.0, by_channel=False):
 
 
 def gradient_of(network, simulation, rule, arguments, **sizes):
-    return jax.jit(stdb.loss_and_gradient(network, simulation, rule, **sizes))(*arguments)
+    return jax.jit(bptt.loss_and_gradient(network, simulation, rule, **sizes))(*arguments)
 
 
 def expected_gradient(network, simulation, rule, arguments):
@@ -123,7 +124,7 @@ def test_only_spikes_over_the_budget_are_penalised():
     counts = jnp.array([[1.0, 0, 0], [4, 2, 0]]), jnp.array([[1.0], [6]])  # 0.5 and 3 a neuron
     layers = (state._replace(spike_count=n) for state, n in zip(carry.layers, counts, strict=True))
     rule = Rule(spike_penalty=5.0, spike_budget=1.0)
-    losses = stdb.loss(carry._replace(layers=tuple(layers)), jnp.eye(2), jnp.zeros(()), 10, rule)
+    losses = bptt.loss(carry._replace(layers=tuple(layers)), jnp.eye(2), jnp.zeros(()), 10, rule)
     np.testing.assert_allclose(losses, np.log(2) + np.array([0, 5 * (3 - 1) / 10]), rtol=1e-6)
 
 
@@ -182,7 +183,7 @@ def test_bfloat16_keeps_float32_state_and_tracks_the_float32_gradient():
 @pytest.mark.parametrize("precision", running.PRECISIONS)
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
 def test_lowers_for_accelerators_with_xlas_own_convolution(platform, precision):
-    step = stdb.loss_and_gradient(WIDE_VGG, Simulation(30, precision=precision), Rule())
+    step = bptt.loss_and_gradient(WIDE_VGG, Simulation(30, precision=precision), Rule())
     text = jax.export.export(jax.jit(step), platforms=[platform])(*problem(WIDE_VGG)).mlir_module()
     # Two layers forward, two kernel gradients and the second layer's input gradient.
     assert text.count("stablehlo.convolution") >= 5
@@ -191,14 +192,14 @@ def test_lowers_for_accelerators_with_xlas_own_convolution(platform, precision):
 
 @pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"])
 def test_only_a_cpu_sorts_events(platform):
-    step = jax.jit(stdb.loss_and_gradient(DENSE_VGG, Simulation(25), Rule()))
+    step = jax.jit(bptt.loss_and_gradient(DENSE_VGG, Simulation(25), Rule()))
     text = jax.export.export(step, platforms=[platform])(*problem(DENSE_VGG)).mlir_module()
     assert ("stablehlo.sort" in text) == (platform == "cpu")
 
 
 def test_stdb_keeps_at_most_four_bits_a_neuron_and_step():
     def scratch_bits(steps):
-        step = jax.jit(stdb.loss_and_gradient(WIDE_VGG, Simulation(steps), Rule(), BATCH))
+        step = jax.jit(bptt.loss_and_gradient(WIDE_VGG, Simulation(steps), Rule(), BATCH))
         return 8 * step.lower(*problem(WIDE_VGG)).compile().memory_analysis().temp_size_in_bytes
 
     size = sum(np.prod(layer.shape) for layer in WIDE_VGG.layers)

@@ -3,8 +3,7 @@
 import flax.linen as nn
 from jax import Array
 
-from snn_jax.models.layers import HE, READOUT, AvgPool, Conv, Dense, MaxPool, flatten
-from snn_jax.spiking.unroll import Activation
+from snn_jax.models.layers import HE, READOUT, Activation, AvgPool, Conv, Dense, MaxPool, flatten
 
 # (blocks in each stage, whether they are bottlenecks)
 STANDARD_RESNETS: dict[str, tuple[tuple[int, ...], bool]] = {

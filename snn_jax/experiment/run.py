@@ -13,14 +13,14 @@ import numpy as np
 from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
-from snn_jax import run_folder, settings
 from snn_jax.data import Preprocessing
 from snn_jax.data.preprocessing import conform_images
 from snn_jax.errors import InputError
-from snn_jax.models.network import Network
-from snn_jax.models.running import SNN, Simulation
-from snn_jax.training import evaluation
-from snn_jax.training.checkpoints import Checkpoint, Checkpoints, named_arrays
+from snn_jax.experiment import build, folders
+from snn_jax.graph.network import Network
+from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints, named_arrays
+from snn_jax.simulation import evaluation
+from snn_jax.simulation.running import SNN, Simulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +49,12 @@ class Run:
 def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Run:
     """Open a finished run. One that trained your own `module` needs that module again."""
     folder = Path(workdir).expanduser()
-    record = run_folder.read_record(folder)
+    record = folders.read_record(folder)
     if record["own_module"] and module is None:
         raise InputError(f"{folder} trained its own module; use snn_jax.load(workdir, module=...).")
     config, preprocessing = record["config"], Preprocessing(**record["preprocessing"])
     names = tuple(record["class_names"])
-    network = settings.network(config, preprocessing.shape, len(names), module)
+    network = build.network(config, preprocessing.shape, len(names), module)
     saved = Checkpoints(folder / "snn").latest()
     try:
         results = json.loads((folder / "results.json").read_text("utf-8-sig"))
@@ -65,7 +65,7 @@ def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Ru
     weights, zero = check_weights(saved, "snn.weights", network, folder), jnp.zeros(())
     zeros = (zero,) * len(network.layers)
     snn = saved.get("snn", SNN(weights, zeros, zeros, zero))
-    return Run(network, settings.simulation(config), names, preprocessing, snn, config, results)
+    return Run(network, build.simulation(config), names, preprocessing, snn, config, results)
 
 
 def trained_ann(folder: Path) -> Checkpoint | None:

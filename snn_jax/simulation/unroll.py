@@ -6,24 +6,17 @@ are large, and only the cheap neuron update goes step by step.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from snn_jax.models.layers import Forward
 from snn_jax.spiking import neurons
 from snn_jax.spiking.surrogates import Surrogate
 
-
-class Activation(Protocol):
-    """What a network is handed: ReLU makes it the ANN, LIF neurons make it the SNN."""
-
-    def __call__(self, currents: Array, /, dropout: float = 0.0) -> Array: ...
-
-
-Forward = Callable[[Array, Activation], Array]
 Inputs = Callable[[Int[Array, " block"]], Float[Array, "block batch ..."]]
 
 

@@ -17,8 +17,8 @@ from jax import Array
 from jax.extend import core
 
 from snn_jax.errors import InputError
+from snn_jax.graph.network import Network
 from snn_jax.models.layers import AvgPool, Conv, Dense, MaxPool
-from snn_jax.models.network import Network
 
 _BATCH = 1009  # no other axis is likely to have this length, and a trace computes nothing
 _CALLS = ("jit", "custom_jvp_call")

@@ -12,10 +12,10 @@ from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from snn_jax import config as fields
-from snn_jax.config_files import load_config
-from snn_jax.cpu.allocation import reuse_freed_memory
 from snn_jax.errors import InputError
+from snn_jax.experiment import config as fields
+from snn_jax.experiment.presets import load_config
+from snn_jax.kernels.cpu.allocation import reuse_freed_memory
 
 
 class Parser(argparse.ArgumentParser):

@@ -7,10 +7,10 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from snn_jax.config import nearest, resolve
 from snn_jax.errors import InputError
+from snn_jax.experiment.config import nearest, resolve
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
 
 def presets() -> dict[str, Path]:

@@ -5,17 +5,17 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from snn_jax import run, run_folder
 from snn_jax.errors import InputError
-from snn_jax.models.network import Network, Weights
-from snn_jax.training import devices
+from snn_jax.experiment import folders, run
+from snn_jax.graph.network import Network, Weights
+from snn_jax.runtime import devices
 from snn_jax.training.loop import Log
 
 logger = logging.getLogger(__name__)
 
 
 def find(
-    config: ConfigDict, folder: Path, record: run_folder.Record, network: Network
+    config: ConfigDict, folder: Path, record: folders.Record, network: Network
 ) -> tuple[Weights, Log] | None:
     """The weights and training log of an ANN to take over, if there is one."""
     if config.ann.checkpoint:
@@ -33,7 +33,7 @@ def find(
 
         return load_weights(source, network), Log(finished=True)
     others = devices.from_first_host(
-        lambda: [str(other) for other in run_folder.runs_with_same_ann(folder, record)]
+        lambda: [str(other) for other in folders.runs_with_same_ann(folder, record)]
     )
     return next(filter(None, (_from_run(Path(other), network) for other in others)), None)
 
@@ -45,8 +45,8 @@ def _from_run(source: Path, network: Network) -> tuple[Weights, Log] | None:
     return None
 
 
-def _check_same_inputs(source: Path, config: ConfigDict, record: run_folder.Record) -> None:
-    theirs = run_folder.read_record(source)
+def _check_same_inputs(source: Path, config: ConfigDict, record: folders.Record) -> None:
+    theirs = folders.read_record(source)
     pairs = {key: (theirs[key], record[key]) for key in ("class_names", "preprocessing")}
     pairs |= {f"data.{k}": (theirs["config"].data[k], config.data[k]) for k in ("mean", "std")}
     for name, (there, here) in pairs.items():

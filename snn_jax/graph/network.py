@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt8
 
 from snn_jax.errors import InputError
-from snn_jax.models.layers import AvgPool, Conv, Dense
-from snn_jax.spiking.unroll import Forward
+from snn_jax.models.layers import AvgPool, Conv, Dense, Forward
 
 Weights = dict[str, Any]
 Images = UInt8[Array, "batch height width channels"]

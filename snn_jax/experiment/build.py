@@ -8,12 +8,13 @@ from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset, load_dataset
 from snn_jax.errors import InputError
-from snn_jax.models import ResNet, catalogue, dense_as_conv
-from snn_jax.models.graph import check_convertible
-from snn_jax.models.network import Network
-from snn_jax.models.running import Simulation
+from snn_jax.graph.network import Network
+from snn_jax.graph.tracing import check_convertible
+from snn_jax.models import ResNet, catalogue
+from snn_jax.simulation.running import Simulation
 from snn_jax.spiking.surrogates import SURROGATES
-from snn_jax.training.stdb import Rule
+from snn_jax.training import dense_as_conv
+from snn_jax.training.bptt import Rule
 
 logger = logging.getLogger(__name__)
 

@@ -14,18 +14,18 @@ from typing import Any
 import flax.linen as nn
 from ml_collections import ConfigDict
 
-from snn_jax import ann_sources, run, run_folder, settings
-from snn_jax.config import resolve
 from snn_jax.conversion.balancing import paper_thresholds
 from snn_jax.conversion.convert import convert
 from snn_jax.conversion.diagnosis import diagnose
 from snn_jax.data import Dataset
-from snn_jax.models.network import Network, Weights
-from snn_jax.models.running import SNN, Simulation
+from snn_jax.experiment import ann_sources, build, folders, run
+from snn_jax.experiment.config import resolve
+from snn_jax.graph.network import Network, Weights
 from snn_jax.report import operations, page
-from snn_jax.training import devices
-from snn_jax.training.checkpoints import Checkpoints
-from snn_jax.training.evaluation import evaluate, evaluate_ann
+from snn_jax.runtime import devices
+from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.simulation.evaluation import evaluate, evaluate_ann
+from snn_jax.simulation.running import SNN, Simulation
 from snn_jax.training.stages import finetune, train_ann
 
 logger = logging.getLogger(__name__)
@@ -56,25 +56,25 @@ def train_and_evaluate(
     config, folder = resolve(config), Path(workdir).expanduser()
     devices.check_batch(config.ann.batch_size, "ann.batch_size")
     devices.check_batch(config.finetune.batch_size, "finetune.batch_size")
-    devices.from_first_host(lambda: run_folder.check_usable(folder, config))
-    dataset = settings.dataset(config)
+    devices.from_first_host(lambda: folders.check_usable(folder, config))
+    dataset = build.dataset(config)
     shape, classes = dataset.preprocessing.shape, len(dataset.class_names)
-    network = settings.network(config, shape, classes, module)
-    experiment = Experiment(config, folder, dataset, network, settings.simulation(config))
-    record = run_folder.describe(config, dataset, own_module=module is not None)
+    network = build.network(config, shape, classes, module)
+    experiment = Experiment(config, folder, dataset, network, build.simulation(config))
+    record = folders.describe(config, dataset, own_module=module is not None)
     trained = run.trained_ann(folder)
     if trained:
         run.check_weights(trained, "best", network, folder)
     taken_over = None if trained else ann_sources.find(config, folder, record, network)
-    with run_folder.claim(folder, record):
+    with folders.claim(folder, record):
         logger.info("Working in %s.", folder)
         if taken_over:
             weights, log = taken_over
             experiment.checkpoints("ann").save({"best": weights}, dataclasses.asdict(log))
         results = _run_stages(experiment, type(module).__name__ if module else config.model.name)
         if devices.is_first_host():
-            run_folder.write_text(folder / "report.html", page.render(results))
-            run_folder.write_text(folder / "results.json", json.dumps(results, indent=2))
+            folders.write_text(folder / "report.html", page.render(results))
+            folders.write_text(folder / "results.json", json.dumps(results, indent=2))
     return json.loads(json.dumps(results))
 
 
@@ -82,7 +82,7 @@ def _run_stages(experiment: Experiment, model: str) -> Results:
     config, layers = experiment.config, experiment.network.layers
     data = Path(config.data.path).absolute().name if config.data.path else config.data.name
     results: Results = {
-        "format": run_folder.FORMAT,
+        "format": folders.FORMAT,
         "title": f"{model} on {data}",
         "test_examples": len(experiment.dataset.test),
         "layers": [{"name": layer.name, "neurons": math.prod(layer.shape)} for layer in layers],
@@ -129,7 +129,7 @@ def _conversion_stage(experiment: Experiment, weights: Weights) -> tuple[SNN, Re
         weights,
         simulation,
         experiment.dataset,
-        method=settings.conversion_method(config, experiment.network),
+        method=build.conversion_method(config, experiment.network),
         scale=config.conversion.scale,
         examples=config.conversion.examples,
         percentile=config.conversion.percentile,
@@ -170,7 +170,7 @@ def _finetuning_stage(experiment: Experiment, converted: SNN) -> tuple[SNN, Resu
         experiment.simulation,
         experiment.dataset,
         epochs=config.finetune.epochs,
-        rule=settings.rule(config),
+        rule=build.rule(config),
         batch_size=config.finetune.batch_size,
         learning_rate=config.finetune.learning_rate,
         distillation=config.finetune.distillation,

@@ -11,10 +11,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from snn_jax.models import running
-from snn_jax.models.network import Images, Network
-from snn_jax.models.running import SNN, Simulation
-from snn_jax.spiking import neurons, unroll
+from snn_jax.graph.network import Images, Network
+from snn_jax.simulation import running, unroll
+from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.spiking import neurons
 from snn_jax.spiking.surrogates import Surrogate
 
 Targets = Float[Array, "batch classes"]  # one-hot labels, or any distribution over the classes

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from snn_jax.models.network import Images, Network, Weights
-from snn_jax.spiking import encodings, neurons, unroll
+from snn_jax.graph.network import Images, Network, Weights
+from snn_jax.simulation import unroll
+from snn_jax.spiking import encodings, neurons
 
 PRECISIONS = ("float32", "bfloat16")
 # Neurons × steps × images in one block: what bounds the working set. A CPU is fastest with little,

@@ -15,8 +15,8 @@ from snn_jax.conversion.convert import METHODS
 from snn_jax.data.augmentation import AUGMENTATIONS
 from snn_jax.errors import InputError
 from snn_jax.models.catalogue import MODELS
-from snn_jax.models.running import PRECISIONS
 from snn_jax.models.vgg import POOL
+from snn_jax.simulation.running import PRECISIONS
 from snn_jax.spiking.encodings import ENCODINGS
 from snn_jax.spiking.neurons import MAX_TIMESTEPS
 from snn_jax.spiking.surrogates import SURROGATES

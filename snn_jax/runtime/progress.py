@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from snn_jax.training import devices
+from snn_jax.runtime import devices
 
 
 def bar(title: str | None, total: int, unit: str, done: int = 0) -> tqdm:

@@ -1,4 +1,4 @@
-"""The `snn-jax` command."""
+"""The commands: train, classify and export."""
 
 import argparse
 import sys
@@ -8,17 +8,17 @@ from pathlib import Path
 
 from scipy import special
 
-from snn_jax import run_folder
-from snn_jax.command_line import Parser, parse_config, terminal
-from snn_jax.config_files import presets
+from snn_jax.cli.options import Parser, parse_config, terminal
 from snn_jax.data import read_images
 from snn_jax.data.files import find_images
 from snn_jax.errors import InputError
+from snn_jax.experiment import folders
+from snn_jax.experiment.pipeline import train_and_evaluate
+from snn_jax.experiment.presets import presets
+from snn_jax.experiment.run import load
 from snn_jax.interop import nir_export
-from snn_jax.pipeline import train_and_evaluate
 from snn_jax.report import summary
-from snn_jax.run import load
-from snn_jax.training import devices
+from snn_jax.runtime import devices
 
 USAGE = """\
 snn-jax --config=FILE [--workdir=DIR] [--config.FIELD=VALUE ...]
@@ -59,7 +59,7 @@ def train(words: list[str]) -> None:
     elif options.hosts is not None or options.host is not None:
         raise InputError("--hosts and --host need --coordinator=ADDRESS:PORT.")
     workdir = options.workdir or devices.from_first_host(
-        lambda: str(run_folder.default_workdir(Path(options.config).stem, config))
+        lambda: str(folders.default_workdir(Path(options.config).stem, config))
     )
     results = train_and_evaluate(config, workdir)
     if devices.is_first_host():

@@ -15,11 +15,11 @@ import filelock
 import numpy as np
 from ml_collections import ConfigDict
 
-from snn_jax.config import flatten, resolve
 from snn_jax.data import Dataset
 from snn_jax.data.files import is_stray
 from snn_jax.errors import InputError
-from snn_jax.training import devices
+from snn_jax.experiment.config import flatten, resolve
+from snn_jax.runtime import devices
 
 logger = logging.getLogger(__name__)
 

@@ -20,8 +20,8 @@ import jax
 import numpy as np
 
 from snn_jax.errors import InputError
-from snn_jax.training import devices
-from snn_jax.training.interruption import uninterrupted
+from snn_jax.runtime import devices
+from snn_jax.runtime.interruption import uninterrupted
 
 logger = logging.getLogger(__name__)
 

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from snn_jax.errors import InputError
+from snn_jax.graph.network import Network, Weights
 from snn_jax.models.layers import Conv
-from snn_jax.models.network import Network, Weights
 from snn_jax.models.vgg import POOL, VGG
 
 SIDE = 4  # a hidden layer halves a map that is larger than this

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from snn_jax.cpu import convolution as on_cpu
-from snn_jax.cpu import dense, pooling
+from snn_jax.kernels.cpu import convolution as on_cpu
+from snn_jax.kernels.cpu import dense, pooling
 
 
 def _precision(x: Array) -> lax.Precision:

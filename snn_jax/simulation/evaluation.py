@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snn_jax.cpu.compilation import compile_on_call
 from snn_jax.data import Split, evaluation_batches
-from snn_jax.models import running
-from snn_jax.models.network import Images, Network, Weights
-from snn_jax.models.running import SNN, Simulation
+from snn_jax.graph.network import Images, Network, Weights
+from snn_jax.runtime import devices, progress
+from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.runtime.compiling import compile_on_call
+from snn_jax.simulation import running
+from snn_jax.simulation.running import SNN, Simulation
 from snn_jax.spiking import encodings
-from snn_jax.training import devices, progress
-from snn_jax.training.checkpoints import Checkpoints
 
 ANN_STEPS = 8  # an ANN's batch is sized like that of an SNN with this many steps
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snn_jax.cpu import winograd
-from snn_jax.cpu.operands import widen
+from snn_jax.kernels.cpu import winograd
+from snn_jax.kernels.cpu.operands import widen
 
 WINOGRAD_CHANNELS = 16  # with fewer, its transforms cost more than they save
 CHUNK_PIXELS = 5120  # few enough for the cache

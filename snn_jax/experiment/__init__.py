@@ -1,0 +1,1 @@
+"""From a config to the stages, and what a run stores."""

@@ -1,0 +1,1 @@
+"""A network as plain data: traced once, and read by everything else."""

@@ -1,0 +1,1 @@
+"""What long work needs: devices, compiling, checkpoints and progress."""

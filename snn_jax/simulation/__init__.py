@@ -1,0 +1,1 @@
+"""Spiking networks over time: simulating them, and measuring their accuracy and cost."""
