@@ -2,18 +2,18 @@
 
     python -m experiments.main --config=configs/cifar10_resnet20.py
 
-The paper has: ANN 93.15%, converted 91.12% and hybrid 92.22% at T=250.
+The paper has: ANN 93.15%, converted 91.12% and fine-tuned 92.22% at T=250.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 92.94%.
+The recipe is that of cifar10_vgg16.py. It fits 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict
 
-from snn_jax import default_config
+from snn_jax import load_config
 
 
 def get_config() -> ConfigDict:
-    config = default_config()
-    config.data.name = "cifar10"
+    config = load_config("cifar10_vgg16")
     config.model.name = "resnet20"
-    config.snn.timesteps = 250
+    config.snn.timesteps, config.ann.noise_steps = 250, 160
     return config

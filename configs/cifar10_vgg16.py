@@ -2,8 +2,9 @@
 
     python -m experiments.main --config=configs/cifar10_vgg16.py
 
-The paper has: ANN 92.81%, converted 90.2% and hybrid 91.13% at T=100.
+The paper has: ANN 92.81%, converted 90.2% and fine-tuned 91.13% at T=100.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 92.48%.
+docs/paper.md lists where the recipe departs from the paper's. It fits 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict
@@ -13,7 +14,11 @@ from snn_jax import default_config
 
 def get_config() -> ConfigDict:
     config = default_config()
-    config.data.name = "cifar10"
+    config.data.update(name="cifar10", validation_examples=2000)
     config.model.name = "vgg16"
-    config.snn.timesteps = 100
+    config.model.update(dropout=0.0, dense_dropout=0.0)
+    config.ann.update(batch_size=128, optimizer="muon", learning_rate=6e-3, weight_decay=0.1)
+    config.ann.update(label_smoothing=0.1, noise_steps=64)
+    config.snn.update(timesteps=100, initial_potential=0.2)
+    config.finetune.update(learning_rate=2e-4, gate=True, distillation=0.5)
     return config

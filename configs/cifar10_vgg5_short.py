@@ -7,14 +7,16 @@ docs/results.md has its accuracy and run time.
 
 from ml_collections import ConfigDict
 
-from snn_jax import load_config
+from snn_jax import default_config
 
 
 def get_config() -> ConfigDict:
-    config = load_config("cifar10_vgg5")
-    config.model.update(dropout=0.0, dense_dropout=0.1)
+    config = default_config()
+    config.data.name = "cifar10"
+    config.model.update(name="vgg5", dropout=0.0, dense_dropout=0.1)
     config.ann.update(epochs=18, batch_size=256, optimizer="muon", dense_as_conv=True)
     config.ann.update(learning_rate=3.5e-3, weight_decay=0.2, noise_steps=50, label_smoothing=0.1)
+    config.snn.timesteps = 75
     config.conversion.update(examples=128, scale=0.75)
     config.finetune.update(epochs=0.04, learning_rate=2e-5, gate=True)
     return config

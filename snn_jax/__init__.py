@@ -2,25 +2,33 @@
 
 from snn_jax import data, models
 from snn_jax.conversion.balancing import balance_thresholds, normalise_weights
-from snn_jax.conversion.convert import convert
+from snn_jax.conversion.convert import Conversion, convert
 from snn_jax.errors import InputError
 from snn_jax.experiment.config import default_config
 from snn_jax.experiment.pipeline import train_and_evaluate
 from snn_jax.experiment.presets import load_config
-from snn_jax.experiment.run import Run, load
+from snn_jax.experiment.run import Run, load, save
 from snn_jax.graph.network import Network
+from snn_jax.graph.nodes import Neurons
 from snn_jax.interop.nir_export import to_nir
-from snn_jax.simulation.evaluation import evaluate, evaluate_ann
-from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.simulation.evaluation import Evaluation, evaluate, evaluate_ann
+from snn_jax.simulation.simulate import Output, simulate
+from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.spiking import surrogates
 from snn_jax.spiking.neurons import lif
-from snn_jax.training.bptt import Rule
-from snn_jax.training.stages import finetune, train_ann
+from snn_jax.training.ann import train_ann
+from snn_jax.training.finetuning import finetune
+from snn_jax.training.loop import Log
 
 __all__ = [
     "SNN",
+    "Conversion",
+    "Evaluation",
     "InputError",
+    "Log",
     "Network",
+    "Neurons",
+    "Output",
     "Rule",
     "Run",
     "Simulation",
@@ -36,6 +44,8 @@ __all__ = [
     "load_config",
     "models",
     "normalise_weights",
+    "save",
+    "simulate",
     "surrogates",
     "to_nir",
     "train_and_evaluate",

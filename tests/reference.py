@@ -1,6 +1,6 @@
 """The method one step at a time, differentiated by JAX: no blocks, bits or hand-written gradients.
 
-Of the package it uses only a network's wiring and its random draws.
+Of the package it uses only a network's module and its random draws.
 """
 
 import flax.linen as nn
@@ -32,9 +32,11 @@ def plain_layers(call, args, kwargs, context):
     if context.method_name != "__call__":
         return call(*args, **kwargs)
     if isinstance(module, Conv):
-        return convolve(args[0], module.get_variable("params", "kernel"), module.stride)
+        y = convolve(args[0], module.get_variable("params", "kernel"), module.stride)
+        return y + module.get_variable("params", "bias", 0.0)
     if isinstance(module, Dense):
-        return args[0] @ module.get_variable("params", "kernel")
+        y = args[0] @ module.get_variable("params", "kernel")
+        return y + module.get_variable("params", "bias", 0.0)
     if isinstance(module, AvgPool):
         return nn.avg_pool(args[0], module.window, module.window)
     return call(*args, **kwargs)
@@ -95,7 +97,7 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
             return spike * thresholds[i] * masks[i]
 
         with nn.intercept_methods(plain_layers):
-            current = network.forward(snn.weights)(encode(t), activate)
+            current = network.module.apply({"params": snn.weights}, encode(t), activate)
         readout += current * (t >= simulation.settling)
         counts = [count + spike for count, (_, spike, _) in zip(counts, after, strict=True)]
         logits = jnp.exp(snn.log_scale) * readout / steps

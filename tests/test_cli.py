@@ -1,4 +1,6 @@
+import json
 import logging
+import shutil
 import signal
 
 import numpy as np
@@ -98,7 +100,7 @@ def test_help_fits_on_a_screen(capsys):
 def test_each_preset_builds_and_opens_with_its_command(name):
     config = snn_jax.load_config(name)
     side = config.data.image_size or 32
-    assert build.network(config, (side, side, 3), 10, None).classes == 10
+    assert build.network(config, (side, side, 3), tuple("0123456789"), None).classes == 10
     assert f"--config=configs/{name}.py" in presets()[name].read_text().split('"""')[1]
 
 
@@ -112,3 +114,36 @@ def test_classify_prints_class_names_and_confidences(tiny_run, tiny_dataset, tmp
         f"{tmp_path}/é {number}.PNG\t{run.class_names[row.argmax()]}\t{row.max() / row.sum():.1%}"
         for number, row in enumerate(odds)
     ]
+
+
+def test_a_workdir_alone_resumes_from_its_stored_config(tiny_run, tmp_path, capsys):
+    folder = shutil.copytree(tiny_run, tmp_path / "run")
+    (folder / "results.json").unlink()
+    cli.main([f"--workdir={folder}"])
+    assert snn_jax.load(folder).results == snn_jax.load(tiny_run).results
+    with pytest.raises(SystemExit, match="2"):
+        cli.main([f"--workdir={tmp_path / 'none'}"])
+    assert "holds no run to resume" in capsys.readouterr().err
+
+
+def test_evaluate_repeats_the_runs_test_at_any_t(tiny_run, capsys):
+    stored = snn_jax.load(tiny_run).results["hybrid"]
+    cli.main(["evaluate", str(tiny_run), "--json"])
+    result = json.loads(capsys.readouterr().out)
+    assert all(result[key] == stored[key] for key in ("accuracy", "timesteps", "energy_pj"))
+    cli.main(["evaluate", str(tiny_run), "--timesteps=3"])
+    assert f"{100 * stored['accuracy_by_step'][2]:.2f} ±" in capsys.readouterr().out
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["evaluate", str(tiny_run), "--timesteps=0"])
+
+
+def test_evaluate_matches_a_folders_classes_by_name(tiny_run, tiny_dataset, tmp_path, capsys):
+    run, test = snn_jax.load(tiny_run), tiny_dataset.test
+    images = test.read(np.flatnonzero(test.labels == 2))
+    (tmp_path / "test" / "Trouser").mkdir(parents=True)
+    for number, image in enumerate(images):
+        Image.fromarray(image[..., 0]).save(tmp_path / "test" / "Trouser" / f"{number}.png")
+    cli.main(["evaluate", str(tiny_run), "--json", str(tmp_path)])
+    result = json.loads(capsys.readouterr().out)
+    assert result["accuracy"] == np.mean(run.predict(images).argmax(1) == 2) > 0.7
+    assert result["test_examples"] == len(images)

@@ -7,7 +7,7 @@ import pytest
 
 import snn_jax
 from snn_jax.cli.options import Parser, parse_config
-from snn_jax.experiment.config import FIELDS
+from snn_jax.fields import FIELDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

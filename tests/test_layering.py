@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -7,8 +8,9 @@ PACKAGE = Path(__file__).parents[1] / "snn_jax"
 # From the bottom up. A part imports from itself and from lower rows only.
 ROWS = [
     "errors",
-    "spiking kernels",
+    "kinds spiking kernels",
     "models data runtime",
+    "fields",
     "graph",
     "simulation",
     "conversion training interop report",
@@ -24,6 +26,17 @@ def imported_parts(path):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             names = ((prefix + alias.name).split(".") for alias in node.names)
             yield from (name[1] for name in names if name[0] == "snn_jax")
+
+
+def test_every_part_has_a_row():
+    assert {path.stem for path in PACKAGE.iterdir()} - {"__pycache__", "py"} == set(LEVEL)
+
+
+def test_cpu_workarounds_have_one_door_and_jax_is_used_by_its_stable_names():
+    for path in PACKAGE.rglob("*.py"):
+        text = path.read_text()
+        assert not re.search(r"jax\.(interpreters|_src)", text), path
+        assert "kernels" in path.parts or "kernels.cpu." not in text, path
 
 
 @pytest.mark.parametrize("part", LEVEL)

@@ -9,7 +9,8 @@ import pytest
 
 import snn_jax
 from snn_jax import InputError
-from snn_jax.experiment import folders
+from snn_jax.experiment import build, folders, forecast
+from snn_jax.report import summary
 from snn_jax.training import steps
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -160,3 +161,47 @@ def test_load_says_why_it_cannot(copy, tmp_path):
     (copy / "run.json").write_text(json.dumps({**record, "format": 99}))
     with pytest.raises(InputError, match="later release"):
         snn_jax.load(copy)
+
+
+def test_an_ann_from_other_training_images_carries_a_warning(
+    tiny_run, tiny_config, tmp_path, no_ann_training
+):
+    arrays = np.load(tiny_config.data.path)
+    grown = {key: np.concatenate([arrays[f"{key}_train"], arrays[f"{key}_test"]]) for key in "xy"}
+    np.savez(tmp_path / "grown.npz", **grown)
+    tiny_config.data.path, tiny_config.ann.checkpoint = tmp_path / "grown.npz", tiny_run
+    tiny_config.finetune.epochs = 0
+    for _start in "first", "resumed":
+        (warning,) = snn_jax.train_and_evaluate(tiny_config, tmp_path / "run")["warnings"]
+        assert "accuracies are too high" in warning
+        assert "accuracies are too high" in (tmp_path / "run" / "report.html").read_text()
+
+
+def test_an_ann_at_chance_is_named_with_its_cause(tiny_config, tmp_path):
+    tiny_config.ann.update(learning_rate=30.0, epochs=2)
+    tiny_config.seed, tiny_config.finetune.epochs = 1, 0
+    warning = snn_jax.train_and_evaluate(tiny_config, tmp_path)["warnings"][0]
+    assert "The ANN is at chance" in warning and "ann.learning_rate" in warning
+
+
+def test_collapsed_finetuning_stops_and_is_not_called_fine_tuned(tiny_run, tiny_config, tmp_path):
+    tiny_config.ann.checkpoint = tiny_run
+    tiny_config.finetune.update(learning_rate=30.0, epochs=20)
+    results = snn_jax.train_and_evaluate(tiny_config, tmp_path)
+    assert results["hybrid"]["accuracy"] == results["converted"]["accuracy"]
+    assert results["hybrid"]["history"][-1]["epoch"] < 5
+    assert "never beat the converted network" in results["warnings"][0]
+    assert "converted (kept)" in summary.table(results)
+    assert "fine-tuned" not in summary.table(results)
+
+
+def test_a_long_run_on_a_cpu_says_so_first(tiny_config, tiny_dataset, caplog):
+    network = build.network(tiny_config, (14, 14, 1), tiny_dataset.class_names, None)
+    forecast.announce(tiny_config, network, tiny_dataset)
+    assert not caplog.text
+    tiny_config.ann.epochs = 10**9
+    macs = (3 * 14 - 2) ** 2 * 4 + 196 * 16 + 16 * 3
+    flop = forecast.flop(tiny_config, network, tiny_dataset)
+    assert flop == pytest.approx(6 * macs * 160 * 10**9)
+    forecast.announce(tiny_config, network, tiny_dataset)
+    assert "no GPU or TPU" in caplog.text and " days" in caplog.text

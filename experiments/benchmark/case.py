@@ -27,7 +27,7 @@ class Measurement(NamedTuple):
     seconds: float
     compile_seconds: float
     peak_gb: float  # of the whole process
-    rate: float | None = None  # spikes a neuron and step, in inference
+    rate: float | None = None  # spikes per neuron and step, in inference
 
 
 def in_fresh_process(module: str, function: str, *arguments: Any) -> Any:

@@ -14,16 +14,16 @@ import numpy as np
 import snn_jax
 from experiments.benchmark.case import Case, Measurement, peak_gb, seconds
 from snn_jax import SNN, Network, Rule, Simulation
-from snn_jax.kernels.cpu.allocation import reuse_freed_memory
+from snn_jax.graph.ann import ann_logits, run_ann
+from snn_jax.kernels.cpu import reuse_freed_memory
 from snn_jax.models import VGG
 from snn_jax.models.vgg import VGGS
 from snn_jax.runtime import devices
 from snn_jax.runtime.compiling import compile_step
-from snn_jax.simulation import running
 from snn_jax.spiking.surrogates import SURROGATES
 from snn_jax.training import optimizers, steps
 
-RATE = 0.05  # spikes a neuron and step
+RATE = 0.05  # spikes per neuron and step
 DROPOUT, DENSE_DROPOUT = 0.2, 0.5
 MODELS = {**VGGS, "cifar10_small": ((32, "A", 64, 64, "A", 128, "A"), (256,))}
 
@@ -44,14 +44,11 @@ def prepare(model: str, file: Path) -> dict[str, Any]:
     Returns the network's layout, its neurons, and the FLOP of one pass by direct convolution.
     """
     network, images = _network(model), _images(64)
-    weights, thresholds = network.init(), []
-
-    def activate(currents: jax.Array, dropout: float = 0.0) -> jax.Array:
-        thresholds.append(jax.nn.relu(currents).mean() / RATE)
-        return jax.nn.relu(currents)
-
-    network.forward(weights)(network.scale(jnp.array(images[:4])), activate)
-    snn = snn_jax.normalise_weights(network, SNN(weights, tuple(thresholds), (), jnp.zeros(())))
+    weights = network.init()
+    _, activations = run_ann(network, weights, network.scale(jnp.array(images[:4])))
+    thresholds = tuple(x.mean() / RATE for x in activations)
+    leaks = (jnp.ones(()),) * len(thresholds)
+    snn = snn_jax.normalise_weights(network, SNN(weights, thresholds, leaks, jnp.zeros(())))
     kernels = {name: layer["kernel"] for name, layer in snn.weights.items()}
     np.savez(file, images=images, **kernels)
     places = {layer.name: math.prod(layer.shape[:-1]) for layer in network.layers}
@@ -83,7 +80,7 @@ def _finetuning(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
 
 
 def _ann_inference(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
-    step = jax.pmap(lambda weights, batch: running.ann_logits(network, weights, batch.images))
+    step = jax.pmap(lambda weights, batch: ann_logits(network, weights, batch.images))
     return snn.weights, step
 
 
@@ -134,9 +131,9 @@ def timed_steps(case: Case, file: Path) -> Iterator[Measurement]:
 def _rate(network: Network, snn: SNN, simulation: Simulation, batch: steps.Batch) -> jax.Array:
     """The mean firing rate. It has a term of the readout, lest the compiler drop that layer."""
     keys = jax.random.wrap_key_data(jnp.asarray(batch.keys))
-    carry, _ = running.simulate(network, snn, simulation, jnp.asarray(batch.images), keys)
-    counts = jnp.concatenate([state.spike_count.ravel() for state in carry.layers])
-    return counts.mean() / simulation.timesteps + 0 * carry.readout.sum()
+    output = snn_jax.simulate(network, snn, simulation, jnp.asarray(batch.images), keys)
+    counts = jnp.concatenate([layer.ravel() for layer in output.spike_counts])
+    return counts.mean() / simulation.timesteps + 0 * output.logits.sum()
 
 
 def measure_balancing(case: Case, file: Path) -> Measurement:

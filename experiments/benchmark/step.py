@@ -39,7 +39,7 @@ def main(words: Sequence[str]) -> None:
     devices.check_batch(size, "finetune.batch_size")
     dataset = build.dataset(config)
     classes = len(dataset.class_names)
-    network = build.network(config, dataset.preprocessing.shape, classes, None)
+    network = build.network(config, dataset.preprocessing.shape, dataset.class_names, None)
     images, labels = next(
         snn_jax.data.train_batches(
             dataset.train, size, seed=config.seed, augmentation=config.data.augmentation

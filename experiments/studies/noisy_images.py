@@ -14,7 +14,8 @@ import snn_jax
 from snn_jax.cli.options import Parser, terminal
 from snn_jax.experiment import build
 from snn_jax.experiment.run import check_weights, trained_ann
-from snn_jax.graph.network import Weights, relu
+from snn_jax.graph.ann import run_ann
+from snn_jax.graph.running import Weights
 from snn_jax.report.results import standard_error
 from snn_jax.spiking.encodings import poisson_mean
 
@@ -33,7 +34,7 @@ def main(words: Sequence[str]) -> None:
     def classify(weights: Weights, images: Array, batch: int) -> Array:
         key = jax.random.fold_in(jax.random.key(run.config.seed), batch)
         noisy = poisson_mean(key, network.scale(images), steps)
-        return network.forward(weights)(noisy, relu).argmax(-1)
+        return run_ann(network, weights, noisy)[0].argmax(-1)
 
     test, correct = build.dataset(run.config).test, 0
     for batch, (images, labels, indices) in enumerate(snn_jax.data.evaluation_batches(test, 100)):

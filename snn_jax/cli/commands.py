@@ -1,6 +1,8 @@
-"""The commands: train, classify and export."""
+"""The commands: train, classify, evaluate and export."""
 
 import argparse
+import dataclasses
+import json
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -12,7 +14,7 @@ from snn_jax.cli.options import Parser, parse_config, terminal
 from snn_jax.data import read_images
 from snn_jax.data.files import find_images
 from snn_jax.errors import InputError
-from snn_jax.experiment import folders
+from snn_jax.experiment import folders, measuring
 from snn_jax.experiment.pipeline import train_and_evaluate
 from snn_jax.experiment.presets import presets
 from snn_jax.experiment.run import load
@@ -22,11 +24,13 @@ from snn_jax.runtime import devices
 
 USAGE = """\
 snn-jax --config=FILE [--workdir=DIR] [--config.FIELD=VALUE ...]
+       snn-jax --workdir=RUN
+       snn-jax evaluate RUN [DATA] [--timesteps=T] [--json]
        snn-jax classify RUN IMAGE_OR_FOLDER ...
        snn-jax export RUN FILE.nir"""
 DESCRIPTION = """\
-Train an ANN, convert it to an SNN and fine-tune that. The same command resumes.
-Override any field of docs/configuration.md, as in --config.snn.timesteps=50."""
+Train an ANN, convert it to an SNN and fine-tune that. The same command resumes,
+as does --workdir alone. Override any field of docs/configuration.md as above."""
 CLASSIFY_AT_ONCE = 256
 
 
@@ -80,16 +84,31 @@ def classify(words: list[str]) -> None:
             print(*(cell if cell.isprintable() else ascii(cell) for cell in cells), sep="\t")
 
 
+def evaluate(words: list[str]) -> None:
+    parser = Parser("snn-jax evaluate", description="Measure a run's spiking network.")
+    parser.add_argument("run", help="the folder of a finished run")
+    parser.add_argument("data", nargs="?", help="labelled images; default: the run's test images")
+    parser.add_argument("--timesteps", type=int, metavar="T", help="default: the run's")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    options = parser.parse_intermixed_args(words)
+    run = load(options.run)
+    if options.timesteps is not None:
+        simulation = dataclasses.replace(run.simulation, timesteps=options.timesteps)
+        run = dataclasses.replace(run, simulation=simulation)
+    result = measuring.measure(run, measuring.test_split(Path(options.run), run, options.data))
+    print(json.dumps(result) if options.json else summary.measurement(result))
+
+
 def export(words: list[str]) -> None:
     parser = Parser("snn-jax export", description="Save a run's spiking network as a NIR graph.")
     parser.add_argument("run", help="the folder of a finished run")
     parser.add_argument("file", type=Path, help="the file to write, which must not exist yet")
     options = parser.parse_args(words)
-    if options.file.expanduser().exists():
+    if folders.local_path(options.file).exists():
         raise InputError(f"{options.file} exists; choose another name, or remove it first.")
     run = load(options.run)
     nir_export.write(options.file, run.network, run.snn, run.simulation)
     print(f"Wrote {options.file}.")
 
 
-COMMANDS = {"classify": classify, "export": export}
+COMMANDS = {"classify": classify, "evaluate": evaluate, "export": export}

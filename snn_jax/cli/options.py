@@ -13,9 +13,12 @@ from ml_collections import ConfigDict
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from snn_jax.errors import InputError
-from snn_jax.experiment import config as fields
+from snn_jax.experiment import folders
+from snn_jax.experiment.config import flatten, parse_value, resolve
 from snn_jax.experiment.presets import load_config
-from snn_jax.kernels.cpu.allocation import reuse_freed_memory
+from snn_jax.fields import FIELDS
+from snn_jax.kernels.cpu import reuse_freed_memory
+from snn_jax.kinds import FLAG, nearest
 
 
 class Parser(argparse.ArgumentParser):
@@ -45,28 +48,37 @@ def terminal() -> Iterator[None]:
 
 
 def parse_config(parser: Parser, words: Sequence[str]) -> tuple[argparse.Namespace, ConfigDict]:
-    """The options of `parser`, which has --config, and that config after --config.FIELD=VALUE."""
-    for name, (_, kind) in fields.FIELDS.items():
-        bare: dict[str, Any] = {"nargs": "?", "const": "True"} if kind is fields.FLAG else {}
+    """The options of `parser`, which has --config, and that config after --config.FIELD=VALUE.
+
+    With --workdir alone, the config is the one that its run has stored.
+    """
+    for name, (_, kind) in FIELDS.items():
+        bare: dict[str, Any] = {"nargs": "?", "const": "True"} if kind is FLAG else {}
         parser.add_argument(f"--config.{name}", dest=name, help=argparse.SUPPRESS, **bare)
     options, strays = parser.parse_known_args(words)
     if strays:
         raise InputError(_unknown(strays[0]))
-    if not options.config:
-        raise InputError("No config is given; try --config=quickstart, or see --help.")
-    values = fields.flatten(load_config(options.config))
-    for name in fields.FIELDS:
+    values = flatten(load_config(options.config) if options.config else _stored_config(options))
+    for name in FIELDS:
         if (text := getattr(options, name)) is not None:
-            values[name] = fields.parse_value(name, text)
-    return options, fields.resolve(unflatten_dict(values, sep="."))
+            values[name] = parse_value(name, text)
+    return options, resolve(unflatten_dict(values, sep="."))
+
+
+def _stored_config(options: argparse.Namespace) -> ConfigDict:
+    workdir = getattr(options, "workdir", None)
+    if workdir and (folders.local_path(workdir) / "run.json").exists():
+        return folders.read_record(folders.local_path(workdir))["config"]
+    no_run = f", and {workdir} holds no run to resume" if workdir else ""
+    raise InputError(f"No config is given{no_run}; try --config=quickstart, or see --help.")
 
 
 def _unknown(word: str) -> str:
     name = word.partition("=")[0]
     if not name.startswith("-"):
         return f"Stray argument {word!r}; write each option as --name=value, or see --help."
-    known = ["--config", "--workdir", *(f"--config.{field}" for field in fields.FIELDS)]
-    return f"There is no option {name}; did you mean {fields.nearest(name, known)}?"
+    known = ["--config", "--workdir", *(f"--config.{field}" for field in FIELDS)]
+    return f"There is no option {name}; did you mean {nearest(name, known)}?"
 
 
 def _terminate(number: int, frame: object) -> NoReturn:

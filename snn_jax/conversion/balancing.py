@@ -1,6 +1,6 @@
 """Threshold balancing (Algorithm 1), and weight normalisation as its equivalent.
 
-Simulating all earlier layers again for each layer would cost a pass a layer. Here each layer's
+Simulating all earlier layers again for each layer would cost a pass per layer. Here each layer's
 spikes are kept as bits for as long as a later layer reads them, so the whole costs two passes.
 """
 
@@ -12,14 +12,19 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.interpreters import partial_eval
+from flax.traverse_util import flatten_dict, unflatten_dict
+from jax import Array
+from numpy.typing import ArrayLike
 
-from snn_jax.graph.network import Images, Network, Weights
+from snn_jax import fields, kinds
+from snn_jax.errors import InputError
+from snn_jax.fields import DEFAULTS
+from snn_jax.graph.network import Images, Network
+from snn_jax.graph.running import Weights
 from snn_jax.runtime import progress
-from snn_jax.simulation import running, unroll
+from snn_jax.simulation import arguments, batching, unroll
 from snn_jax.simulation.evaluation import image_keys
-from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.simulation.snn import SNN, Simulation
 from snn_jax.spiking import bits, neurons
 
 logger = logging.getLogger(__name__)
@@ -32,33 +37,39 @@ def balance_thresholds(
     network: Network,
     weights: Weights,
     simulation: Simulation,
-    images: np.ndarray,
+    images: ArrayLike,
     *,
-    leak: float = 1.0,
+    leak: float = DEFAULTS["snn.leak"],
     layers: int | None = None,
-    seed: int = 0,
+    seed: int = DEFAULTS["seed"],
 ) -> np.ndarray:
     """The paper's v for each layer: its largest current over `images` and all steps.
 
     The earlier layers already spike at their thresholds. Only the first `layers` are balanced,
-    if that is given, and the others get v = 1.
+    if that is given, and the others get v = 1. `SNN.from_paper_thresholds` takes the result.
     """
-    sources = _sources(network, weights)[:layers]
-    images = images[: _images_that_fit(network, simulation.timesteps, sources, len(images))]
-    size = min(len(images), running.images_at_once(network, simulation.timesteps))
+    arguments.check_simulation(network, simulation)
+    arguments.check_weights(network, weights)
+    fields.check("", seed=seed)
+    feeders = network.graph.feeders[
+        : None if layers is None else kinds.COUNT.check("layers", layers)
+    ]
+    snn = SNN.from_paper_thresholds(jax.device_put(weights), [1] * len(network.layers), leak)
+    pixels = np.asarray(arguments.as_images(network, images))
+    pixels = pixels[: _images_that_fit(network, simulation.timesteps, feeders, len(pixels))]
+    size = min(len(pixels), batching.images_at_once(network, simulation.timesteps))
     # Repeating an image to fill the last batch changes no maximum.
-    batches = np.resize(images, (-(-len(images) // size), size, *images.shape[1:]))
+    batches = np.resize(pixels, (-(-len(pixels) // size), size, *pixels.shape[1:]))
     keys = [jax.random.wrap_key_data(jnp.asarray(image_keys(batch, seed))) for batch in batches]
-    weights = jax.device_put(weights)
     recordings: list[Recordings] = [{} for _ in batches]
     thresholds: list[Array] = []
-    with progress.bar("Balancing thresholds", len(sources), "layer") as bar:
-        for layer in range(len(sources)):
-            still_read = set().union(*sources[layer:])
-            largest = 0.0
-            advance = jax.jit(partial(_largest_current, network, simulation, leak))
+    with progress.bar("Balancing thresholds", len(feeders), "layer") as bar:
+        for layer in range(len(feeders)):
+            still_read, largest = set().union(*feeders[layer:]), 0.0
+            snn = snn._replace(thresholds=(*thresholds, *snn.thresholds[layer:]))
+            advance = jax.jit(partial(_largest_current, network, simulation, layer))
             for i, batch in enumerate(batches):
-                peak, new = advance(weights, thresholds, recordings[i], batch, keys[i])
+                peak, new = advance(snn, recordings[i], batch, keys[i])
                 largest = max(largest, float(peak))
                 kept = {j: words for j, words in (recordings[i] | new).items() if j in still_read}
                 recordings[i] = jax.device_get(kept)
@@ -81,92 +92,55 @@ def paper_thresholds(thresholds: Sequence[Array]) -> np.ndarray:
 def normalise_weights(network: Network, snn: SNN) -> SNN:
     """The same spikes from thresholds of 1: W[l] becomes W[l] / v[l].
 
-    For a chain of layers without biases, each with one threshold.
+    For a chain of layers without biases or sums, each with one threshold.
     """
-    weights = jax.tree.map(lambda x: x, snn.weights)
-    kernels = sum(path[-1].key == "kernel" for path, _ in jax.tree.leaves_with_path(weights))
-    chain = all(read <= {i - 1} for i, read in enumerate(_sources(network, weights)))
-    plain = len(jax.tree.leaves(weights)) == kernels == len(network.layers) + 1
+    arguments.check_snn(network, snn)
+    graph, weights = network.graph, flatten_dict(snn.weights)
+    kernels = [graph.nodes[i] for node in graph.nodes if node.is_layer for i in node.inputs[1:]]
+    paths = [kernel.options.get("path") for kernel in kernels]
+    own = [(*layer.name.split("/"), "kernel") for layer in network.layers]
+    chain = all(len(graph.signals(n)) <= 1 and n.kind not in ("add", "sub") for n in graph.nodes)
+    plain = paths[:-1] == own and len(set(paths)) == len(paths)
     if not (chain and plain) or any(np.size(threshold) > 1 for threshold in snn.thresholds):
-        raise ValueError("Only a chain without biases, with one threshold a layer, is normalised.")
-    for layer, v in zip(network.layers, paper_thresholds(snn.thresholds), strict=True):
-        owner = weights
-        for name in layer.name.split("/"):
-            owner = owner[name]
-        owner["kernel"] = owner["kernel"] / np.float32(v)
+        raise InputError(
+            "Only a chain without biases, with one threshold per layer, is normalised; "
+            "keep this network's thresholds, or use to_nir, whose thresholds are all 1."
+        )
+    for path, v in zip(own, paper_thresholds(snn.thresholds), strict=True):
+        weights[path] = weights[path] / np.float32(v)
     ones = tuple(jnp.ones(()) for _ in snn.thresholds)
-    return SNN(weights, ones, snn.leaks, snn.log_scale + jnp.log(snn.thresholds[-1]))
+    log_scale = snn.log_scale + jnp.log(snn.thresholds[-1])
+    return SNN(unflatten_dict(weights), ones, snn.leaks, log_scale)
 
 
 def _largest_current(
     network: Network,
     simulation: Simulation,
-    leak: float,
-    weights: Weights,
-    thresholds: list[Array],
+    layer: int,
+    snn: SNN,
     recordings: Recordings,
     images: Images,
     keys: Array,
 ) -> tuple[Array, Recordings]:
-    """The largest current into layer len(thresholds), and the recording of the layer before."""
-    target = len(thresholds)
-    blocks, block = neurons.split_steps(simulation.timesteps)
-    batch, inputs = len(images), running.encode(network, simulation, images, keys)
+    """The largest current into `layer`, and the recording of the layer before."""
 
-    def advance(charge: Array, part: tuple[Array, Recordings]) -> tuple[Array, tuple]:
-        first, words = part
-        live = jnp.minimum(simulation.timesteps - first, block)
-        currents: list[Array] = []
-        new = {}
+    def observe(block: unroll.Block) -> tuple[Array, Recordings]:
+        before = {layer - 1: bits.pack(block.spikes[layer - 1])} if layer else {}
+        return block.currents[layer].max(), before
 
-        def activate(x: Array, dropout: float = 0.0) -> Array:
-            nonlocal charge
-            layer = len(currents)
-            currents.append(unroll.unfold(x, block, batch))
-            if layer == target - 1:
-                charge, new[layer], _, _ = neurons.integrate(
-                    charge, currents[-1], thresholds[layer], jnp.float32(leak), live
-                )
-            if layer not in words | new:  # nothing that is returned depends on it
-                return unroll.fold(jnp.zeros_like(currents[-1], simulation.precision))
-            spikes = bits.unpack((words | new)[layer], block) * thresholds[layer]
-            return unroll.fold(spikes).astype(simulation.precision)
-
-        network.forward(weights)(unroll.fold(inputs(first + jnp.arange(block))), activate)
-        peaks = currents[target].reshape(block, -1).max(1)
-        return charge, (peaks.max(where=jnp.arange(block) < live, initial=0.0), new)
-
-    charge = jnp.zeros((batch, *network.layers[target - 1].shape))
-    if thresholds:
-        charge += leak * simulation.initial_potential * thresholds[-1]
-    _, (peaks, new) = lax.scan(advance, charge, (block * jnp.arange(blocks), recordings))
+    inputs = unroll.encode(network, simulation, images, keys)
+    rest = unroll.at_rest(network, len(images))
+    _, (peaks, new) = unroll.unroll(
+        network, snn, simulation, inputs, rest, replay=recordings, observe=observe
+    )
     return peaks.max(), new
 
 
-def _sources(network: Network, weights: Weights) -> list[set[int]]:
-    """For each layer, the layers whose spikes make its current."""
-
-    def currents_from(spikes: list[Array]) -> list[Array]:
-        currents: list[Array] = []
-
-        def activate(x: Array, dropout: float = 0.0) -> Array:
-            currents.append(x)
-            return spikes[len(currents) - 1]
-
-        network.forward(weights)(jnp.zeros((1, *network.image_shape)), activate)
-        return currents
-
-    shapes = [jax.ShapeDtypeStruct((1, *layer.shape), jnp.float32) for layer in network.layers]
-    program = jax.make_jaxpr(currents_from)(shapes).jaxpr
-    used = (partial_eval.dce_jaxpr(program, row.tolist())[1] for row in np.eye(len(shapes)) > 0)
-    return [set(np.flatnonzero(row).tolist()) for row in used]
-
-
-def _images_that_fit(network: Network, steps: int, sources: list[set[int]], wanted: int) -> int:
+def _images_that_fit(network: Network, steps: int, feeders: Sequence[set[int]], wanted: int) -> int:
     sizes = [math.prod(layer.shape) for layer in network.layers]
     kept = max(
-        sum(sizes[j] for j in set().union(*sources[layer:]) if j < layer)
-        for layer in range(len(sources))
+        sum(sizes[j] for j in set().union(*feeders[layer:]) if j < layer)
+        for layer in range(len(feeders))
     )
     fit = max(1, MAX_RECORDED_BYTES // max(1, 4 * neurons.split_steps(steps)[0] * kept))
     if fit < wanted:

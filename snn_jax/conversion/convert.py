@@ -7,21 +7,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from snn_jax import fields
 from snn_jax.conversion import balancing, scales
 from snn_jax.conversion.percentile import percentile_thresholds
 from snn_jax.data import Dataset
-from snn_jax.graph.network import Network, Weights
+from snn_jax.fields import FUNCTION_DEFAULTS as DEFAULTS
+from snn_jax.graph.network import Network
+from snn_jax.graph.running import Weights
 from snn_jax.models.resnet import STEM_LAYERS
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import evaluation
-from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.simulation import arguments, evaluation
+from snn_jax.simulation.snn import SNN, Simulation
 
 logger = logging.getLogger(__name__)
 
-METHODS = ("balance", "balance_stem", "percentile")
-
 
 class Conversion(NamedTuple):
+    """What `convert` returns."""
+
     snn: SNN
     scale: float
     unscaled: SNN  # for a long T
@@ -33,13 +36,13 @@ def convert(
     simulation: Simulation,
     dataset: Dataset,
     *,
-    method: str = "balance",
-    scale: float | None = None,
-    examples: int = 512,
-    percentile: float = 99.9,
-    per_channel: bool = False,
-    leak: float = 1.0,
-    seed: int = 0,
+    method: str = DEFAULTS["conversion.method"],
+    scale: float | None = DEFAULTS["conversion.scale"],
+    examples: int = DEFAULTS["conversion.examples"],
+    percentile: float = DEFAULTS["conversion.percentile"],
+    per_channel: bool = DEFAULTS["conversion.per_channel"],
+    leak: float = DEFAULTS["snn.leak"],
+    seed: int = DEFAULTS["seed"],
     checkpoints: Checkpoints | None = None,
 ) -> Conversion:
     """Turn an ANN into an SNN, from `examples` training images and as many validation images.
@@ -47,13 +50,17 @@ def convert(
     `method` is `balance` (Algorithm 1), `balance_stem` (the paper's rule for ResNets: v = 1 after
     the stem) or `percentile`. `scale` multiplies what it finds; None searches for the best.
     """
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, not {method!r}")
+    fields.check("conversion", method=str(method), examples=examples, percentile=percentile)
+    scale = fields.check("conversion", scale=scale, per_channel=per_channel)["scale"]
+    fields.check("", seed=seed)
+    fields.check_per_channel(per_channel, method)
+    arguments.check_simulation(network, simulation)
+    arguments.check_weights(network, weights)
+    dataset = arguments.as_dataset(network, dataset)
     checkpoints = checkpoints or Checkpoints()
     count = len(network.layers)
     balanced = min(count, STEM_LAYERS) if method == "balance_stem" else count
-    leaks = (jnp.float32(leak),) * count
-    unscaled = SNN(weights, (jnp.ones(()),) * count, leaks, jnp.zeros(()))
+    unscaled = SNN.from_paper_thresholds(weights, [1] * count, leak)
     saved = checkpoints.latest()
     if saved:
         unscaled, fits = saved.get("unscaled", unscaled), saved.notes["fits"]

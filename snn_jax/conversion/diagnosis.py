@@ -4,7 +4,7 @@ import numpy as np
 
 from snn_jax.graph.network import Network
 from snn_jax.simulation.evaluation import Evaluation
-from snn_jax.simulation.running import SNN
+from snn_jax.simulation.snn import SNN, Simulation
 from snn_jax.simulation.unroll import first_step
 
 FAR_BELOW = 0.75  # of the ANN's accuracy
@@ -12,13 +12,18 @@ DEPARTS = 0.3  # the relative distance between a layer's output and the ANN's
 
 
 def diagnose(
-    network: Network, snn: SNN, ann: Evaluation, converted: Evaluation, settling: int = 0
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    ann: Evaluation,
+    converted: Evaluation,
+    searched: bool,
 ) -> list[str]:
-    """What is wrong, if anything, judged on the same images.
+    """What is wrong, if anything, judged on the same images. `searched` says whether the scale was.
 
     A neuron's rate times its threshold should come close to its ReLU's output.
     """
-    steps = len(converted.accuracy_by_step)
+    steps, settling = simulation.timesteps, simulation.settling
     rates = [
         counts / (steps - first_step(layer, len(network.layers), settling))
         for layer, counts in enumerate(converted.activity)
@@ -46,13 +51,42 @@ def diagnose(
     first = int(np.argmax(distances >= min(DEPARTS, distances.max())))
     # Weak output has two causes: thresholds too high to reach, or so low that they clip it.
     clipped = np.mean(rates[first][rates[first] > 0] > 0.5) > 0.1 if rates[first].any() else False
-    if clipped:
+    noisy = outputs[first].sum() > ann.activity[first].sum() and simulation.encoding == "poisson"
+    if searched or steps < len(network.layers):
+        # No scale is a cure: none was found, or the steps are too few to carry rates this deep.
+        fix = f"Raise snn.timesteps: {steps} steps are too few for these {len(rates)} layers"
+        fix += ", or use snn.encoding=direct." if simulation.encoding == "poisson" else "."
+    elif clipped:
         fix = "Raise conversion.scale, or leave it unset to have it searched."
-    elif outputs[first].sum() > ann.activity[first].sum():
+    elif noisy:
         fix = "It fires on noise: raise snn.timesteps, or use snn.encoding=direct."
     else:
         fix = "Raise snn.timesteps or lower conversion.scale, or leave that unset to be searched."
     return [
         f"The converted network is poor: {', and '.join(faults)}. The first layer whose rates "
         f"depart from the ANN's is {network.layers[first].name}, by {distances[first]:.0%}. {fix}"
+    ]
+
+
+def diagnose_ann(network: Network, ann: Evaluation, labels: np.ndarray, trained: bool) -> list[str]:
+    """A warning if the ANN does no better than always guessing the commonest of `labels`."""
+    chance = np.bincount(labels).max() / len(labels)
+    if ann.accuracy > chance + min(
+        2 * np.sqrt(chance * (1 - chance) / len(labels)), (1 - chance) / 2
+    ):
+        return []
+    dead = [
+        layer.name for layer, x in zip(network.layers, ann.activity, strict=True) if not x.any()
+    ]
+    if not trained:
+        fix = (
+            "Check that data.mean, data.std and the order of the classes are those it learned with."
+        )
+    elif dead:
+        fix = f"Layer {dead[0]} is never active: lower ann.learning_rate, in a new workdir."
+    else:
+        fix = "Check the labels, raise ann.epochs, or change ann.learning_rate or ann.optimizer."
+    return [
+        f"The ANN is at chance: {ann.accuracy:.1%} on validation images, where guessing gives "
+        f"{chance:.1%}. Converting and fine-tuning it will not help. {fix}"
     ]

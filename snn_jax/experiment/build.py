@@ -3,18 +3,17 @@
 import logging
 
 import flax.linen as nn
-import numpy as np
 from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset, load_dataset
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
-from snn_jax.graph.tracing import check_convertible
+from snn_jax.graph.nodes import Graph
 from snn_jax.models import ResNet, catalogue
-from snn_jax.simulation.running import Simulation
+from snn_jax.simulation import arguments
+from snn_jax.simulation.snn import Rule, Simulation
 from snn_jax.spiking.surrogates import SURROGATES
 from snn_jax.training import dense_as_conv
-from snn_jax.training.bptt import Rule
 
 logger = logging.getLogger(__name__)
 
@@ -26,29 +25,25 @@ def dataset(config: ConfigDict) -> Dataset:
 
 
 def network(
-    config: ConfigDict, shape: tuple[int, int, int], classes: int, module: nn.Module | None
+    config: ConfigDict,
+    shape: tuple[int, int, int],
+    class_names: tuple[str, ...],
+    module: nn.Module | Graph | None,
 ) -> Network:
     """The config's network, or `module`, for images of `shape`."""
-    mean, std = np.asarray(config.data.mean), np.asarray(config.data.std)
-    if max(mean.size, std.size) > shape[2]:
-        raise InputError("The images are grey; give data.mean and data.std one value each.")
-    if config.snn.encoding == "poisson" and np.any(np.maximum(mean, 1 - mean) > std + 1e-6):
-        raise InputError(
-            "data.mean and data.std scale pixels beyond [-1, 1], which Poisson input cannot "
-            "carry; set both to 0.5, or set snn.encoding=direct."
-        )
+    classes = len(class_names)
     if module is None:
         if config.model.name != "vgg" and (config.model.features or config.model.hidden):
             logger.warning("model.features and model.hidden apply only to model.name=vgg.")
         module = catalogue.build(classes=classes, image_shape=shape, **config.model)
-    built = Network(module, shape, config.data.mean, config.data.std)
-    check_convertible(built, config.snn.encoding)
+    built = Network(module, shape, config.data.mean, config.data.std, class_names)
+    arguments.check_simulation(built, simulation(config))
     if built.classes != classes:
         raise InputError(
             f"The module has {built.classes} outputs and the data {classes} classes; "
             f"give its last layer {classes} features."
         )
-    if config.ann.dense_as_conv:
+    if config.ann.dense_as_conv and not isinstance(module, Graph):
         dense_as_conv.twin(built)  # refuses now what it would refuse when training starts
     return built
 

@@ -5,6 +5,8 @@ import importlib.metadata
 import itertools
 import json
 import logging
+import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,56 +17,126 @@ import filelock
 import numpy as np
 from ml_collections import ConfigDict
 
-from snn_jax.data import Dataset
+from snn_jax.data import Dataset, Preprocessing
 from snn_jax.data.files import is_stray
 from snn_jax.errors import InputError
 from snn_jax.experiment.config import flatten, resolve
+from snn_jax.graph.fingerprint import difference
+from snn_jax.graph.network import Network
+from snn_jax.graph.nodes import Graph
 from snn_jax.runtime import devices
 
 logger = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 RUNS = "runs"
 Record = dict[str, Any]
 _LIBRARIES = ("snn-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")
 # Images may move between machines, so they are compared by fingerprint instead of by path.
 _FREE_FIELDS = ("save_seconds", "data.path")
+_SAMPLED = 8  # images of each split in a fingerprint
 _ANN_FIELDS = ("seed", "precision", "data.", "model.", "ann.")
 
 
-def describe(config: ConfigDict, dataset: Dataset, own_module: bool) -> Record:
-    """The content of run.json."""
-    splits = dataset.train, dataset.validation, dataset.test
+def local_path(place: str | os.PathLike[str]) -> Path:
+    """`place` as a path. A URL would become a local folder named after its scheme."""
+    if not isinstance(place, str | os.PathLike):
+        raise InputError(f"A folder is given as a {type(place).__name__}; give its path.")
+    if re.match(r"[A-Za-z][\w+.-]+:/", os.fspath(place)):
+        raise InputError(
+            f"{place} is a URL, and run folders must be on a file system; mount the bucket "
+            "(as with gcsfuse) and give that path, or work in a local folder and copy it."
+        )
+    return Path(place).expanduser()
+
+
+def describe(
+    config: ConfigDict,
+    network: Network,
+    class_names: tuple[str, ...],
+    preprocessing: Preprocessing,
+    own_module: bool,
+) -> Record:
+    """The content of run.json. A run that trains adds its images' `fingerprint`."""
     return {
         "format": FORMAT,
         "config": config.to_dict(),
         "own_module": own_module,
-        "class_names": list(dataset.class_names),
-        "preprocessing": dataclasses.asdict(dataset.preprocessing),
-        "fingerprint": {
-            "labels": [zlib.crc32(split.labels.astype("<i4").tobytes()) for split in splits],
-            "brightness": [
-                round(float(image.mean()), 1)
-                for split in splits
-                for image in split.read(np.arange(min(8, len(split))))
-            ],
-        },
+        "class_names": list(class_names),
+        "preprocessing": dataclasses.asdict(preprocessing),
         "versions": {name: _version(name) for name in _LIBRARIES},
+        "graph": network.graph,
+    }
+
+
+def fingerprint(dataset: Dataset) -> dict[str, list]:
+    splits = dataset.train, dataset.validation, dataset.test
+    return {
+        "labels": [zlib.crc32(split.labels.astype("<i4").tobytes()) for split in splits],
+        "brightness": [
+            round(float(image.mean()), 1)
+            for split in splits
+            for image in split.read(np.arange(min(_SAMPLED, len(split))))
+        ],
     }
 
 
 def read_record(folder: Path) -> Record:
-    """run.json, with its config checked and completed."""
+    """run.json, with later fields at their defaults. The `graph` of format 1 is None."""
+    return _parse_record(folder, _record_text(folder))
+
+
+def shared_record(folder: Path) -> Record | None:
+    """The record of a run that has begun, as the first host reads it."""
+    text = devices.from_first_host(lambda: _record_text(folder))
+    return _parse_record(folder, text) if text else None
+
+
+def _record_text(folder: Path) -> str:
     try:
-        record = json.loads((folder / "run.json").read_text("utf-8-sig"))
+        return (folder / "run.json").read_text("utf-8-sig", "replace")
+    except (FileNotFoundError, NotADirectoryError):
+        return ""
+
+
+def _parse_record(folder: Path, text: str) -> Record:
+    try:
+        record = json.loads(text)
         version, config = int(record["format"]), dict(record["config"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        if version <= FORMAT:
+            record["graph"] = Graph.from_json(record["graph"]) if version > 1 else None
+            record["preprocessing"] = dataclasses.asdict(Preprocessing(**record["preprocessing"]))
+    except (ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"{folder} is not a run folder: it has no readable run.json. Check the path."
         ) from error
     if version > FORMAT:
         raise InputError(f"{folder} has format {version}, from a later release; upgrade snn-jax.")
     return {**record, "config": resolve(config)}
+
+
+def stored_graph(folder: Path, record: Record, module: Any) -> Graph | None:
+    """The graph that stands in for the run's own module, if that is needed and not given."""
+    if module is not None or not record["own_module"]:
+        return None
+    if record["graph"] is None:
+        raise InputError(
+            f"{folder} trained its own module, and format 1 does not store it; give it as module= "
+            "to snn_jax.load or train_and_evaluate. The latter stores it for good."
+        )
+    return record["graph"]
+
+
+def check_same_network(folder: Path, record: Record, network: Network) -> None:
+    if record["graph"] and (change := difference(record["graph"], network.graph)):
+        raise another_network(folder, change)
+
+
+def another_network(folder: Path, change: str) -> InputError:
+    return InputError(
+        f"{folder} holds another network: {change}. "
+        "Use the model that it was trained with, or a new workdir and no ann.checkpoint."
+    )
 
 
 def check_usable(folder: Path, config: ConfigDict) -> None:
@@ -82,7 +154,7 @@ def check_usable(folder: Path, config: ConfigDict) -> None:
         reuse = f", with --config.ann.checkpoint={folder} to reuse its ANN" if same_ann else ""
         raise InputError(
             f"{folder} holds a run of another config: {'; '.join(changes.values())}. "
-            f"Choose another --workdir{reuse}."
+            f"Choose another --workdir{reuse}, or resume that run with: snn-jax --workdir={folder}"
         )
 
 
@@ -99,12 +171,14 @@ def default_workdir(name: str, config: ConfigDict) -> Path:
             logger.info("%s holds a run with data.path=%s.", folder, path)
         except InputError as refusal:
             logger.info("%s.", str(refusal).split(". Choose")[0].split("; choose")[0])
+            if (folder / "run.json").exists() and not (folder / "results.json").exists():
+                logger.info("That run is unfinished; snn-jax --workdir=%s resumes it.", folder)
     raise AssertionError
 
 
 @contextmanager
 def claim(folder: Path, record: Record) -> Iterator[None]:
-    """Hold the folder for this run alone, and write its record if it is new."""
+    """Hold the folder for this run alone, and write its record if it is new or older."""
 
     def take() -> None:
         try:
@@ -120,13 +194,16 @@ def claim(folder: Path, record: Record) -> Iterator[None]:
             ) from error
         check_usable(folder, resolve(record["config"]))
         if not (folder / "run.json").exists():
-            write_text(folder / "run.json", json.dumps(record, indent=2))
+            return _write_record(folder, record)
         earlier = read_record(folder)
-        if not _same_images(earlier, record):
+        if not same_images(earlier, record):
             raise InputError(
                 f"{folder} holds a run on other images (data.path was "
                 f"{earlier['config'].data.path}); choose another --workdir."
             )
+        if earlier["format"] < FORMAT:
+            kept = {key: earlier[key] for key in ("fingerprint", "versions")}
+            _write_record(folder, record | kept)
 
     with ExitStack() as held:
         devices.from_first_host(take)
@@ -140,10 +217,10 @@ def runs_with_same_ann(folder: Path, record: Record) -> Iterator[Path]:
     for other in sorted(folder.absolute().parent.glob("*/")):
         try:
             theirs = read_record(other)
-        except InputError:
+        except (InputError, OSError):
             continue
         changes = _changes(theirs["config"], resolve(record["config"]))
-        alike = _same_images(theirs, record) and not theirs["own_module"]
+        alike = same_images(theirs, record) and not theirs["own_module"]
         if alike and not any(name.startswith(_ANN_FIELDS) for name in changes):
             yield other
 
@@ -161,6 +238,10 @@ def write_text(path: Path, text: str) -> None:
         ) from error
 
 
+def _write_record(folder: Path, record: Record) -> None:
+    write_text(folder / "run.json", json.dumps(record, indent=1, default=Graph.to_json))
+
+
 def _changes(stored: ConfigDict, wanted: ConfigDict) -> dict[str, str]:
     before = flatten(stored)
     return {
@@ -170,14 +251,15 @@ def _changes(stored: ConfigDict, wanted: ConfigDict) -> dict[str, str]:
     }
 
 
-def _same_images(a: Record, b: Record) -> bool:
+def same_images(a: Record, b: Record, splits: int = 3) -> bool:
+    """Whether the first `splits` of the training, validation and test images are the same."""
+    if "fingerprint" not in a or any(a[key] != b[key] for key in ("class_names", "preprocessing")):
+        return False
     mine, theirs = a["fingerprint"], b["fingerprint"]
-    return (
-        all(a[key] == b[key] for key in ("class_names", "preprocessing"))
-        and mine["labels"] == theirs["labels"]
-        # JPEG decoders differ a little between machines.
-        and np.allclose(mine["brightness"], theirs["brightness"], atol=0.5)
-    )
+    pairs = zip(mine["brightness"][: _SAMPLED * splits], theirs["brightness"], strict=False)
+    # JPEG decoders differ a little between machines.
+    alike = all(abs(x - y) <= 0.5 for x, y in pairs)
+    return alike and mine["labels"][:splits] == theirs["labels"][:splits]
 
 
 def _version(package: str) -> str | None:

@@ -6,7 +6,6 @@ Each stage keeps its progress in a folder of its own, so running it all again re
 import dataclasses
 import json
 import logging
-import math
 import os
 from pathlib import Path
 from typing import Any
@@ -14,19 +13,25 @@ from typing import Any
 import flax.linen as nn
 from ml_collections import ConfigDict
 
-from snn_jax.conversion.balancing import paper_thresholds
 from snn_jax.conversion.convert import convert
-from snn_jax.conversion.diagnosis import diagnose
+from snn_jax.conversion.diagnosis import diagnose, diagnose_ann
 from snn_jax.data import Dataset
-from snn_jax.experiment import ann_sources, build, folders, run
+from snn_jax.errors import InputError
+from snn_jax.experiment import ann_sources, build, folders, forecast, measuring, run
 from snn_jax.experiment.config import resolve
-from snn_jax.graph.network import Network, Weights
-from snn_jax.report import operations, page
+from snn_jax.experiment.presets import load_config
+from snn_jax.graph.checks import check_module
+from snn_jax.graph.network import Network
+from snn_jax.graph.running import Weights
+from snn_jax.report import page
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.simulation.costs import ann_costs
 from snn_jax.simulation.evaluation import evaluate, evaluate_ann
-from snn_jax.simulation.running import SNN, Simulation
-from snn_jax.training.stages import finetune, train_ann
+from snn_jax.simulation.snn import SNN, Simulation
+from snn_jax.training.ann import train_ann
+from snn_jax.training.finetuning import finetune
+from snn_jax.training.loop import Log
 
 logger = logging.getLogger(__name__)
 
@@ -41,60 +46,94 @@ class Experiment:
     dataset: Dataset
     network: Network
     simulation: Simulation
+    method: str  # of conversion
+    warnings: list[str]
 
     def checkpoints(self, stage: str) -> Checkpoints:
         return Checkpoints(self.folder / stage, self.config.save_seconds)
 
+    def warn(self, warnings: list[str]) -> None:
+        for warning in warnings:
+            logger.warning("%s", warning)
+        self.warnings.extend(warnings)
+
 
 def train_and_evaluate(
-    config: ConfigDict, workdir: str | os.PathLike[str], module: nn.Module | None = None
+    config: ConfigDict | str | os.PathLike[str],
+    workdir: str | os.PathLike[str],
+    module: nn.Module | None = None,
 ) -> Results:
     """Run or resume every stage in `workdir`. Returns the content of its results.json.
 
-    `module` is your own network, used instead of `config.model`.
+    `config` may also name a preset or a config file. `module` is your own network, used instead of
+    `config.model`; a run that has begun goes on without it, from its stored graph.
     """
-    config, folder = resolve(config), Path(workdir).expanduser()
+    config = load_config(config) if isinstance(config, str | os.PathLike) else resolve(config)
+    folder = folders.local_path(workdir)
+    if module is not None:
+        check_module(module)
     devices.check_batch(config.ann.batch_size, "ann.batch_size")
     devices.check_batch(config.finetune.batch_size, "finetune.batch_size")
     devices.from_first_host(lambda: folders.check_usable(folder, config))
+    earlier = folders.shared_record(folder)
+    if earlier and "fingerprint" not in earlier:
+        raise InputError(f"{folder} was made by snn_jax.save, and has no stages to resume.")
+    own = (earlier and folders.stored_graph(folder, earlier, module)) or module
     dataset = build.dataset(config)
-    shape, classes = dataset.preprocessing.shape, len(dataset.class_names)
-    network = build.network(config, shape, classes, module)
-    experiment = Experiment(config, folder, dataset, network, build.simulation(config))
-    record = folders.describe(config, dataset, own_module=module is not None)
-    trained = run.trained_ann(folder)
-    if trained:
-        run.check_weights(trained, "best", network, folder)
-    taken_over = None if trained else ann_sources.find(config, folder, record, network)
+    names, preprocessing = dataset.class_names, dataset.preprocessing
+    network = build.network(config, preprocessing.shape, names, own)
+    record = folders.describe(config, network, names, preprocessing, own_module=own is not None)
+    record["fingerprint"] = folders.fingerprint(dataset)
+    if earlier and folders.same_images(earlier, record):
+        _check_same_network(folder, earlier, network, dataset)
+    found = None if run.trained_ann(folder) else ann_sources.find(config, folder, record, network)
+    # What a later start could not work out again, without the module or the ANN's source.
+    record["method"] = (earlier or {}).get("method") or build.conversion_method(config, network)
+    record["warnings"] = found.warnings if found else (earlier or {}).get("warnings", [])
+    simulation = build.simulation(config)
+    experiment = Experiment(config, folder, dataset, network, simulation, record["method"], [])
     with folders.claim(folder, record):
         logger.info("Working in %s.", folder)
-        if taken_over:
-            weights, log = taken_over
-            experiment.checkpoints("ann").save({"best": weights}, dataclasses.asdict(log))
-        results = _run_stages(experiment, type(module).__name__ if module else config.model.name)
+        if not (folder / "results.json").exists():
+            forecast.announce(config, network, dataset)
+        experiment.warn(record["warnings"])
+        if found:
+            experiment.checkpoints("ann").save({"best": found[0]}, dataclasses.asdict(found.log))
+        del found
+        results = _run_stages(experiment, network.graph.name if own else config.model.name)
         if devices.is_first_host():
             folders.write_text(folder / "report.html", page.render(results))
             folders.write_text(folder / "results.json", json.dumps(results, indent=2))
     return json.loads(json.dumps(results))
 
 
+def _check_same_network(
+    folder: Path, earlier: folders.Record, network: Network, dataset: Dataset
+) -> None:
+    """Format 1 has no graph, so there the module must earn what the stored ANN scored."""
+    folders.check_same_network(folder, earlier, network)
+    if earlier["graph"] or not (saved := Checkpoints(folder / "ann").latest()):
+        return
+    weights = run.check_weights(saved, "best", network, folder)
+    if earlier["own_module"] and saved.notes["history"]:
+        then = max(entry["validation_accuracy"] for entry in saved.notes["history"])
+        precision, images = earlier["config"].precision, dataset.validation
+        now = evaluate_ann(network, weights, images, precision=precision).accuracy
+        if abs(now - then) > 0.01 + 1 / len(images):
+            change = f"its ANN validated at {then:.1%}, and this module at {now:.1%}"
+            raise folders.another_network(folder, change)
+
+
 def _run_stages(experiment: Experiment, model: str) -> Results:
-    config, layers = experiment.config, experiment.network.layers
+    config = experiment.config
     data = Path(config.data.path).absolute().name if config.data.path else config.data.name
-    results: Results = {
-        "format": folders.FORMAT,
-        "title": f"{model} on {data}",
-        "test_examples": len(experiment.dataset.test),
-        "layers": [{"name": layer.name, "neurons": math.prod(layer.shape)} for layer in layers],
-    }
+    results = run.outline(experiment.network, f"{model} on {data}", len(experiment.dataset.test))
     weights, results["ann"] = _ann_stage(experiment)
     snn, converted = _conversion_stage(experiment, weights)
-    results |= converted
+    results |= {"warnings": experiment.warnings, **converted}
     if config.finetune.epochs:
         snn, results["hybrid"] = _finetuning_stage(experiment, snn)
-    final = experiment.checkpoints("snn")
-    if final.latest() is None:
-        final.save({"snn": snn}, {})
+    run.store_snn(experiment.folder, snn)
     return {**results, "config": config.to_dict()}
 
 
@@ -118,8 +157,12 @@ def _ann_stage(experiment: Experiment) -> tuple[Weights, Results]:
         checkpoints=experiment.checkpoints("test_ann"),
     )
     logger.info("ANN: %.2f%%", 100 * test.accuracy)
+    if config.ann.epochs or config.ann.checkpoint:
+        held_out = evaluate_ann(network, weights, dataset.validation, precision=config.precision)
+        trained = not config.ann.checkpoint or bool(log.history)
+        experiment.warn(diagnose_ann(network, held_out, dataset.validation.labels, trained))
     training = {"history": log.history, "seconds": log.seconds}
-    return weights, {"accuracy": test.accuracy, **operations.ann_costs(network), **training}
+    return weights, {"accuracy": test.accuracy, **ann_costs(network), **training}
 
 
 def _conversion_stage(experiment: Experiment, weights: Weights) -> tuple[SNN, Results]:
@@ -129,7 +172,7 @@ def _conversion_stage(experiment: Experiment, weights: Weights) -> tuple[SNN, Re
         weights,
         simulation,
         experiment.dataset,
-        method=build.conversion_method(config, experiment.network),
+        method=experiment.method,
         scale=config.conversion.scale,
         examples=config.conversion.examples,
         percentile=config.conversion.percentile,
@@ -138,8 +181,8 @@ def _conversion_stage(experiment: Experiment, weights: Weights) -> tuple[SNN, Re
         seed=config.seed,
         checkpoints=experiment.checkpoints("conversion"),
     )
-    results: Results = {"warnings": _warnings(experiment, weights, snn)}
-    results["converted"] = {**_test(experiment, "converted", snn, simulation), "scale": scale}
+    _diagnose(experiment, weights, snn)
+    results = {"converted": {**_test(experiment, "converted", snn, simulation), "scale": scale}}
     if steps := config.conversion.long_timesteps:
         long = dataclasses.replace(simulation, timesteps=steps)
         results["converted_long"] = _test(experiment, "converted_long", unscaled, long)
@@ -147,7 +190,7 @@ def _conversion_stage(experiment: Experiment, weights: Weights) -> tuple[SNN, Re
     return snn, results
 
 
-def _warnings(experiment: Experiment, weights: Weights, snn: SNN) -> list[str]:
+def _diagnose(experiment: Experiment, weights: Weights, snn: SNN) -> None:
     config, network = experiment.config, experiment.network
     count = min(DIAGNOSIS_EXAMPLES, config.conversion.examples)
     images = experiment.dataset.validation.subset(count, config.seed)
@@ -156,10 +199,8 @@ def _warnings(experiment: Experiment, weights: Weights, snn: SNN) -> list[str]:
     converted = evaluate(
         network, snn, experiment.simulation, images, seed=config.seed, checkpoints=checkpoints
     )
-    warnings = diagnose(network, snn, ann, converted, config.snn.settling)
-    for warning in warnings:
-        logger.warning("%s", warning)
-    return warnings
+    searched = config.conversion.scale is None
+    experiment.warn(diagnose(network, snn, experiment.simulation, ann, converted, searched))
 
 
 def _finetuning_stage(experiment: Experiment, converted: SNN) -> tuple[SNN, Results]:
@@ -178,6 +219,8 @@ def _finetuning_stage(experiment: Experiment, converted: SNN) -> tuple[SNN, Resu
         seed=config.seed,
         checkpoints=experiment.checkpoints("finetune"),
     )
+    if not log.best_step:
+        experiment.warn([_no_gain(log)])
     return snn, {
         **_test(experiment, "hybrid", snn, experiment.simulation),
         "best_step": log.best_step,
@@ -187,8 +230,17 @@ def _finetuning_stage(experiment: Experiment, converted: SNN) -> tuple[SNN, Resu
     }
 
 
+def _no_gain(log: Log) -> str:
+    start, *later = (entry["validation_accuracy"] for entry in log.history)
+    return (
+        f"Fine-tuning never beat the converted network on validation images ({max(later):.1%} at "
+        f"best, against {start:.1%}), so the run keeps the converted one. Set finetune.gate=True "
+        "if it is off, or lower finetune.learning_rate."
+    )
+
+
 def _test(experiment: Experiment, name: str, snn: SNN, simulation: Simulation) -> Results:
-    label = f"{name.removesuffix('_long')} network at T={simulation.timesteps}"
+    label = f"{'final' if name == 'hybrid' else 'converted'} network at T={simulation.timesteps}"
     test = evaluate(
         experiment.network,
         snn,
@@ -199,11 +251,4 @@ def _test(experiment: Experiment, name: str, snn: SNN, simulation: Simulation) -
         checkpoints=experiment.checkpoints(f"test_{name}"),
     )
     logger.info("The %s: %.2f%%", label, 100 * test.accuracy)
-    return {
-        "accuracy": test.accuracy,
-        "timesteps": simulation.timesteps,
-        "spikes_per_neuron": [float(counts.mean()) for counts in test.activity],
-        "thresholds": paper_thresholds(snn.thresholds).tolist(),
-        **operations.costs(experiment.network, simulation, test.input_spikes, test.activity),
-        "accuracy_by_step": test.accuracy_by_step.tolist(),
-    }
+    return measuring.summarise(experiment.network, snn, simulation, test)

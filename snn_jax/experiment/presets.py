@@ -8,7 +8,8 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from snn_jax.errors import InputError
-from snn_jax.experiment.config import nearest, resolve
+from snn_jax.experiment.config import resolve
+from snn_jax.kinds import nearest
 
 _PACKAGE = Path(__file__).parents[1]
 

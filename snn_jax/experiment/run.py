@@ -1,8 +1,9 @@
-"""What a run has stored, opened again: its finished SNN, or its ANN for another run."""
+"""A finished run: opening its folder, and making one of a network built stage by stage."""
 
+import dataclasses
 import json
+import math
 import os
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,30 +11,33 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
-from snn_jax.data import Preprocessing
+from snn_jax.data import Dataset, Preprocessing
 from snn_jax.data.preprocessing import conform_images
 from snn_jax.errors import InputError
 from snn_jax.experiment import build, folders
+from snn_jax.experiment.config import resolve
 from snn_jax.graph.network import Network
+from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints, named_arrays
-from snn_jax.simulation import evaluation
-from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.simulation import arguments, evaluation
+from snn_jax.simulation.snn import SNN, Simulation
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Run:
-    """A finished run. `snn` is the hybrid network, or without fine-tuning the converted one."""
+    """A finished run. `snn` is the fine-tuned network, or without fine-tuning the converted one."""
 
     network: Network
     simulation: Simulation
     class_names: tuple[str, ...]
     preprocessing: Preprocessing
-    snn: SNN = field(repr=False)
-    config: ConfigDict = field(repr=False)
-    results: dict[str, Any] = field(repr=False)
+    snn: SNN = dataclasses.field(repr=False)
+    config: ConfigDict = dataclasses.field(repr=False)
+    results: dict[str, Any] = dataclasses.field(repr=False)
 
     def predict(self, images: ArrayLike) -> np.ndarray:
         """Logits [N, classes] for uint8 images [N, H, W, C], which are resized if need be.
@@ -47,25 +51,78 @@ class Run:
 
 
 def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Run:
-    """Open a finished run. One that trained your own `module` needs that module again."""
-    folder = Path(workdir).expanduser()
+    """Open a finished run, from the graph that it stores.
+
+    Only a folder of format 1 that trained your own `module` needs that module again. Where one is
+    given, it must be the network that was trained.
+    """
+    folder = folders.local_path(workdir)
     record = folders.read_record(folder)
-    if record["own_module"] and module is None:
-        raise InputError(f"{folder} trained its own module; use snn_jax.load(workdir, module=...).")
     config, preprocessing = record["config"], Preprocessing(**record["preprocessing"])
     names = tuple(record["class_names"])
-    network = build.network(config, preprocessing.shape, len(names), module)
+    stored = folders.stored_graph(folder, record, module)
+    network = build.network(config, preprocessing.shape, names, stored or module)
+    folders.check_same_network(folder, record, network)
     saved = Checkpoints(folder / "snn").latest()
     try:
         results = json.loads((folder / "results.json").read_text("utf-8-sig"))
-    except (OSError, ValueError):
+    except (FileNotFoundError, ValueError):
         saved = None
     if saved is None:
-        raise InputError(f"{folder} holds no finished network; run its command again to finish it.")
+        raise InputError(
+            f"{folder} holds no finished network; finish it with: snn-jax --workdir={folder}"
+        )
     weights, zero = check_weights(saved, "snn.weights", network, folder), jnp.zeros(())
     zeros = (zero,) * len(network.layers)
     snn = saved.get("snn", SNN(weights, zeros, zeros, zero))
     return Run(network, build.simulation(config), names, preprocessing, snn, config, results)
+
+
+def save(
+    workdir: str | os.PathLike[str],
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    dataset: Dataset | None = None,
+) -> None:
+    """Make a new run folder of `snn`, for `load` and the commands classify, evaluate and export.
+
+    `dataset` gives the class names and how images are cut to size. Without it, the names are the
+    network's, or numbers. Nothing is measured, so the folder's results have no accuracy.
+    """
+    folder = folders.local_path(workdir)
+    arguments.check_simulation(network, simulation)
+    arguments.check_snn(network, snn)
+    names = network.class_names or tuple(map(str, range(network.classes)))
+    preprocessing = Preprocessing(*network.image_shape)
+    if dataset is not None:
+        preprocessing = arguments.as_dataset(network, dataset).preprocessing
+        if not network.class_names and len(dataset.class_names) == network.classes:
+            names = dataset.class_names
+    how = dataclasses.asdict(simulation)
+    scaling = {"mean": network.mean, "std": network.std}
+    config = resolve({"precision": how.pop("precision"), "snn": how, "data": scaling})
+    record = folders.describe(config, network, names, preprocessing, own_module=True)
+    if devices.from_first_host((folder / "run.json").exists):
+        raise InputError(f"{folder} already holds a run; choose a new or empty folder.")
+    with folders.claim(folder, record):
+        store_snn(folder, snn._replace(weights=_plain_tree(snn.weights, network)))
+        if devices.is_first_host():
+            results = {**outline(network, network.graph.name, 0), "config": config.to_dict()}
+            folders.write_text(folder / "results.json", json.dumps(results, indent=2))
+
+
+def outline(network: Network, title: str, test_examples: int) -> dict[str, Any]:
+    """What every results.json begins with."""
+    layers = [{"name": layer.name, "neurons": math.prod(layer.shape)} for layer in network.layers]
+    heading = {"format": folders.FORMAT, "title": title, "test_examples": test_examples}
+    return {**heading, "layers": layers}
+
+
+def store_snn(folder: Path, snn: SNN) -> None:
+    final = Checkpoints(folder / "snn")
+    if final.latest() is None:
+        final.save({"snn": snn}, {})
 
 
 def trained_ann(folder: Path) -> Checkpoint | None:
@@ -76,14 +133,21 @@ def trained_ann(folder: Path) -> Checkpoint | None:
 
 def check_weights(saved: Checkpoint, name: str, network: Network, folder: Path) -> Any:
     """The weights saved as `name`, which must be exactly those of `network`."""
-    template = jax.eval_shape(network.init)
+    shapes = network.graph.weights.items()
+    template = unflatten_dict({path: jax.ShapeDtypeStruct(s, jnp.float32) for path, s in shapes})
     wanted = {key: x.shape for key, x in named_arrays({name: template}).items()}
     found = {key: x.shape for key, x in saved.arrays.items() if key.startswith(f"{name}.")}
     for key in sorted(wanted | found):
         if wanted.get(key) != found.get(key):
-            raise InputError(
-                f"{folder} holds another network: {key.removeprefix(f'{name}.')} is "
-                f"{found.get(key, 'missing')} there and {wanted.get(key, 'missing')} here. "
-                "Use the model that it was trained with."
+            raise folders.another_network(
+                folder,
+                f"{key.removeprefix(f'{name}.')} is {found.get(key, 'missing')} there and "
+                f"{wanted.get(key, 'missing')} here",
             )
     return saved.get(name, template)
+
+
+def _plain_tree(weights: Any, network: Network) -> Any:
+    """The weights that the graph reads and no others, as nested dicts."""
+    flat = flatten_dict(weights)
+    return unflatten_dict({path: flat[path] for path in network.graph.weights})

@@ -1,61 +1,85 @@
-"""A Flax module together with the images that it takes."""
+"""A network together with the images that it takes."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
+from flax.traverse_util import unflatten_dict
 from jaxtyping import Array, Float, PRNGKeyArray, UInt8
 
+from snn_jax import fields
 from snn_jax.errors import InputError
-from snn_jax.models.layers import AvgPool, Conv, Dense, Forward
+from snn_jax.graph import tracing
+from snn_jax.graph.checks import check_convertible
+from snn_jax.graph.nodes import Graph, Neurons
+from snn_jax.graph.running import Weights
+from snn_jax.kinds import plain
 
-Weights = dict[str, Any]
 Images = UInt8[Array, "batch height width channels"]
-
-
-class Layer(NamedTuple):
-    """One layer of neurons: one call of the module's activation."""
-
-    name: str  # of the convolution or dense layer that last ran before it
-    shape: tuple[int, ...]
-    dropout: float
-
-
-def relu(currents: Array, dropout: float = 0.0) -> Array:
-    return jax.nn.relu(currents)
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`module(x, activate)` on images of `image_shape` (H, W, C).
+    """`module(x, activate)`, or a run's stored graph, on images of `image_shape` (H, W, C).
 
-    Pixels are scaled as (p/255 − mean) / std, with one value or one a channel, the same for the
-    ANN and the SNN. Poisson input needs the result in [−1, 1].
+    Pixels are scaled as (p/255 − mean) / std, with one value or one per channel, the same for the
+    ANN and the SNN. Poisson input needs the result in [−1, 1]. With `class_names`, one per output,
+    data is matched to the outputs by name.
     """
 
-    module: nn.Module
+    module: nn.Module | Graph
     image_shape: tuple[int, int, int]
-    mean: float | tuple[float, ...] = 0.5
-    std: float | tuple[float, ...] = 0.5
+    mean: float | tuple[float, ...] = fields.DEFAULTS["data.mean"]
+    std: float | tuple[float, ...] = fields.DEFAULTS["data.std"]
+    class_names: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        shape = fields.IMAGE_SHAPE.check("image_shape", self.image_shape)
+        scaling = fields.check("data", mean=self.mean, std=self.std)
+        for name, value in scaling.items():
+            if np.size(value) not in (1, shape[2]):
+                raise InputError(
+                    f"The images have {shape[2]} channel(s), and data.{name} {np.size(value)} "
+                    "values; give one value, or one per channel."
+                )
+        vars(self).update(scaling, image_shape=shape, class_names=plain(self.class_names))
+
+    @cached_property
+    def graph(self) -> Graph:
+        """Traced at its first use. What no input could convert is refused then."""
+        stored = self.module
+        graph = stored if isinstance(stored, Graph) else tracing.trace(stored, self.image_shape)
+        check_convertible(graph, "direct")
+        return graph
+
+    @cached_property
+    def layers(self) -> tuple[Neurons, ...]:
+        nodes = (self.graph.nodes[i] for i in self.graph.neurons)
+        return tuple(Neurons(node.name, node.shape, node.options["dropout"]) for node in nodes)
+
+    @property
+    def classes(self) -> int:
+        return self.graph.nodes[self.graph.output].shape[0]
 
     def init(self, seed: int = 0) -> Weights:
-        """Random weights."""
-        return jax.jit(self._init)(jax.random.key(seed))
+        """Random weights. A stored graph has no initialisers, so its kernels get He's."""
+        if isinstance(self.module, Graph):
+            return random_weights(self.module, seed)
+        draw = partial(tracing.initialise, self.module, self.image_shape)
+        return jax.jit(draw)(jax.random.key(seed))
 
     def scale(self, images: Images) -> Float[Array, "batch height width channels"]:
         mean, std = (jnp.array(value, ndmin=images.ndim) for value in (self.mean, self.std))
         return (images.astype(jnp.float32) / 255 - mean) / std
 
-    def forward(self, weights: Weights) -> Forward:
-        return lambda x, activate: self.module.apply({"params": weights}, x, activate)  # type: ignore[return-value]
-
     def dropout_masks(self, keys: PRNGKeyArray) -> list[Array]:
-        """A mask for each layer, [batch, ...] and scaled to mean 1, from one key an image."""
+        """A mask for each layer, [batch, ...] and scaled to mean 1, from one key per image."""
 
-        def draw(index: int, layer: Layer) -> Array:
+        def draw(index: int, layer: Neurons) -> Array:
             if layer.dropout == 0:
                 return jnp.ones(())
             keep = 1 - layer.dropout
@@ -64,51 +88,13 @@ class Network:
 
         return [draw(index, layer) for index, layer in enumerate(self.layers)]
 
-    @property
-    def layers(self) -> tuple[Layer, ...]:
-        return self._outline[0]
 
-    @property
-    def classes(self) -> int:
-        return self._outline[1]
+def random_weights(graph: Graph, seed: int) -> Weights:
+    """He's kernels, biases near 0, and anything else near 1."""
+    random = np.random.default_rng(seed)
 
-    @cached_property
-    def size(self) -> int:
-        """The number of weights."""
-        return sum(x.size for x in jax.tree.leaves(jax.eval_shape(self.init)))
+    def draw(name: str, shape: tuple[int, ...]) -> np.ndarray:
+        spread = math.sqrt(2 / math.prod(shape[:-1])) if name == "kernel" else 0.01
+        return np.asarray(random.normal(name not in ("kernel", "bias"), spread, shape), np.float32)
 
-    def _init(self, key: PRNGKeyArray) -> Weights:
-        return dict(self.module.init(key, jnp.zeros((1, *self.image_shape)), relu)["params"])
-
-    @cached_property
-    def _outline(self) -> tuple[tuple[Layer, ...], int]:
-        """The layers of neurons and the number of classes, from a trace that computes nothing."""
-        layers: list[Layer] = []
-        names = ["input"]
-
-        def watch(call: Any, args: Any, kwargs: Any, context: Any) -> Any:
-            module = context.module
-            if context.method_name != "__call__":
-                return call(*args, **kwargs)
-            if isinstance(module, Conv | Dense):
-                names.append("/".join(module.path))
-            if isinstance(module, AvgPool) and min(args[0].shape[1:3]) < min(module.window):
-                height, width, _ = self.image_shape
-                raise InputError(
-                    f"{height}×{width} images are too small for this network: nothing is left to "
-                    f"pool after {names[-1]}. Raise data.image_size, or use a network with fewer "
-                    "pools."
-                )
-            return call(*args, **kwargs)
-
-        def record(currents: Array, dropout: float = 0.0) -> Array:
-            layers.append(Layer(names[-1], currents.shape[1:], dropout))
-            return currents
-
-        def trace() -> Array:
-            x = jnp.zeros((1, *self.image_shape))
-            return self.module.init_with_output(jax.random.key(0), x, record)[0]
-
-        with nn.intercept_methods(watch):
-            logits = jax.eval_shape(trace)
-        return tuple(layers), logits.shape[-1]
+    return unflatten_dict({path: draw(path[-1], shape) for path, shape in graph.weights.items()})

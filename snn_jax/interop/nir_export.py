@@ -4,6 +4,7 @@ In the graph every spike is 1 and every threshold is 1: what a spike is worth go
 after it, and each threshold into the weights before it. Maps are C, H, W, and a step lasts dt = 1.
 """
 
+import functools
 import logging
 import math
 import os
@@ -14,9 +15,12 @@ import numpy as np
 
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
-from snn_jax.graph.tracing import Node, trace
+from snn_jax.graph.nodes import Node
+from snn_jax.graph.running import fixed_values
 from snn_jax.interop.extras import require
-from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.models.layers import AvgPool, Conv, Dense, Layer
+from snn_jax.simulation import arguments
+from snn_jax.simulation.snn import SNN, Simulation
 from snn_jax.simulation.unroll import first_step
 
 if TYPE_CHECKING:
@@ -30,8 +34,10 @@ THRESHOLD = np.nextafter(np.float32(1), np.float32(2))
 
 def to_nir(network: Network, snn: SNN, simulation: Simulation) -> "nir.NIRGraph":
     """The network's graph. What NIR cannot express is logged and kept in `metadata`, or refused."""
+    arguments.check_simulation(network, simulation)
+    arguments.check_snn(network, snn)
     builder = _Builder(network, snn, simulation)
-    builder.output(trace(network, simulation.encoding))
+    builder.output(network.graph.output)
     caveats = _caveats(network, snn, simulation)
     logger.warning(
         "NIR cannot express the following, so set it up in the importing simulator. "
@@ -117,32 +123,32 @@ def _channels_first(shape: tuple[int, ...]) -> np.ndarray:
     return np.array([shape[-1], *shape[:-1]])
 
 
-def _constant_factor(node: Node) -> float | None:
-    """c, if the node computes c·x."""
-    numbers = [operand for operand in node.operands if isinstance(operand, float)]
-    if node.kind in ("mul", "div") and numbers:
-        return numbers[0] if node.kind == "mul" else 1 / numbers[0]
-    return -1.0 if node.kind == "neg" else None
-
-
-def _is_sum(node: Node) -> bool:
-    return node.kind in ("add", "sub") and [x.shape for x in node.inputs] == [node.shape] * 2
-
-
 class _Builder:
-    """Collects NIR's nodes and edges, working back from the logits."""
+    """Collects NIR's nodes and edges, working back from the logits. `i` is a place in the graph."""
 
     def __init__(self, network: Network, snn: SNN, simulation: Simulation) -> None:
-        self.nir, self.snn, self.simulation = _nir(), snn, simulation
+        self.nir, self.graph, self.snn, self.simulation = _nir(), network.graph, snn, simulation
+        self.fixed = fixed_values(self.graph, snn.weights)
         self.nodes: dict[str, Any] = {"input": self.nir.Input(_channels_first(network.image_shape))}
         self.edges: list[tuple[str, str]] = []
-        self.signals: dict[Node, _Signal] = {}
+        self.signal = functools.cache(self.new_signal)
 
-    def output(self, logits: Node) -> None:
-        ones = np.ones(logits.shape)
+    def output(self, i: int) -> None:
+        logits = self.graph.nodes[i]
         # Importers do not sum the edges into an Output, as they do elsewhere.
-        last = self.currents(logits, ones) if logits.kind == "Dense" else [self.relay(logits, ones)]
+        last = (self.currents if logits.kind == "Dense" else self.relay)(i, np.ones(logits.shape))
         self.add("output", self.nir.Output(np.array(logits.shape)), last)
+
+    def factor(self, node: Node) -> float | None:
+        """c, if the node computes c·x."""
+        numbers = [self.fixed[i] for i in node.inputs if np.shape(self.fixed.get(i, [])) == ()]
+        if node.kind in ("mul", "div") and numbers:
+            return float(numbers[0]) ** (1 if node.kind == "mul" else -1)
+        return -1.0 if node.kind == "neg" else None
+
+    def is_sum(self, node: Node) -> bool:
+        shapes = [self.graph.nodes[i].shape for i in self.graph.signals(node)]
+        return node.kind in ("add", "sub") and shapes == [node.shape] * 2
 
     def add(self, name: str, node: Any, sources: list[str]) -> str:
         name = "".join(letter if letter.isalnum() else "_" for letter in name)
@@ -152,75 +158,67 @@ class _Builder:
         self.edges += [(source, name) for source in sources]
         return name
 
-    def currents(self, node: Node, gain: np.ndarray, offset: float = 0.0) -> list[str]:
-        """New weighted nodes that sum to gain·node + offset, with one gain a channel."""
-        if _is_sum(node):
+    def currents(self, i: int, gain: np.ndarray, offset: float = 0.0) -> list[str]:
+        """New weighted nodes that sum to gain·node + offset, with one gain per channel."""
+        node = self.graph.nodes[i]
+        if self.is_sum(node):
             (first, second), sign = node.inputs, 1 if node.kind == "add" else -1
             return self.currents(first, gain, offset) + self.currents(second, sign * gain)
-        if (factor := _constant_factor(node)) is not None:
-            return self.currents(node.inputs[0], factor * gain, offset)
-        if node.kind not in ("Conv", "Dense"):
-            return [self.relay(node, gain, offset)]
-        parameters = self.snn.weights
-        for key in node.params["path"]:
-            parameters = parameters[key]
-        kernel = np.asarray(parameters["kernel"]) * gain
-        bias = np.asarray(parameters.get("bias", 0.0)) * gain + offset
-        stride = node.params["module"].stride if node.kind == "Conv" else 1
-        return [self.weighted(node.name, node.inputs[0], kernel, bias, stride)]
+        if (factor := self.factor(node)) is not None:
+            return self.currents(self.graph.signals(node)[0], factor * gain, offset)
+        if not node.options.get("parameters"):
+            return self.relay(i, gain, offset)
+        own = dict(
+            zip(node.options["parameters"], map(self.fixed.get, node.inputs[1:]), strict=True)
+        )
+        if "kernel" not in own or own.keys() - {"kernel", "bias"}:
+            raise _inexpressible(node)
+        kernel, bias = np.asarray(own["kernel"]) * gain, np.asarray(own.get("bias", 0.0)) * gain
+        return self.weighted(node, node.layer, node.inputs[0], kernel, bias + offset)
 
-    def relay(self, node: Node, gain: np.ndarray, offset: float = 0.0) -> str:
+    def relay(self, i: int, gain: np.ndarray, offset: float = 0.0) -> list[str]:
         """gain·node + offset by diagonal weights, since SpikingJelly does not import nir.Scale."""
+        node = self.graph.nodes[i]._replace(name=f"{self.graph.nodes[i].name}_relay")
+        layer = Dense(len(gain)) if len(node.shape) == 1 else Conv(len(gain), size=1)
         kernel = np.diag(gain) if len(node.shape) == 1 else np.diag(gain)[None, None]
-        return self.weighted(f"{node.name}_relay", node, kernel, np.full_like(gain, offset))
+        return self.weighted(node, layer, i, kernel, np.full_like(gain, offset))
 
-    def weighted(
-        self, name: str, source: Node, kernel: np.ndarray, bias: np.ndarray, stride: int = 1
-    ) -> str:
-        """A layer with an HWIO or IO kernel."""
-        signal = self.signal(source)
+    def weighted(self, node: Node, layer: Layer, i: int, kernel: Any, bias: Any) -> list[str]:
+        """`layer` on the signal at i, with an HWIO or IO kernel."""
+        signal = self.signal(i)
         kernel = (kernel * signal.worth[:, None])[..., np.argsort(signal.position), :]
         weight = np.ascontiguousarray(np.moveaxis(kernel, (-1, -2), (0, 1)), np.float32)
-        bias = bias.astype(np.float32)
-        if kernel.ndim == 4:
-            layer = self.nir.Conv2d(source.shape[:2], weight, stride, len(kernel) // 2, 1, 1, bias)
-        else:
-            layer = self.nir.Affine(weight, bias) if bias.any() else self.nir.Linear(weight)
-        return self.add(name, layer, signal.sources)
+        return self.layer(node, layer, i, weight, bias.astype(np.float32)).sources
 
-    def signal(self, node: Node) -> _Signal:
-        if node not in self.signals:
-            self.signals[node] = self.new_signal(node)
-        return self.signals[node]
+    def layer(self, node: Node, layer: Layer, i: int, *weight_and_bias: np.ndarray) -> _Signal:
+        if (new := layer.to_nir(self.nir, self.graph.nodes[i].shape, *weight_and_bias)) is None:
+            raise _inexpressible(node)
+        return self.signal(i)._replace(sources=[self.add(node.name, new, self.signal(i).sources)])
 
-    def new_signal(self, node: Node) -> _Signal:
+    def new_signal(self, i: int) -> _Signal:
+        node = self.graph.nodes[i]
         if len(node.shape) not in (1, 3):
             raise _inexpressible(node)
         ones, in_order = np.ones(node.shape[-1]), np.arange(node.shape[-1])
         if node.kind == "input":
             return _Signal(["input"], ones, in_order)
         if node.kind == "neurons":
-            threshold = ones * np.asarray(self.snn.thresholds[node.params["index"]]).ravel()
-            return _Signal([self.neurons(node, threshold)], threshold, in_order)
-        if node.kind in ("Conv", "Dense") or _is_sum(node):
-            return _Signal(self.currents(node, ones), ones, in_order)
-        source = node.inputs[0]
-        signal = self.signal(source)
-        if (factor := _constant_factor(node)) is not None:
+            return self.neurons(node, self.graph.neurons.index(i))
+        if node.options.get("parameters") or self.is_sum(node):
+            return _Signal(self.currents(i, ones), ones, in_order)
+        source = self.graph.signals(node)[0]
+        signal, shape = self.signal(source), self.graph.nodes[source].shape
+        if (factor := self.factor(node)) is not None:
             return signal._replace(worth=factor * signal.worth)
-        if node.kind == "AvgPool":
-            return self.pool(node.name, signal, node.params["module"].window)
-        if node.kind == "reduce_sum" and tuple(node.params["axes"]) == (1, 2):
-            height, width, channels = source.shape
-            mean = self.pool(node.name, signal, (height, width))
-            return self.flatten(mean._replace(worth=height * width * mean.worth), (1, 1, channels))
+        if node.is_layer:
+            return self.layer(node, node.layer, source)
+        if node.kind == "reduce_sum" and node.options["axes"] == (1, 2):
+            mean = self.layer(node, AvgPool((shape[0], shape[1])), source)
+            total = mean._replace(worth=shape[0] * shape[1] * mean.worth)
+            return self.flatten(total, (1, 1, shape[2]))
         if node.kind in ("reshape", "squeeze") and len(node.shape) == 1:
-            return self.flatten(signal, source.shape)
+            return self.flatten(signal, shape)
         raise _inexpressible(node)
-
-    def pool(self, name: str, signal: _Signal, window: tuple[int, int]) -> _Signal:
-        pool = self.nir.AvgPool2d(np.array(window), np.array(window), np.array([0, 0]))
-        return signal._replace(sources=[self.add(name, pool, signal.sources)])
 
     def flatten(self, signal: _Signal, shape: tuple[int, ...]) -> _Signal:
         """NIR flattens in C, H, W order, the module in H, W, C; the next weights make up for it."""
@@ -230,7 +228,7 @@ class _Builder:
         name = self.add("flatten", flatten, signal.sources)
         return _Signal([name], np.tile(signal.worth, pixels), position)
 
-    def neurons(self, node: Node, threshold: np.ndarray) -> str:
+    def neurons(self, node: Node, layer: int) -> _Signal:
         """IF or LIF neurons that fire as the paper's do, given reset by subtraction.
 
         NIR's neuron resets as it fires, so its reset leaks, and the paper's does not. They agree
@@ -238,16 +236,17 @@ class _Builder:
 
             u[t] = λ·u[t−1] − θ·o[t−1] + I[t]  ⇔  v[t] = λ·(v[t−1] − o[t−1]) + λ·I[t]/θ + (1 − λ)²
         """
-        leak = np.asarray(self.snn.leaks[node.params["index"]]).item()
+        leak = np.asarray(self.snn.leaks[layer]).item()
         if not 0 < leak <= 1:
             raise InputError(
                 f"{node.name} has a leak of {leak:g}, for which NIR has no time constant; "
                 "keep snn.leak above 0 and at most 1."
             )
+        threshold = np.ones(node.shape[-1]) * np.asarray(self.snn.thresholds[layer]).ravel()
         sources = self.currents(node.inputs[0], leak / threshold, (1 - leak) ** 2)
         ones = np.ones(_channels_first(node.shape), np.float32)
         start = leak * self.simulation.initial_potential + 1 - leak
-        wait = first_step(node.params["index"], len(self.snn.leaks), self.simulation.settling)
+        wait = first_step(layer, len(self.snn.leaks), self.simulation.settling)
         metadata = {"v_initial": start, "first_step": wait}
         shared = {"v_threshold": THRESHOLD * ones, "metadata": metadata}
         if leak == 1:
@@ -255,7 +254,8 @@ class _Builder:
         else:
             tau = ones / (1 - leak)
             neurons = self.nir.LIF(tau=tau, r=tau, v_leak=0 * ones, **shared)
-        return self.add(f"{node.name}_neurons", neurons, sources)
+        name = self.add(f"{node.name}_neurons", neurons, sources)
+        return _Signal([name], threshold, np.arange(len(threshold)))
 
 
 def _inexpressible(node: Node) -> InputError:

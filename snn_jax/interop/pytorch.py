@@ -10,7 +10,8 @@ import numpy as np
 from flax import traverse_util
 
 from snn_jax.errors import InputError
-from snn_jax.graph.network import Network, Weights
+from snn_jax.graph.network import Network
+from snn_jax.graph.running import Weights
 from snn_jax.interop.state_dict import read_state_dict
 from snn_jax.models.standard_resnet import StandardResNet
 from snn_jax.models.vgg import POOL, VGG

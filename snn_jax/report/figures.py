@@ -76,7 +76,7 @@ def accuracy_by_step(results: Results) -> Figure:
 
 
 def spikes_by_layer(results: Results) -> Figure:
-    """The paper's Figure 3: each layer's spikes a neuron over all T steps, and its threshold v."""
+    """The paper's Figure 3: each layer's spikes per neuron over T steps, and its threshold v."""
     # The long run has more steps and other thresholds, so its spikes do not compare.
     shown = {key: results[key] for key in ("converted", "hybrid") if key in stages(results)}
     names = [_shorten(layer["name"]) for layer in results["layers"]]
@@ -90,7 +90,7 @@ def spikes_by_layer(results: Results) -> Figure:
         axes.bar_label(bars, [units.rounded(value) for value in spikes], padding=2, fontsize=7)
     axes.set_yticks(places, names, parse_math=False, fontsize=9)
     axes.margins(x=0.08)
-    axes.set(xlabel="spikes a neuron, over all steps", xlim=(0, None))
+    axes.set(xlabel="spikes per neuron, over all steps", xlim=(0, None))
     axes.set_ylim(len(names) - 0.4, -0.6)
     thresholds = zip(*(stage["thresholds"] for stage in shown.values()), strict=True)
     texts = ["v = " + " → ".join(dict.fromkeys(map(units.rounded, v))) for v in thresholds]
@@ -103,7 +103,7 @@ def spikes_by_layer(results: Results) -> Figure:
 
 
 def operations(results: Results) -> Figure:
-    """Operations an image: the SNNs' accumulates against the ANN's multiply-accumulates."""
+    """Operations per image: the SNNs' accumulates against the ANN's multiply-accumulates."""
     ran = stages(results)
     macs = {key: stage["macs"] for key, stage in ran.items()}
     totals = {key: macs[key] + stage.get("synaptic_operations", 0) for key, stage in ran.items()}
@@ -111,17 +111,17 @@ def operations(results: Results) -> Figure:
     _bars(axes, results, totals, units.prefixed)
     hatched = {"fill": False, "hatch": "///", "edgecolor": "black", "lw": 0}
     axes.barh(range(len(ran)), list(macs.values()), 0.7, **hatched)
-    axes.set_xlabel("operations an image (plain: accumulates; hatched: multiply-accumulates)")
+    axes.set_xlabel("operations per image (plain: accumulates; hatched: multiply-accumulates)")
     return figure
 
 
 def energy(results: Results) -> Figure:
-    """Estimated energy an image, and for the SNNs its product with T."""
+    """Estimated energy per image, and for the SNNs its product with T."""
     ran, spiking = stages(results), spiking_stages(results)
     sizes = [len(group) + 0.5 for group in (ran, spiking) if group]
     figure, grid = _panels(1.2 + 0.4 * sum(sizes), len(sizes), grid="x", height_ratios=sizes)
     _bars(grid[0, 0], results, {key: ran[key]["energy_pj"] for key in ran}, units.joules)
-    grid[0, 0].set_xlabel("energy an image")
+    grid[0, 0].set_xlabel("energy per image")
     if spiking:
         products = {key: stage["energy_delay_pj_steps"] for key, stage in spiking.items()}
         _bars(grid[1, 0], results, products, units.joule_steps)

@@ -57,8 +57,10 @@ def _spikes(results: Results) -> str:
     note = "As in Figure 3 of Rathi et al. (2020). v is the layer's threshold."
     if "converted" in ran and "hybrid" in ran and (before := mean_spikes(results, "converted")):
         share = units.ratio(mean_spikes(results, "hybrid"), before)
-        note += f" The hybrid network fires {share} as many spikes as the converted one."
-    figure = image(figures.spikes_by_layer(results), "Spikes a neuron and threshold of each layer")
+        note += f" The fine-tuned network fires {share} as many spikes as the converted one."
+    figure = image(
+        figures.spikes_by_layer(results), "Spikes per neuron and threshold of each layer"
+    )
     return section("Spikes by layer", figure, element("p", note))
 
 
@@ -73,7 +75,7 @@ def _operations(results: Results) -> str:
         }
         for stage in ran.values()
     ]
-    rows = [["an image", *(label(results, key) for key in ran)]]
+    rows = [["per image", *(label(results, key) for key in ran)]]
     for kind in counts[0]:
         rows.append([kind.replace("_", " "), *(units.prefixed(count[kind]) for count in counts)])
     note = (
@@ -82,7 +84,7 @@ def _operations(results: Results) -> str:
         "computed once. Neither count includes padding. The remaining rows are work that is done "
         "whether or not anything spikes; for the ANN a neuron update is a ReLU."
     )
-    figure = image(figures.operations(results), "Operations an image for each network")
+    figure = image(figures.operations(results), "Operations per image for each network")
     return section("Operations", figure, markup.table(rows), element("p", note))
 
 

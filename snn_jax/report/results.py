@@ -9,7 +9,7 @@ NAMES = {
     "ann": "ANN",
     "converted_long": "converted, long T",
     "converted": "converted",
-    "hybrid": "hybrid",
+    "hybrid": "fine-tuned",
 }
 
 
@@ -22,11 +22,20 @@ def spiking_stages(results: Results) -> dict[str, dict[str, Any]]:
     return {key: stage for key, stage in stages(results).items() if key != "ann"}
 
 
+def kept_converted(results: Results) -> bool:
+    """Whether fine-tuning ran and never beat its start."""
+    return (results.get("hybrid") or {}).get("best_step") == 0
+
+
+def name(results: Results, key: str) -> str:
+    return "converted (kept)" if key == "hybrid" and kept_converted(results) else NAMES[key]
+
+
 def label(results: Results, key: str) -> str:
-    """A stage's name with its T, such as "hybrid, T=100"."""
+    """A stage's name with its T, such as "fine-tuned, T=100"."""
     if key == "ann":
         return NAMES[key]
-    return f"{NAMES[key.removesuffix('_long')]}, T={results[key]['timesteps']}"
+    return f"{name(results, key.removesuffix('_long'))}, T={results[key]['timesteps']}"
 
 
 def standard_error(accuracy: float, examples: int) -> float:
@@ -39,7 +48,7 @@ def standard_error(accuracy: float, examples: int) -> float:
 
 
 def mean_spikes(results: Results, key: str) -> float:
-    """Spikes a neuron over all T steps: Σ n[l]·spikes[l] / Σ n[l], for n[l] neurons in layer l."""
+    """Spikes per neuron over T steps: Σ n[l]·spikes[l] / Σ n[l], for n[l] neurons in layer l."""
     sizes = [layer["neurons"] for layer in results["layers"]]
     layers = zip(sizes, results[key]["spikes_per_neuron"], strict=True)
     return sum(size * spikes for size, spikes in layers) / max(1, sum(sizes))

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from snn_jax.kernels.cpu.allocation import make_room, release_freed_memory
+from snn_jax.kernels.cpu import make_room, release_freed_memory
 
 OPTIONS = {
     # By default XLA starts whatever can start, so that all layers' buffers are alive at once.

@@ -10,14 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
+from snn_jax import fields
 from snn_jax.data import Split, evaluation_batches
-from snn_jax.graph.network import Images, Network, Weights
+from snn_jax.fields import DEFAULTS
+from snn_jax.graph.ann import run_ann
+from snn_jax.graph.network import Images, Network
+from snn_jax.graph.running import Weights
 from snn_jax.runtime import devices, progress
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.compiling import compile_on_call
-from snn_jax.simulation import running
-from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.simulation import arguments, batching
+from snn_jax.simulation.simulate import simulate
+from snn_jax.simulation.snn import SNN, Simulation
 from snn_jax.spiking import encodings
 
 ANN_STEPS = 8  # an ANN's batch is sized like that of an SNN with this many steps
@@ -46,26 +52,36 @@ def evaluate(
     network: Network,
     snn: SNN,
     simulation: Simulation,
-    split: Split,
+    split: Split | tuple[ArrayLike, ArrayLike],
     *,
-    seed: int = 0,
+    seed: int = DEFAULTS["seed"],
     title: str | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Evaluation:
-    """Simulate every image once. The accuracy after each step comes from that one simulation."""
+    """Simulate every image once. The accuracy after each step comes from that one simulation.
+
+    `split` may also be (images, labels). A network with `class_names` matches classes by name.
+    """
+    arguments.check_simulation(network, simulation)
+    arguments.check_snn(network, snn)
+    fields.check("", seed=seed)
+    split = arguments.as_split(network, split)
     return _average(_snn_measure(network, simulation), snn, split, seed, title, checkpoints)
 
 
 def evaluate_ann(
     network: Network,
     weights: Weights,
-    split: Split,
+    split: Split | tuple[ArrayLike, ArrayLike],
     *,
-    precision: str = "float32",
+    precision: str = DEFAULTS["precision"],
     title: str | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> Evaluation:
     """Run every image once through the ANN."""
+    arguments.check_weights(network, weights)
+    fields.check("", precision=precision)
+    split = arguments.as_split(network, split)
     return _average(_ann_measure(network, precision), weights, split, 0, title, checkpoints)
 
 
@@ -76,12 +92,6 @@ def snn_logits(
     return _logits(_snn_measure(network, simulation), snn, images, seed)
 
 
-def ann_logits(
-    network: Network, weights: Weights, images: np.ndarray, precision: str = "float32"
-) -> np.ndarray:
-    return _logits(_ann_measure(network, precision), weights, images, 0)
-
-
 def image_keys(images: np.ndarray, seed: int) -> np.ndarray:
     """Key data, uint32 [N, 2], from the pixels: an image gets the same spikes in any company."""
     return np.array([(seed, zlib.crc32(image.tobytes())) for image in images], np.uint32)
@@ -90,32 +100,25 @@ def image_keys(images: np.ndarray, seed: int) -> np.ndarray:
 @lru_cache(maxsize=4)
 def _snn_measure(network: Network, simulation: Simulation) -> _Measure:
     def run(snn: SNN, images: Images, keys: Array) -> tuple:
-        carry, leaders = running.simulate(network, snn, simulation, images, keys)
-        logits = jnp.exp(snn.log_scale) * carry.readout / simulation.timesteps
+        output = simulate(network, snn, simulation, images, keys)
         rates = encodings.input_rates(network.scale(images), simulation.input_gain)
-        input_spikes = rates * simulation.timesteps
-        return logits, leaders.T, tuple(state.spike_count for state in carry.layers), input_spikes
+        leaders = output.logits_by_step.argmax(-1).T
+        return output.logits, leaders, output.spike_counts, rates * simulation.timesteps
 
-    return _parallel(run, running.images_at_once(network, simulation.timesteps))
+    return _parallel(run, batching.images_at_once(network, simulation.timesteps))
 
 
 @lru_cache(maxsize=4)
 def _ann_measure(network: Network, precision: str) -> _Measure:
     def run(weights: Weights, images: Images, keys: Array) -> tuple:
-        activity = []
-
-        def activate(currents: Array, dropout: float = 0.0) -> Array:
-            activity.append(jax.nn.relu(currents))
-            return activity[-1].astype(precision)
-
         pixels = network.scale(images)
-        logits = network.forward(weights)(pixels.astype(precision), activate)
+        logits, activity = run_ann(network, weights, pixels, precision)
         return logits, logits.argmax(-1)[:, None], tuple(activity), jnp.zeros_like(pixels)
 
-    return _parallel(run, running.images_at_once(network, ANN_STEPS))
+    return _parallel(run, batching.images_at_once(network, ANN_STEPS))
 
 
-def _parallel(run: Callable, images_a_device: int) -> _Measure:
+def _parallel(run: Callable, images_per_device: int) -> _Measure:
     def apply(parameters: Any, images: Images, labels: Array, keys: Array) -> tuple:
         logits, leaders, activity, inputs = run(parameters, images, jax.random.wrap_key_data(keys))
         each = Evaluation(leaders == labels[:, None], activity, inputs)
@@ -124,7 +127,7 @@ def _parallel(run: Callable, images_a_device: int) -> _Measure:
         return lax.all_gather(logits, devices.AXIS, tiled=True), lax.psum(sums, devices.AXIS)
 
     on_devices = compile_on_call(jax.pmap(apply, devices.AXIS))
-    return _Measure(on_devices, images_a_device * jax.device_count())
+    return _Measure(on_devices, images_per_device * jax.device_count())
 
 
 def _logits(measure: _Measure, parameters: Any, images: np.ndarray, seed: int) -> np.ndarray:

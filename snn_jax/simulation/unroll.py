@@ -1,31 +1,25 @@
-"""Run a whole network over time (Algorithm 3), a block of steps at once.
+"""The simulator: a whole network over time (Algorithm 3), a block of steps at once.
 
 Inside a block the network runs layer by layer with time folded into the batch, so convolutions
 are large, and only the cheap neuron update goes step by step.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from snn_jax.models.layers import Forward
-from snn_jax.spiking import neurons
-from snn_jax.spiking.surrogates import Surrogate
+from snn_jax.graph.network import Images, Network
+from snn_jax.graph.running import run
+from snn_jax.simulation.snn import SNN, Rule, Simulation
+from snn_jax.spiking import bits, encodings, neurons
 
+# The input at the steps that it is asked for, or a single step if the input is constant.
 Inputs = Callable[[Int[Array, " block"]], Float[Array, "block batch ..."]]
-
-
-class Cell(NamedTuple):
-    """What sets one layer of neurons apart. Each array broadcasts against [batch, ...]."""
-
-    threshold: Array
-    leak: Array
-    spike_weight: Array  # what a spike is worth to the next layer
 
 
 class Carry(NamedTuple):
@@ -33,20 +27,27 @@ class Carry(NamedTuple):
     readout: Float[Array, "batch classes"]  # U of Eq. 4
 
 
-def at_rest(batch: int, shapes: Sequence[tuple[int, ...]], classes: int) -> Carry:
+class Block(NamedTuple):
+    """What happened in one block. Each array is [block, batch, ...]."""
+
+    currents: list[Array]  # of each layer; zero at steps that it does not take in
+    spikes: list[Array]
+    readouts: Array  # U after each step
+
+
+def encode(network: Network, simulation: Simulation, images: Images, keys: PRNGKeyArray) -> Inputs:
+    """Each image has a key, so its batch does not matter."""
+    pixels = network.scale(images)
+    if simulation.encoding == "direct":
+        return lambda steps: pixels[None].astype(simulation.precision)
+    poisson = jax.vmap(partial(encodings.poisson, gain=simulation.input_gain), (0, 0, None), 1)
+    return lambda steps: poisson(keys, pixels, steps).astype(simulation.precision)
+
+
+def at_rest(network: Network, batch: int) -> Carry:
     """Algorithm 2."""
-    layers = tuple(neurons.resting_state((batch, *shape)) for shape in shapes)
-    return Carry(layers, jnp.zeros((batch, classes)))
-
-
-def fold(x: Float[Array, "block batch ..."]) -> Float[Array, "block*batch ..."]:
-    return x.reshape(-1, *x.shape[2:])
-
-
-def unfold(x: Float[Array, "rows ..."], block: int, batch: int) -> Float[Array, "block batch ..."]:
-    """Undo `fold`. What was computed once for a constant input is repeated for every step."""
-    x = x.reshape(-1, batch, *x.shape[1:])
-    return jnp.broadcast_to(x, (block, *x.shape[1:]))
+    layers = tuple(neurons.resting_state((batch, *layer.shape)) for layer in network.layers)
+    return Carry(layers, jnp.zeros((batch, network.classes)))
 
 
 def first_step(layer: int, layers: int, settling: int) -> int:
@@ -60,59 +61,84 @@ def first_step(layer: int, layers: int, settling: int) -> int:
     return settling * layer // layers
 
 
+def unroll(
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    inputs: Inputs,
+    carry: Carry,
+    rule: Rule = Rule(),  # noqa: B008 (it is frozen)
+    *,
+    start: Array | int = 0,
+    masks: Sequence[Array] = (),
+    replay: Mapping[int, Array] | None = None,
+    observe: Callable[[Block], Any] = lambda block: None,
+    longest_block: int = neurons.MAX_BLOCK,
+) -> tuple[Carry, Any]:
+    """Simulate from step `start` to the end of `rule`'s window, or to T.
+
+    Dropout `masks` hold for all steps. A layer in `replay` is not simulated, but fires the words of
+    spikes [blocks, batch, ...] given for it. Returns the new carry, and what `observe` made of each
+    block, stacked. The compiler drops whatever neither depends on.
+    """
+    steps = rule.window or simulation.timesteps
+    blocks, block = neurons.split_steps(steps, longest_block)
+    stop, batch = jnp.minimum(simulation.timesteps, start + steps), len(carry.readout)
+    thresholds = snn.thresholds if rule.learn_thresholds else lax.stop_gradient(snn.thresholds)
+    leaks = snn.leaks if rule.learn_leaks else lax.stop_gradient(snn.leaks)
+    worth = [theta * masks[layer] if masks else theta for layer, theta in enumerate(thresholds)]
+    # Under jit, layers of one shape are traced and differentiated once.
+    spike = jax.jit(partial(neurons.spike, surrogate=rule.surrogate, gate=rule.gate))
+
+    def advance(carry: Carry, part: tuple[Array, Mapping[int, Array]]) -> tuple[Carry, Any]:
+        (first, words), states = part, list(carry.layers)
+        now, live = first + jnp.arange(block), jnp.clip(stop - first, 0, block)
+        x, all_currents, all_spikes = fold(inputs(now)), [], []
+
+        def heard(layer: int, currents: Array) -> Array:
+            currents = _unfold(currents, block, batch)
+            wait = first_step(layer, len(states), simulation.settling)
+            return _only_at(now >= wait, currents) if wait else currents
+
+        def activate(layer: int, currents: Array) -> Array:
+            currents = heard(layer, currents).astype(jnp.float32)
+            if layer in words:
+                spikes = bits.unpack(words[layer], block).astype(jnp.float32)
+            else:
+                cell = thresholds[layer], leaks[layer]
+                states[layer], spikes = spike(states[layer], currents, *cell, live)
+            all_currents.append(_only_at(now < stop, currents))
+            all_spikes.append(spikes)
+            # Broadcast in full, it would be kept outside the scan, as large as a block of spikes.
+            return fold(spikes * lax.broadcast_to_rank(worth[layer], spikes.ndim)).astype(x.dtype)
+
+        currents = run(network.graph, snn.weights, x, activate)
+        currents = _only_at(now < stop, heard(len(states), currents))
+        seen = Block(all_currents, all_spikes, carry.readout[None] + jnp.cumsum(currents, 0))
+        return Carry(tuple(states), carry.readout + currents.sum(0)), observe(seen)
+
+    fraction = simulation.initial_potential * (start == 0)
+    charged = tuple(
+        state._replace(charge=state.charge + leak * fraction * threshold)
+        for state, threshold, leak in zip(carry.layers, thresholds, leaks, strict=True)
+    )
+    keep_bits = jax.checkpoint_policies.save_only_these_names(neurons.STORED)
+    return lax.scan(
+        jax.checkpoint(advance, policy=keep_bits, prevent_cse=False),
+        carry._replace(layers=charged),
+        (start + block * jnp.arange(blocks), dict(replay or {})),
+    )
+
+
+def fold(x: Float[Array, "block batch ..."]) -> Float[Array, "block*batch ..."]:
+    return x.reshape(-1, *x.shape[2:])
+
+
+def _unfold(x: Float[Array, "rows ..."], block: int, batch: int) -> Float[Array, "block batch ..."]:
+    """Undo `fold`. What was computed once for a constant input is repeated for every step."""
+    x = x.reshape(-1, batch, *x.shape[1:])
+    return jnp.broadcast_to(x, (block, *x.shape[1:]))
+
+
 def _only_at(steps: Array, x: Float[Array, "block ..."]) -> Float[Array, "block ..."]:
     return jnp.where(steps.reshape(-1, *[1] * (x.ndim - 1)), x, 0.0)
-
-
-def unroll(
-    forward: Forward,
-    inputs: Inputs,
-    cells: Sequence[Cell],
-    carry: Carry,
-    steps: int,
-    start: Array | int = 0,
-    stop: Array | int = neurons.MAX_TIMESTEPS,
-    surrogate: Surrogate = neurons.STDB,
-    gate: bool = False,
-    longest_block: int = neurons.MAX_BLOCK,
-    settling: int = 0,
-) -> tuple[Carry, Int[Array, "steps batch"]]:
-    """Simulate `steps` steps from `start`, or up to `stop` if that comes first.
-
-    `inputs` gives the input at the steps that it is asked for, or a single step if the input is
-    constant. Returns the new carry and the class that leads the readout after each step.
-    """
-    blocks, block = neurons.split_steps(steps, longest_block)
-    stop = jnp.minimum(stop, start + steps)
-    batch = len(carry.readout)
-    # Under jit, layers of one shape are traced and differentiated once.
-    spike = jax.jit(partial(neurons.spike, surrogate=surrogate, gate=gate))
-
-    def advance(carry: Carry, first: Array) -> tuple[Carry, Array]:
-        live = jnp.clip(stop - first, 0, block)
-        now = first + jnp.arange(block)
-        x = fold(inputs(now))
-        states: list[neurons.State] = []
-
-        def heard(currents: Array) -> Array:
-            currents = unfold(currents, block, batch)
-            if wait := first_step(len(states), len(cells), settling):
-                return _only_at(now >= wait, currents)
-            return currents
-
-        def activate(currents: Array, dropout: float = 0.0) -> Array:
-            state, cell = carry.layers[len(states)], cells[len(states)]
-            state, spikes = spike(state, heard(currents), cell.threshold, cell.leak, live)
-            states.append(state)
-            # Broadcast in full, it would be kept outside the scan, as large as a block of spikes.
-            weight = lax.broadcast_to_rank(cell.spike_weight, spikes.ndim)
-            return fold(spikes * weight).astype(x.dtype)
-
-        currents = _only_at(now < stop, heard(forward(x, activate)))
-        leaders = jnp.argmax(carry.readout[None] + jnp.cumsum(currents, 0), -1)
-        return Carry(tuple(states), carry.readout + currents.sum(0)), leaders
-
-    keep_bits = jax.checkpoint_policies.save_only_these_names(neurons.STORED)
-    advance = jax.checkpoint(advance, policy=keep_bits, prevent_cse=False)
-    carry, leaders = lax.scan(advance, carry, start + block * jnp.arange(blocks))
-    return carry, fold(leaders)[:steps]

@@ -19,6 +19,12 @@ def unpack(word: Word, steps: int) -> Bool[Array, "steps *neurons"]:
     return get_bit(word[None], jnp.arange(steps).reshape(-1, *[1] * word.ndim))
 
 
+def pack(spikes: Array) -> Word:
+    """Undo `unpack`, for spikes [steps, ...] of 0 and 1."""
+    steps = jnp.arange(len(spikes), dtype=jnp.uint32).reshape(-1, *[1] * (spikes.ndim - 1))
+    return (spikes.astype(jnp.uint32) << steps).sum(0)
+
+
 def latest(word: Word, step: Int[Array, ""] | int, otherwise: Array) -> Int[Array, "*neurons"]:
     """The position of the last set bit up to `step`, or `otherwise` where there is none."""
     so_far = word << jnp.uint32(31 - step)

@@ -10,6 +10,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from snn_jax.errors import InputError
 from snn_jax.spiking import bits, surrogates
 from snn_jax.spiking.surrogates import Surrogate
 
@@ -180,9 +181,11 @@ def lif(
     [0.0, 0.0, 1.0, 0.0, 0.0, 1.0]
     """
     drive = jnp.asarray(currents, jnp.float32)
-    steps, *shape = drive.shape
+    steps, *shape = drive.shape or (0,)
     if not 1 <= steps <= MAX_TIMESTEPS:
-        raise ValueError(f"currents must have 1 to {MAX_TIMESTEPS} steps on axis 0, not {steps}")
+        raise InputError(f"currents must have 1 to {MAX_TIMESTEPS} steps on axis 0, not {steps}.")
+    if not callable(surrogate):
+        raise InputError("`surrogate` must be a function, such as snn_jax.surrogates.stdb().")
     blocks, block = split_steps(steps)
     drive = jnp.pad(drive, [(0, blocks * block - steps)] + [(0, 0)] * len(shape))
     v, decay = (jnp.broadcast_to(jnp.asarray(x, jnp.float32), shape) for x in (threshold, leak))

@@ -13,9 +13,10 @@ from jax import Array
 __all__ = ["exponential", "linear", "stdb"]
 
 Surrogate = Callable[[Array, Array], Array]
+ALPHA = 0.3
 
 
-def stdb(alpha: float = 0.3, beta: float = 0.01) -> Surrogate:
+def stdb(alpha: float = ALPHA, beta: float = 0.01) -> Surrogate:
     """α·exp(−β·Δt), the paper's spike-timing dependent surrogate (Eq. 11).
 
     >>> round(float(stdb(alpha=0.3, beta=0.01)(z=0.0, dt=100.0)), 4)
@@ -24,12 +25,12 @@ def stdb(alpha: float = 0.3, beta: float = 0.01) -> Surrogate:
     return lambda z, dt: alpha * jnp.exp(-beta * dt)
 
 
-def linear(alpha: float = 0.3) -> Surrogate:
+def linear(alpha: float = ALPHA) -> Surrogate:
     """α·max(0, 1 − |z|) (Eq. 13)."""
     return lambda z, dt: alpha * jnp.maximum(0.0, 1.0 - jnp.abs(z))
 
 
-def exponential(alpha: float = 0.3, beta: float = 1.0) -> Surrogate:
+def exponential(alpha: float = ALPHA, beta: float = 1.0) -> Surrogate:
     """α·exp(−β·|z|) (Eq. 14)."""
     return lambda z, dt: alpha * jnp.exp(-beta * jnp.abs(z))
 

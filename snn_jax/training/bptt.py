@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,30 +12,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from snn_jax.graph.network import Images, Network
-from snn_jax.simulation import running, unroll
-from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.simulation import batching, unroll
+from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.spiking import neurons
-from snn_jax.spiking.surrogates import Surrogate
 
 Targets = Float[Array, "batch classes"]  # one-hot labels, or any distribution over the classes
 Totals = tuple[Float[Array, ""], SNN]  # a loss and its gradient
-
-
-@dataclass(frozen=True)
-class Rule:
-    """How an SNN learns.
-
-    `gate` stops the gradient at saturated neurons. `window` truncates BPTT. `spike_penalty` and
-    `spike_budget` are those of `loss`.
-    """
-
-    surrogate: Surrogate = neurons.STDB
-    gate: bool = False
-    window: int | None = None
-    spike_penalty: float = 0.0
-    spike_budget: float = 0.0
-    learn_thresholds: bool = False
-    learn_leaks: bool = False
 
 
 def loss(
@@ -43,7 +25,7 @@ def loss(
 ) -> Float[Array, " batch"]:
     """Cross-entropy of s·U[t]/T (Eq. 5 and 6), plus spike_penalty·max(0, n − spike_budget)/T.
 
-    n is an image's spikes a neuron so far. STDB cannot revive a neuron that has gone silent, so
+    n is an image's spikes per neuron so far. STDB cannot revive a neuron that has gone silent, so
     without a budget the penalty goes on silencing them.
     """
     logits = jnp.exp(log_scale) * carry.readout / steps
@@ -72,25 +54,10 @@ def backpropagate(
     """
     steps = simulation.timesteps
     window = rule.window or steps
+    simulate = partial(unroll.unroll, masks=masks, longest_block=longest_block)
 
     def window_loss(snn: SNN, carry: unroll.Carry, start: Array) -> tuple[Array, unroll.Carry]:
-        if not rule.learn_thresholds:
-            snn = snn._replace(thresholds=lax.stop_gradient(snn.thresholds))
-        if not rule.learn_leaks:
-            snn = snn._replace(leaks=lax.stop_gradient(snn.leaks))
-        carry, _ = unroll.unroll(
-            network.forward(snn.weights),
-            inputs,
-            running.cells(snn, masks),
-            running.precharge(carry, snn, simulation.initial_potential * (start == 0)),
-            window,
-            start,
-            stop=steps,
-            surrogate=rule.surrogate,
-            gate=rule.gate,
-            longest_block=longest_block,
-            settling=simulation.settling,
-        )
+        carry, _ = simulate(network, snn, simulation, inputs, carry, rule, start=start)
         return loss(carry, targets, snn.log_scale, steps, rule).sum(), carry
 
     def add_window(state: tuple[unroll.Carry, Totals], start: Array) -> tuple[Any, None]:
@@ -98,7 +65,7 @@ def backpropagate(
         (value, carry), gradient = jax.value_and_grad(window_loss, has_aux=True)(snn, carry, start)
         return (carry, jax.tree.map(jnp.add, totals, (value, gradient))), None
 
-    rest = running.at_rest(network, len(targets))
+    rest = unroll.at_rest(network, len(targets))
     (_, totals), _ = lax.scan(add_window, (rest, totals), jnp.arange(0, steps, window))
     return totals
 
@@ -110,18 +77,18 @@ def loss_and_gradient(
     micro_batch: int | None = None,
     longest_block: int = neurons.MAX_BLOCK,
 ) -> Callable[[SNN, Images, Array, PRNGKeyArray], Totals]:
-    """The function from (snn, images, targets, one key an image) to the mean loss and its gradient.
+    """The function from (snn, images, targets, one key per image) to the mean loss and gradient.
 
     It goes through the batch a few images at once. `micro_batch` and `longest_block` bound its
     memory and change no result.
     """
-    most = micro_batch or running.images_at_once(network, rule.window or simulation.timesteps)
+    most = micro_batch or batching.images_at_once(network, rule.window or simulation.timesteps)
 
     def evaluate(snn: SNN, images: Images, targets: Array, keys: PRNGKeyArray) -> Totals:
         def add_images(totals: Totals, part: tuple[Array, Array, Array]) -> tuple[Totals, None]:
             images, targets, keys = part
             input_keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
-            inputs = running.encode(network, simulation, images, input_keys)
+            inputs = unroll.encode(network, simulation, images, input_keys)
             masks = network.dropout_masks(dropout_keys)
             return backpropagate(
                 network, simulation, rule, snn, inputs, targets, masks, totals, longest_block

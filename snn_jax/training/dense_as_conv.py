@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from snn_jax.errors import InputError
-from snn_jax.graph.network import Network, Weights
+from snn_jax.graph.network import Network
+from snn_jax.graph.running import Weights
 from snn_jax.models.layers import Conv
 from snn_jax.models.vgg import POOL, VGG
 
@@ -51,10 +52,12 @@ def twin(network: Network) -> Network:
 
 def write_out(twin: Network, weights: Weights) -> Weights:
     """The VGG's weights that compute what `weights` do in its twin."""
-    pools = twin.module.features.count(POOL)
+    vgg = twin.module
+    assert isinstance(vgg, VGG)
+    pools = vgg.features.count(POOL)
     height, width = (side >> pools for side in twin.image_shape[:2])
     whole = dict(weights)
-    for layer in twin.layers[len(twin.layers) - len(twin.module.hidden) :]:
+    for layer in twin.layers[len(twin.layers) - len(vgg.hidden) :]:
         whole[layer.name] = {"kernel": _as_matrix(weights[layer.name]["kernel"], height, width)}
         height, width, _ = layer.shape
     return whole

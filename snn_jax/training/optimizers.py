@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from snn_jax.simulation.running import SNN
+from snn_jax.errors import InputError
+from snn_jax.simulation.snn import SNN
 
-ANN_OPTIMIZERS = ("sgd", "adamw", "muon")
 WARM_UP_STEPS = 20
 LOGIT_SCALE_RATE = 1e-2
 NEURON_RATE = 3e-3
@@ -51,8 +51,10 @@ def _slow_if_wide(update: Any, _: Any) -> Any:
     return update * min(1, WIDE / len(update)) if update.ndim == 2 else update
 
 
-def for_snn(learning_rate: float, steps: int) -> optax.GradientTransformation:
-    """Adam with warm-up and cosine decay.
+def for_snn(
+    learning_rate: float, steps: int, for_weights: optax.GradientTransformation | None = None
+) -> optax.GradientTransformation:
+    """Adam with warm-up and cosine decay, except for the weights if `for_weights` is given.
 
     Thresholds move in proportion to their size, which differs widely between layers, and leaks
     stay within [0, 1]. Neither moves unless the rule gives it a gradient.
@@ -72,11 +74,44 @@ def for_snn(learning_rate: float, steps: int) -> optax.GradientTransformation:
             log_scale=-LOGIT_SCALE_RATE * direction.log_scale,
         )
 
-    return optax.chain(
+    adam = optax.chain(
         optax.scale_by_adam(),
         optax.scale_by_schedule(_one_cycle(1.0, min(WARM_UP_STEPS, steps // 2 + 1), steps)),
         optax.stateless(apply_rates),  # type: ignore[arg-type]
     )
+    if for_weights is None:
+        return adam
+    check(for_weights)
+
+    def init(snn: Any) -> Any:
+        return for_weights.init(snn.weights), adam.init(snn._replace(weights={}))
+
+    def update(gradient: Any, state: Any, snn: Any = None, **extra: Any) -> Any:
+        own = optax.with_extra_args_support(for_weights)
+        weights, first = own.update(gradient.weights, state[0], snn.weights, **extra)
+        rest, second = adam.update(
+            gradient._replace(weights={}), state[1], snn._replace(weights={})
+        )
+        return rest._replace(weights=weights), (first, second)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def check(optimizer: Any) -> None:
+    """Refuse what cannot make an update from a gradient, the parameters and the loss as `value`."""
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(
+            f"`optimizer` is a {type(optimizer).__name__}; give one such as optax.adam(1e-3)."
+        )
+    x, update = {"kernel": jnp.ones((2, 2))}, optax.with_extra_args_support(optimizer).update
+    try:
+        jax.eval_shape(lambda: update(x, optimizer.init(x), x, value=1.0))
+    except Exception as error:  # one that is made for a certain tree may fail here in any way
+        if isinstance(error, TypeError) and "required keyword" in str(error):
+            raise InputError(
+                f"`optimizer` needs more than a gradient and the loss ({error}); "
+                "choose another, or write your own loop around snn_jax.simulate."
+            ) from error
 
 
 def _one_cycle(peak: float, warm_up: int, steps: int) -> optax.Schedule:

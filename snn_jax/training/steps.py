@@ -9,10 +9,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from snn_jax.graph.network import Images, Network, Weights
+from snn_jax.graph.ann import ann_logits
+from snn_jax.graph.network import Images, Network
+from snn_jax.graph.running import Weights
 from snn_jax.runtime import devices
-from snn_jax.simulation import running
-from snn_jax.simulation.running import Simulation
+from snn_jax.simulation.snn import Rule, Simulation
 from snn_jax.training import bptt
 
 
@@ -38,7 +39,7 @@ def ann_step(
     noise_steps: int | None = None,
 ) -> Step:
     def loss(weights: Weights, images: Images, targets: Array, keys: Array) -> Array:
-        logits = running.ann_logits(network, weights, images, precision, keys, noise_steps)
+        logits = ann_logits(network, weights, images, precision, keys, noise_steps)
         return optax.softmax_cross_entropy(logits, targets).mean()
 
     return _parallel(jax.value_and_grad(loss), optimizer)
@@ -47,15 +48,17 @@ def ann_step(
 def finetune_step(
     network: Network,
     simulation: Simulation,
-    rule: bptt.Rule,
+    rule: Rule,
     optimizer: optax.GradientTransformation,
 ) -> Step:
     return _parallel(bptt.loss_and_gradient(network, simulation, rule), optimizer)
 
 
 def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformation) -> Step:
-    def update(state: TrainState, gradient: Any) -> TrainState:
-        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.parameters)
+    def update(state: TrainState, gradient: Any, loss: Array) -> TrainState:
+        updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+            gradient, state.optimizer, state.parameters, value=loss
+        )
         return TrainState(optax.apply_updates(state.parameters, updates), optimizer_state)
 
     def step(state: TrainState, batch: Batch) -> tuple[TrainState, Array]:
@@ -63,6 +66,6 @@ def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformati
         own = loss_and_gradient(state.parameters, batch.images, batch.targets, keys)
         # Even on one device, the mean would copy the gradient.
         loss, gradient = lax.pmean(own, devices.AXIS) if jax.device_count() > 1 else own
-        return devices.in_place(update, state, gradient), loss
+        return devices.in_place(update, state, gradient, loss), loss
 
     return jax.pmap(step, devices.AXIS, donate_argnums=0)

@@ -9,7 +9,7 @@ import snn_jax
 from snn_jax import SNN, Network, Simulation, balance_thresholds, normalise_weights
 from snn_jax.conversion import balancing
 from snn_jax.models import VGG, ResNet
-from snn_jax.simulation import running
+from snn_jax.simulation import batching, unroll
 from snn_jax.simulation.evaluation import image_keys
 
 GOLDEN = np.load(Path(__file__).parents[1] / "golden" / "network.npz")
@@ -23,28 +23,32 @@ def test_finds_the_reference_maxima(monkeypatch):
     names = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"
     weights = {name: {"kernel": jnp.float32(GOLDEN[f"kernel_{i}"])} for i, name in enumerate(names)}
     spikes = jnp.float32(GOLDEN["inputs"])
-    monkeypatch.setattr(running, "encode", lambda *_: lambda steps: spikes[steps])
+    monkeypatch.setattr(unroll, "encode", lambda *_: lambda steps: spikes[steps])
     found = balance_thresholds(CHAIN, weights, Simulation(20), IMAGES[:3], leak=0.95)
     np.testing.assert_allclose(found, GOLDEN["maxima"], rtol=1e-4)
 
 
-def test_matches_one_whole_simulation_a_layer_across_shortcuts_blocks_and_batches(monkeypatch):
-    weights, simulation = RESNET.init(), Simulation(29)
-    x = running.encode(RESNET, simulation, IMAGES, KEYS)(jnp.arange(29)).reshape(-1, 8, 8, 3)
+@pytest.mark.parametrize("settling", [0, 20])
+def test_matches_one_simulation_per_layer_across_shortcuts_blocks_and_batches(
+    monkeypatch, settling
+):
+    weights, simulation = RESNET.init(), Simulation(29, settling=settling)
+    x = unroll.encode(RESNET, simulation, IMAGES, KEYS)(jnp.arange(29)).reshape(-1, 8, 8, 3)
 
     @jax.jit
     def maxima():
         found = []
 
         def activate(currents, dropout=0.0):
-            found.append(currents.max())
-            spikes = snn_jax.lif(currents.reshape(29, -1), found[-1], leak=0.99)
+            heard = currents.reshape(29, -1).at[: settling * len(found) // 7].set(0)
+            found.append(heard.max())
+            spikes = snn_jax.lif(heard, found[-1], leak=0.99)
             return spikes.reshape(currents.shape) * found[-1]
 
-        RESNET.forward(weights)(x, activate)
+        RESNET.module.apply({"params": weights}, x, activate)
         return jnp.array(found)
 
-    monkeypatch.setattr(running, "images_at_once", lambda *_: 2)
+    monkeypatch.setattr(batching, "images_at_once", lambda *_: 2)
     found = balance_thresholds(RESNET, weights, simulation, IMAGES, leak=0.99)
     np.testing.assert_allclose(np.cumprod(found), maxima(), rtol=1e-4)
 
@@ -68,18 +72,13 @@ def test_weight_normalisation_gives_the_same_spikes_and_logits():
     simulation, thresholds = Simulation(30), tuple(jnp.float32([2.3, 1.1, 0.7, 0.4]))
     balanced = SNN(CHAIN.init(), thresholds, (jnp.float32(0.98),) * 4, jnp.float32(0.5))
     normalised = normalise_weights(CHAIN, balanced)
-    simulate = jax.jit(lambda snn: running.simulate(CHAIN, snn, simulation, IMAGES, KEYS)[0])
+    simulate = jax.jit(lambda snn: snn_jax.simulate(CHAIN, snn, simulation, IMAGES, KEYS))
     before, after = simulate(balanced), simulate(normalised)
     assert np.array(normalised.thresholds).tolist() == [1.0] * 4
-    for old, new in zip(before.layers, after.layers, strict=True):
-        assert old.spike_count.any()
-        np.testing.assert_array_equal(old.spike_count, new.spike_count)
-        np.testing.assert_array_equal(old.last_spike, new.last_spike)
-    np.testing.assert_allclose(
-        np.exp(balanced.log_scale) * before.readout,
-        np.exp(normalised.log_scale) * after.readout,
-        atol=1e-4,
-    )
+    for old, new in zip(before.spike_counts, after.spike_counts, strict=True):
+        assert old.any()
+        np.testing.assert_array_equal(old, new)
+    np.testing.assert_allclose(before.logits_by_step, after.logits_by_step, atol=1e-5)
 
 
 def test_weight_normalisation_refuses_shortcuts():

@@ -71,7 +71,10 @@ def test_diagnosis_names_the_layer_and_the_fix(trained, tiny_dataset, factors, e
     ).snn
     snn = snn._replace(thresholds=tuple(np.float32(factors) * np.array(snn.thresholds)))
     ann = snn_jax.evaluate_ann(network, weights, split)
-    warnings = diagnose(network, snn, ann, snn_jax.evaluate(network, snn, simulation, split))
+    converted = snn_jax.evaluate(network, snn, simulation, split)
+    warnings = diagnose(network, snn, simulation, ann, converted, searched=False)
+    for warning in diagnose(network, snn, simulation, ann, converted, searched=True):
+        assert "Raise snn.timesteps" in warning and "conversion.scale" not in warning
     assert bool(warnings) == bool(expected)
     for part in expected:
         assert part in warnings[0]

@@ -14,7 +14,9 @@ from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.interop.nir_export import to_nir, write
 from snn_jax.models import VGG, AvgPool, Conv, Dense, MaxPool, ResNet, flatten
-from snn_jax.simulation.running import SNN, Simulation, encode, simulate
+from snn_jax.simulation.simulate import simulate
+from snn_jax.simulation.snn import SNN, Simulation
+from snn_jax.simulation.unroll import encode
 
 
 class Mine(nn.Module):
@@ -67,12 +69,12 @@ def assert_same_in_spikingjelly(path, network, snn, simulation, images=None):
     if images is None:
         images = np.random.default_rng(1).integers(0, 256, (2, *network.image_shape), np.uint8)
     keys, steps = jax.random.split(jax.random.key(0), len(images)), simulation.timesteps
-    carry, _ = jax.jit(lambda: simulate(network, snn, simulation, images, keys))()
-    assert all(layer.spike_count.any() for layer in carry.layers)
+    output = jax.jit(lambda: simulate(network, snn, simulation, images, keys))()
+    assert all(counts.any() for counts in output.spike_counts)
     inputs = encode(network, simulation, images, keys)(jnp.arange(steps))
     write(path, network, snn, simulation)
     logits = run_in_spikingjelly(path, jnp.broadcast_to(inputs, (steps, *images.shape)))
-    np.testing.assert_allclose(logits, carry.readout * jnp.exp(snn.log_scale) / steps, atol=1e-4)
+    np.testing.assert_allclose(logits, output.logits, atol=1e-4)
 
 
 @pytest.mark.parametrize(

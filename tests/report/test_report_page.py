@@ -66,7 +66,7 @@ class Page(HTMLParser):
 def test_table_has_sampling_errors_and_spikes_weighted_by_layer_size(results):
     assert summary.table(results).splitlines() == [
         "vgg on digits",
-        "network             accuracy (%)      T   spikes a neuron",
+        "network             accuracy (%)      T   spikes per neuron",
         "---------------------------------------------------------",
         "ANN                 90.00 ± 3.00      -                 -",
         "converted, long T   90.00 ± 3.00   2500                80",

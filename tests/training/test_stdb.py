@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 import reference
 
+from snn_jax import simulate
+from snn_jax.fields import PRECISIONS
 from snn_jax.graph.network import Network
 from snn_jax.models import VGG, ResNet
-from snn_jax.simulation import running, unroll
-from snn_jax.simulation.running import SNN, Simulation
+from snn_jax.simulation import unroll
+from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.spiking import surrogates
+from snn_jax.spiking.neurons import State
 from snn_jax.training import bptt
-from snn_jax.training.bptt import Rule
 
 GOLDEN = dict(np.load(Path(__file__).parents[1] / "golden" / "network.npz"))
 GOLDEN_LAYERS = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"
@@ -37,9 +39,8 @@ def golden_inputs(steps):
 
 
 def test_golden_readout():
-    snn, rest = golden_snn(), running.at_rest(GOLDEN_NETWORK, 3)
-    forward = GOLDEN_NETWORK.forward(snn.weights)
-    carry, _ = unroll.unroll(forward, golden_inputs, running.cells(snn), rest, 20)
+    snn, rest = golden_snn(), unroll.at_rest(GOLDEN_NETWORK, 3)
+    carry, _ = unroll.unroll(GOLDEN_NETWORK, snn, Simulation(20), golden_inputs, rest)
     reference.assert_close(carry.readout / snn.thresholds[-1], GOLDEN["potential"])
 
 
@@ -120,11 +121,10 @@ def test_gradient_matches_the_step_by_step_reference(case):
 
 
 def test_only_spikes_over_the_budget_are_penalised():
-    carry = unroll.at_rest(batch=2, shapes=[(3,), (1,)], classes=2)
-    counts = jnp.array([[1.0, 0, 0], [4, 2, 0]]), jnp.array([[1.0], [6]])  # 0.5 and 3 a neuron
-    layers = (state._replace(spike_count=n) for state, n in zip(carry.layers, counts, strict=True))
+    counts = jnp.array([[1.0, 0, 0], [4, 2, 0]]), jnp.array([[1.0], [6]])  # 0.5 and 3 per neuron
+    carry = unroll.Carry(tuple(State(n, n, spike_count=n) for n in counts), jnp.zeros((2, 2)))
     rule = Rule(spike_penalty=5.0, spike_budget=1.0)
-    losses = bptt.loss(carry._replace(layers=tuple(layers)), jnp.eye(2), jnp.zeros(()), 10, rule)
+    losses = bptt.loss(carry, jnp.eye(2), jnp.zeros(()), 10, rule)
     np.testing.assert_allclose(losses, np.log(2) + np.array([0, 5 * (3 - 1) / 10]), rtol=1e-6)
 
 
@@ -157,20 +157,22 @@ def test_inference_has_the_references_spikes_in_any_batch(network, simulation):
     _, (counts, readouts) = reference.simulate(
         network, snn, simulation, Rule(), images, targets, keys, masks
     )
-    simulate = jax.jit(functools.partial(running.simulate, network, snn, simulation))
+    run = jax.jit(functools.partial(simulate, network, snn, simulation))
+    logits = np.exp(snn.log_scale) * readouts / simulation.timesteps
     for part in slice(None), slice(2, 3):
-        carry, leaders = simulate(images[part], keys[part])
-        for state, count in zip(carry.layers, counts, strict=True):
+        output = run(images[part], keys[part])
+        for actual, count in zip(output.spike_counts, counts, strict=True):
             assert count.any()
-            np.testing.assert_array_equal(state.spike_count, count[part])
-        reference.assert_close(carry.readout, readouts[-1, part])
-        np.testing.assert_array_equal(leaders, readouts[:, part].argmax(-1))
+            np.testing.assert_array_equal(actual, count[part])
+        reference.assert_close(output.logits, logits[-1, part])
+        reference.assert_close(output.logits_by_step, logits[:, part])
 
 
 def test_bfloat16_keeps_float32_state_and_tracks_the_float32_gradient():
     snn, images, _, keys = arguments = problem(WIDE_VGG)
     short = Simulation(16, precision="bfloat16")
-    carry, _ = jax.eval_shape(lambda: running.simulate(WIDE_VGG, snn, short, images, keys))
+    inputs, rest = unroll.encode(WIDE_VGG, short, images, keys), unroll.at_rest(WIDE_VGG, BATCH)
+    carry, _ = jax.eval_shape(lambda: unroll.unroll(WIDE_VGG, snn, short, inputs, rest))
     assert {carry.readout.dtype, *(s.charge.dtype for s in carry.layers)} == {np.dtype("float32")}
     actual, expected = (
         gradient_of(WIDE_VGG, s, Rule(), arguments) for s in (short, Simulation(16))
@@ -180,7 +182,7 @@ def test_bfloat16_keeps_float32_state_and_tracks_the_float32_gradient():
     reference.assert_close(actual, expected, tolerance=0.1)
 
 
-@pytest.mark.parametrize("precision", running.PRECISIONS)
+@pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
 def test_lowers_for_accelerators_with_xlas_own_convolution(platform, precision):
     step = bptt.loss_and_gradient(WIDE_VGG, Simulation(30, precision=precision), Rule())

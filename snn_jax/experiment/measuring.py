@@ -1,0 +1,58 @@
+"""A spiking network's accuracy and cost on labelled images, as results.json holds them."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from snn_jax.conversion.balancing import paper_thresholds
+from snn_jax.data import Split
+from snn_jax.errors import InputError
+from snn_jax.experiment import build, folders
+from snn_jax.experiment.run import Run
+from snn_jax.graph.network import Network
+from snn_jax.simulation.costs import ann_costs, costs
+from snn_jax.simulation.evaluation import Evaluation, evaluate
+from snn_jax.simulation.snn import SNN, Simulation
+
+
+def summarise(
+    network: Network, snn: SNN, simulation: Simulation, test: Evaluation
+) -> dict[str, Any]:
+    return {
+        "accuracy": test.accuracy,
+        "timesteps": simulation.timesteps,
+        "spikes_per_neuron": [float(counts.mean()) for counts in test.activity],
+        "thresholds": paper_thresholds(snn.thresholds).tolist(),
+        **costs(network, simulation, test.input_spikes, test.activity),
+        "accuracy_by_step": test.accuracy_by_step.tolist(),
+    }
+
+
+def measure(run: Run, split: Split) -> dict[str, Any]:
+    """What `snn-jax evaluate` reports."""
+    network, seed = run.network, run.config.seed
+    test = evaluate(network, run.snn, run.simulation, split, seed=seed, title="Evaluating")
+    return {
+        **summarise(network, run.snn, run.simulation, test),
+        "test_examples": len(split),
+        "layers": [{"name": x.name, "neurons": math.prod(x.shape)} for x in network.layers],
+        "ann_energy_pj": ann_costs(network)["energy_pj"],
+    }
+
+
+def test_split(folder: Path, run: Run, path: str | None) -> Split:
+    """The test images at `path`, labelled by the run's class names, or else the run's own."""
+    if path:
+        from snn_jax.data.evaluation_data import load_test_split
+
+        return load_test_split(path, run.class_names, run.preprocessing)
+    record = folders.read_record(folders.local_path(folder))
+    fix = f"name the images: snn-jax evaluate {folder} DATA"
+    if "fingerprint" not in record:
+        raise InputError(f"{folder} was made by snn_jax.save, and has no test images; {fix}")
+    if (own := run.config.data.path) and not Path(own).expanduser().exists():
+        raise InputError(f"The images of {folder} are no longer at {own}; {fix}")
+    dataset = build.dataset(run.config)
+    if not folders.same_images(record, record | {"fingerprint": folders.fingerprint(dataset)}):
+        raise InputError(f"The images of {folder} have changed, and so has its test split; {fix}")
+    return dataset.test

@@ -1,0 +1,44 @@
+"""A network as an ANN: its neurons are ReLUs."""
+
+from collections.abc import Sequence
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from snn_jax.graph.network import Images, Network
+from snn_jax.graph.running import Weights, run
+from snn_jax.spiking import encodings
+
+
+def run_ann(
+    network: Network,
+    weights: Weights,
+    pixels: Float[Array, "batch height width channels"],
+    precision: str = "float32",
+    masks: Sequence[Array] | None = None,
+) -> tuple[Float[Array, "batch classes"], list[Array]]:
+    """The logits, and each layer's activations [batch, ...], for scaled pixels."""
+    activations = []
+
+    def activate(layer: int, currents: Array) -> Array:
+        activations.append(jax.nn.relu(currents))
+        return (activations[layer] * (masks[layer] if masks else 1)).astype(precision)
+
+    return run(network.graph, weights, pixels.astype(precision), activate), activations
+
+
+def ann_logits(
+    network: Network,
+    weights: Weights,
+    images: Images,
+    precision: str = "float32",
+    keys: PRNGKeyArray | None = None,
+    noise_steps: int | None = None,
+) -> Float[Array, "batch classes"]:
+    """With `keys`, one per image, as in training: dropout, and `noise_steps` of Poisson noise."""
+    pixels = network.scale(images)
+    if keys is not None and noise_steps:
+        noise_keys, keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+        pixels = jax.vmap(encodings.poisson_mean, (0, 0, None))(noise_keys, pixels, noise_steps)
+    masks = None if keys is None else network.dropout_masks(keys)
+    return run_ann(network, weights, pixels, precision, masks)[0]

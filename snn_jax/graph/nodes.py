@@ -1,0 +1,102 @@
+"""The graph: a network's operations in order, as data that JSON can hold."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from snn_jax.errors import InputError
+from snn_jax.kinds import plain
+from snn_jax.models.layers import KINDS, Layer
+
+
+class Node(NamedTuple):
+    """One operation.
+
+    | kind                       | inputs                 | options                  |
+    |----------------------------|------------------------|--------------------------|
+    | "input"                    |                        |                          |
+    | "weight"                   |                        | its `path` in the tree   |
+    | "constant"                 |                        | `value`, `dtype`         |
+    | "neurons"                  | their current          | `dropout`                |
+    | a layer, such as "Conv"    | x, then its parameters | `fields`, `parameters`   |
+    | a primitive, such as "add" | its operands           | those in `primitives.py` |
+    """
+
+    kind: str
+    name: str
+    shape: tuple[int, ...]  # of a signal, for one image
+    inputs: tuple[int, ...]  # places in the graph
+    options: dict[str, Any]
+
+    @property
+    def is_layer(self) -> bool:
+        return "fields" in self.options
+
+    @property
+    def layer(self) -> Layer:
+        if self.kind not in KINDS:
+            raise InputError(f"{self.name} is a {self.kind}; import that Layer's class first.")
+        return KINDS[self.kind](**self.options["fields"], parent=None)
+
+
+class Neurons(NamedTuple):
+    """One layer of neurons: one call of the module's activation."""
+
+    name: str  # of the layer with weights that last ran before it
+    shape: tuple[int, ...]
+    dropout: float
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Each node comes after its inputs, and the first is the image."""
+
+    name: str
+    nodes: tuple[Node, ...]
+    output: int
+
+    @cached_property
+    def neurons(self) -> tuple[int, ...]:
+        """The place of each layer of neurons."""
+        return tuple(i for i, node in enumerate(self.nodes) if node.kind == "neurons")
+
+    @cached_property
+    def sources(self) -> tuple[frozenset[int], ...]:
+        """For each node, the places of the image and the neurons that reach it through no neurons.
+
+        A node that has any is a signal. The others are the same for every image.
+        """
+        found: list[frozenset[int]] = []
+        for i, node in enumerate(self.nodes):
+            own = [[i]] if node.kind in ("input", "neurons") else [found[j] for j in node.inputs]
+            found.append(frozenset().union(*own))
+        return tuple(found)
+
+    @cached_property
+    def feeders(self) -> tuple[set[int], ...]:
+        """For each layer of neurons, the layers whose spikes make its current."""
+        currents = (self.sources[self.nodes[i].inputs[0]] for i in self.neurons)
+        return tuple({self.neurons.index(i) for i in sources if i} for sources in currents)
+
+    @cached_property
+    def weights(self) -> dict[tuple[str, ...], tuple[int, ...]]:
+        """The shape of each weight, by its path."""
+        return {node.options["path"]: node.shape for node in self.nodes if node.kind == "weight"}
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.weights.values()))
+
+    def signals(self, node: Node) -> list[int]:
+        """Those inputs of `node` that depend on the image."""
+        return [i for i in node.inputs if self.sources[i]]
+
+    def to_json(self) -> dict[str, Any]:
+        return {"name": self.name, "nodes": self.nodes, "output": self.output}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Graph":
+        return cls(
+            data["name"], tuple(Node(*node) for node in plain(data["nodes"])), data["output"]
+        )

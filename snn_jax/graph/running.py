@@ -1,0 +1,62 @@
+"""Running a graph. What its neurons do makes it the ANN or the SNN."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from operator import getitem
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from snn_jax.graph.nodes import Graph, Node
+from snn_jax.graph.primitives import PRIMITIVES
+
+Weights = dict[str, Any]
+Activate = Callable[[int, Array], Array]  # from a layer's number and currents to its output
+
+
+def run(
+    graph: Graph, weights: Weights, x: Float[Array, "rows ..."], activate: Activate
+) -> Float[Array, "rows classes"]:
+    """The readout's current. `activate` is called for each layer of neurons in turn."""
+    values = {0: x, **fixed_values(graph, weights)}
+    for i, node in enumerate(graph.nodes):
+        if node.kind == "neurons":
+            values[i] = activate(graph.neurons.index(i), values[node.inputs[0]])
+        elif i not in values:
+            values[i] = apply(graph, node, [values[j] for j in node.inputs])
+    return values[graph.output]
+
+
+def fixed_values(graph: Graph, weights: Weights) -> dict[int, Any]:
+    """The value of each node that does not depend on the image, by its place."""
+    values: dict[int, Any] = {}
+    for i, node in enumerate(graph.nodes):
+        if node.kind == "weight":
+            values[i] = reduce(getitem, node.options["path"], weights)
+        elif node.kind == "constant":
+            value = node.options["value"]  # a plain number leaves bfloat16 as it is
+            values[i] = jnp.array(value, node.options["dtype"]) if node.shape else value
+        elif not graph.sources[i]:
+            values[i] = apply(graph, node, [values[j] for j in node.inputs])
+    return values
+
+
+def apply(graph: Graph, node: Node, operands: Sequence[Any]) -> Any:
+    """One layer or primitive, on signals [rows, ...] and fixed values."""
+    if node.is_layer:
+        parameters = dict(zip(node.options["parameters"], operands[1:], strict=True))
+        return node.layer.apply({"params": parameters}, operands[0])
+    function = partial(PRIMITIVES[node.kind], **node.options)
+    axes = [0 if graph.sources[i] else None for i in node.inputs]
+    if 0 not in axes:
+        return function(*operands)
+    pairs = list(zip(operands, axes, strict=True))
+    rows = max(len(x) for x, axis in pairs if axis == 0)
+
+    def by_row(x: Array) -> Array:
+        # What direct input computes once has a row per image, and spikes one per image and step.
+        return jnp.tile(jnp.expand_dims(x, 1), (rows // len(x), *[1] * x.ndim))
+
+    return jax.vmap(function, axes)(*(by_row(x) if a == 0 else x for x, a in pairs)).squeeze(1)

@@ -1,0 +1,58 @@
+"""One batch through a spiking network, as a function that JAX can differentiate."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from snn_jax.errors import InputError
+from snn_jax.graph.network import Images, Network
+from snn_jax.simulation import arguments
+from snn_jax.simulation.snn import SNN, Rule, Simulation
+from snn_jax.simulation.unroll import at_rest, encode, fold, unroll
+
+
+class Output(NamedTuple):
+    """What `simulate` returns."""
+
+    logits: Float[Array, "batch classes"]  # s·U[T]/T
+    logits_by_step: Float[Array, "T batch classes"]  # s·U[t]/T
+    spike_counts: tuple[Array, ...]  # for each layer [batch, ...], over all T steps
+
+
+def simulate(
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    images: Images,
+    key: PRNGKeyArray | None = None,
+    *,
+    rule: Rule | None = None,
+    dropout: bool = False,
+) -> Output:
+    """Run T steps on uint8 `images` [batch, H, W, C]. Works under `jax.jit` and `jax.grad`.
+
+    `key`, one or one per image, draws the Poisson input and, with `dropout`, the masks. The
+    gradient is that of `rule`: STDB by default, with thresholds and leaks held fixed. The whole
+    batch runs at once, so memory grows with it.
+    """
+    rule = arguments.check_rule(rule, simulation)
+    arguments.check_snn(network, snn, simulation)
+    if rule.window or rule.spike_penalty:
+        raise InputError(
+            "A rule's window and spike_penalty belong to finetune's loss; leave them out, and "
+            "build your own loss from logits_by_step and spike_counts."
+        )
+    images = arguments.as_images(network, images)
+    keys, masks = arguments.as_keys(key, len(images)), []
+    if dropout:
+        keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
+        masks = network.dropout_masks(dropout_keys)
+    inputs, rest = encode(network, simulation, images, keys), at_rest(network, len(images))
+    carry, readouts = unroll(
+        network, snn, simulation, inputs, rest, rule, masks=masks, observe=lambda b: b.readouts
+    )
+    scale, steps = jnp.exp(snn.log_scale), simulation.timesteps
+    counts = tuple(state.spike_count for state in carry.layers)
+    return Output(scale * carry.readout / steps, scale * fold(readouts)[:steps] / steps, counts)

@@ -1,0 +1,114 @@
+"""Run folders that hold their own graph: of users' modules, of older formats, and saved by hand."""
+
+import json
+import shutil
+from pathlib import Path
+
+import flax.linen as nn
+import numpy as np
+import pytest
+
+import snn_jax
+from snn_jax import InputError
+from snn_jax.graph.fingerprint import difference
+from snn_jax.models import AvgPool, Conv, Dense, flatten
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+class Mine(nn.Module):
+    """As it was when the fixtures of an own module were made, unless `edit` says otherwise."""
+
+    edit: object = None
+    dropout: float = 0.0
+
+    @nn.compact
+    def __call__(self, x, activate):
+        x = AvgPool()(activate(Conv(4)(x)))
+        y = activate(Conv(4)(x) + x, dropout=self.dropout)
+        return Dense(3)(flatten(self.edit(y) if self.edit else y))
+
+
+def fixture(name, tmp_path):
+    return shutil.copytree(FIXTURES / name, tmp_path / name)
+
+
+def interrupt(folder):
+    """Leave `folder` as a run that was killed while it fine-tuned. Returns its results."""
+    results = json.loads((folder / "results.json").read_text())
+    (folder / "results.json").unlink()
+    for stage in "snn", "test_hybrid", max((folder / "finetune").glob("[0-9]*")):
+        shutil.rmtree(folder / stage)
+    return results
+
+
+def assert_predicts_as_it_did(run):
+    expected = np.load(FIXTURES / "own_module.npz")
+    np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
+
+
+def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, tmp_path):
+    folder = fixture("format_2", tmp_path)
+    assert_predicts_as_it_did(snn_jax.load(folder))
+    assert_predicts_as_it_did(snn_jax.load(folder, Mine()))
+    before = interrupt(folder)
+    after = snn_jax.train_and_evaluate(tiny_config, folder)
+    assert (after["title"], after["hybrid"]["history"]) == (
+        before["title"],
+        before["hybrid"]["history"],
+    )
+    assert_predicts_as_it_did(snn_jax.load(folder))
+
+
+def test_format_1_needs_its_module_until_it_has_resumed_once(tiny_config, tmp_path):
+    folder = fixture("format_1_own_module", tmp_path)
+    assert_predicts_as_it_did(snn_jax.load(folder, Mine()))
+    with pytest.raises(InputError, match="give it as module="):
+        snn_jax.load(folder)
+    interrupt(folder)
+    with pytest.raises(InputError, match="another network: its ANN validated at"):
+        snn_jax.train_and_evaluate(tiny_config, folder, Mine(lambda y: -y))
+    snn_jax.train_and_evaluate(tiny_config, folder, Mine())
+    assert_predicts_as_it_did(snn_jax.load(folder))
+
+
+@pytest.mark.parametrize(
+    "edited",
+    [Mine(lambda y: -y), Mine(lambda y: 0.9 * y), Mine(lambda y: y[:, ::-1]), Mine(dropout=0.1)],
+    ids=["sign", "factor", "order", "dropout"],
+)
+def test_an_edited_module_is_another_network(edited, tiny_config, tmp_path):
+    folder = fixture("format_2", tmp_path)
+    with pytest.raises(InputError, match="holds another network"):
+        snn_jax.train_and_evaluate(tiny_config, folder, edited)
+    with pytest.raises(InputError, match="holds another network"):
+        snn_jax.load(folder, edited)
+    tiny_config.ann.checkpoint = folder
+    with pytest.raises(InputError, match="holds another network"):
+        snn_jax.train_and_evaluate(tiny_config, tmp_path / "new", edited)
+
+
+def test_another_spelling_is_the_same_network():
+    a, b = (snn_jax.Network(m, (6, 6, 1)).graph for m in (Mine(), Mine(lambda y: 2 * y - y)))
+    assert a != b and difference(a, b) is None
+
+
+def test_a_saved_network_opens_as_a_run(tiny_run, tiny_config, tiny_dataset, tmp_path):
+    run, images = snn_jax.load(tiny_run), tiny_dataset.test.read(range(5))
+    network = snn_jax.Network(run.network.module, (14, 14, 1), 0.0, 1.0)
+    snn_jax.save(tmp_path, network, run.snn, run.simulation, tiny_dataset)
+    saved = snn_jax.load(tmp_path)
+    np.testing.assert_array_equal(saved.predict(images), run.predict(images))
+    assert (saved.class_names, saved.simulation) == (run.class_names, run.simulation)
+    with pytest.raises(InputError, match="already holds a run"):
+        snn_jax.save(tmp_path, network, run.snn, run.simulation)
+    with pytest.raises(InputError, match="no stages to resume"):
+        snn_jax.train_and_evaluate(saved.config, tmp_path)
+
+
+@pytest.mark.parametrize("url", ["gs://bucket/run", "s3://bucket/run", Path("gs://bucket/run")])
+def test_a_url_is_not_taken_for_a_local_folder(url, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="is a URL"):
+        snn_jax.train_and_evaluate("quickstart", url)
+    assert not list(tmp_path.iterdir())
