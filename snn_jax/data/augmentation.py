@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from snn_jax.data.preprocessing import Preprocessing, resize_box, stack_images
+from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_box, stack_images
 from snn_jax.data.split import Split
 
 AUGMENTATIONS = ("none", "crop_flip", "imagenet")
@@ -23,7 +23,12 @@ DRAWS = 3 + 2 * _ATTEMPTS  # Flip, top and left, then an area and a shape for ea
 def read_augmented(
     split: Split, indices: np.ndarray, draws: np.ndarray, augmentation: str
 ) -> np.ndarray:
-    """Reads the images at `indices` [n] under one of `AUGMENTATIONS`, as uint8 [n, H, W, C]."""
+    """Reads the images at `indices` [n] under one of `AUGMENTATIONS`, as uint8 [n, H, W, C].
+
+    Signals are left whole: a shift would move their rows out of view, and a mirror reverse time.
+    """
+    if is_signal(split.preprocessing.height, split.preprocessing.width):
+        return split.read(indices)
     if augmentation == "imagenet":
         views = (
             resized_crop_flip(split.read_original(index), row, split.preprocessing)

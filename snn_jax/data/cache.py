@@ -12,7 +12,7 @@ from snn_jax.errors import InputError
 
 
 class ImageCache:
-    """Images of one height and width, each with 1 or 3 channels, in an unnamed temporary file.
+    """Images of one height and width, with any channels, in an unnamed temporary file.
 
     The file is read rather than mapped, since mapped pages count as the process's memory. It
     vanishes with this object or with the process, however that ends.
@@ -36,7 +36,7 @@ class ImageCache:
             ) from error
 
     def read(self, index: int) -> np.ndarray:
-        """Returns image `index`, uint8 [H, W, 1 or 3]. Safe to call from several threads."""
+        """Returns image `index`, uint8 [H, W, c]. Safe to call from several threads."""
         start, end = self._offsets[index], self._offsets[index + 1]
         pixels = os.pread(self._descriptor, end - start, start)
         return np.frombuffer(pixels, np.uint8).reshape(self._shape)

@@ -11,8 +11,8 @@ from snn_jax.data.cache import ImageCache
 from snn_jax.data.parallel import DECODING_THREADS, map_ahead
 from snn_jax.data.partition import partition
 from snn_jax.data.pixels import drop_unused_colour
-from snn_jax.data.preprocessing import Preprocessing, resize_and_crop
-from snn_jax.data.source import LabelledImages
+from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_and_crop
+from snn_jax.data.source import LabelledImages, Reading
 from snn_jax.data.sources import open_source
 from snn_jax.data.split import Split
 from snn_jax.errors import InputError
@@ -47,6 +47,7 @@ def load_dataset(
     test_examples: int | None = None,
     validation_examples: int = 1000,
     seed: int = 0,
+    stretch: bool = True,
 ) -> Dataset:
     """Loads labelled images. docs/data.md lists the layouts, formats and limits.
 
@@ -59,6 +60,7 @@ def load_dataset(
         test_examples: Use only this many test images.
         validation_examples: The most images to validate on; never over a fifth of training's.
         seed: Decides every draw.
+        stretch: Spread arrays that suit no standard range, such as counts, over all 256 levels.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -74,11 +76,15 @@ def load_dataset(
     if not 0 < crop_fraction <= 1:
         raise InputError(f"data.crop_fraction is {crop_fraction}; choose above 0 and at most 1.")
 
-    source = open_source(name, path)
+    source = open_source(name, path, Reading(stretch=stretch))
     parts = partition(source, train_examples, test_examples, validation_examples, seed)
     shapes = _survey(parts[0])
-    height, width = (image_size, image_size) if image_size else _commonest_size(shapes)
-    preprocessing = Preprocessing(height, width, max(c for _, _, c in shapes), crop_fraction)
+    height, width = _square_size(shapes, image_size) if image_size else _native_size(shapes)
+    channels = max(c for _, _, c in shapes)
+    low, high = source.pixel_range or (0.0, None)
+    preprocessing = Preprocessing(height, width, channels, crop_fraction, low, high)
+    if is_signal(height, width):
+        logger.info("Inputs of %dx%d are signals, which are never augmented.", height, width)
 
     caches: list[ImageCache | None] = [None] * len(parts)
     if sum(map(len, parts)) * np.prod(preprocessing.shape) <= MAX_CACHE_BYTES:
@@ -91,7 +97,7 @@ def load_dataset(
         preprocessing = dataclasses.replace(preprocessing, channels=channels)
 
     train, validation, test = (
-        Split(part, preprocessing, cache, np.arange(len(part)))
+        Split(part, preprocessing, cache, np.arange(len(part)), source.class_names)
         for part, cache in zip(parts, caches, strict=True)
     )
     return Dataset(train, validation, test, source.class_names, preprocessing)
@@ -116,13 +122,30 @@ def _survey(images: LabelledImages) -> list[tuple[int, ...]]:
 
 def _commonest_size(shapes: list[tuple[int, ...]]) -> tuple[int, int]:
     sizes = collections.Counter((height, width) for height, width, _ in shapes)
-    height, width = max(sorted(sizes), key=sizes.__getitem__)
-    if max(height, width) > MAX_NATIVE_SIDE:
+    return max(sorted(sizes), key=sizes.__getitem__)
+
+
+def _square_size(shapes: list[tuple[int, ...]], side: int) -> tuple[int, int]:
+    height, width = _commonest_size(shapes)
+    if is_signal(height, width) and min(height, width) <= MAX_NATIVE_SIDE:
+        raise InputError(
+            f"data.image_size would keep only a central square of these {height}x{width} signals; "
+            "set it to None to keep them whole."
+        )
+    return side, side
+
+
+def _native_size(shapes: list[tuple[int, ...]]) -> tuple[int, int]:
+    height, width = _commonest_size(shapes)
+    short, long = sorted((height, width))
+    # A square would lose most of a strip, so asking for one is no help.
+    is_strip = short <= MAX_NATIVE_SIDE and long >= 3 * short
+    if long > MAX_NATIVE_SIDE and not is_strip:
         raise InputError(
             f"The images are {width}x{height}, and sides over {MAX_NATIVE_SIDE} are not used "
             "unasked; set data.image_size, for example to 64 or 224."
         )
-    if len(sizes) > 1:
+    if len({shape[:2] for shape in shapes}) > 1:
         logger.warning("The images differ in size; using the commonest, %dx%d.", width, height)
     return height, width
 

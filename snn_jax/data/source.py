@@ -3,9 +3,11 @@
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
+
+from snn_jax.data.preprocessing import Preprocessing
 
 SPLIT_ALIASES = {
     "train": ("train", "training"),
@@ -16,7 +18,7 @@ SPLIT_ALIASES = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LabelledImages:
-    """Labels, int32 [N], and a thread-safe function from an index to uint8 [h, w, 1 or 3]."""
+    """Labels, int32 [N], and a thread-safe function from an index to uint8 [h, w, c]."""
 
     labels: np.ndarray
     read: Callable[[int], np.ndarray]
@@ -31,10 +33,46 @@ class LabelledImages:
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """The splits that were found, under the keys of `SPLIT_ALIASES`, and their classes."""
+    """The splits that were found, under the keys of `SPLIT_ALIASES`, and their classes.
+
+    `pixel_range` holds the saved values that became 0 and 255, if they were stretched.
+    """
 
     splits: Mapping[str, LabelledImages]
     class_names: tuple[str, ...]
+    pixel_range: tuple[float, float] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """What data is read for: training, or with a `preprocessing`, testing a trained network.
+
+    Attributes:
+        preprocessing: The trained network's input.
+        class_names: The trained network's classes.
+        stretch: Whether training arrays that suit no standard range are stretched.
+    """
+
+    preprocessing: Preprocessing | None = None
+    class_names: tuple[str, ...] = ()
+    stretch: bool = True
+
+    @property
+    def for_training(self) -> bool:
+        """Whether the data needs a training split."""
+        return self.preprocessing is None
+
+    def wanted(self, splits: Collection[str]) -> list[str]:
+        """Which of the `splits` that the data has are to be read."""
+        return list(splits) if self.for_training else [split_to_test(splits)]
+
+
+FOR_TRAINING = Reading()
+
+
+def split_to_test(splits: Collection[str]) -> str:
+    """The one of `splits` that a trained network is tested on."""
+    return next(split for split in ("test", "validation", "train") if split in splits)
 
 
 def source_from_names(

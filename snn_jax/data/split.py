@@ -20,12 +20,14 @@ class Split:
         preprocessing: How they are cut to the network's input.
         cache: Their evaluation views, or None if they are decoded at every reading.
         rows: [N], the place in `originals` and `cache` of each image of this split.
+        class_names: Label i stands for `class_names[i]`. None if they are not known.
     """
 
     originals: LabelledImages
     preprocessing: Preprocessing
     cache: ImageCache | None
     rows: np.ndarray
+    class_names: tuple[str, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -41,7 +43,7 @@ class Split:
         return stack_images(map(self._view, rows), len(rows), self.preprocessing)
 
     def read_original(self, index: int) -> np.ndarray:
-        """Returns one image at its saved size, uint8 [h, w, 1 or 3]."""
+        """Returns one image at its saved size, uint8 [h, w, c]."""
         return self.originals.read(self.rows[index])
 
     def subset(self, count: int, seed: int) -> "Split":

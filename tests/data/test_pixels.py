@@ -6,11 +6,16 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from snn_jax.data.pixels import decode_image, drop_unused_colour, normalise_images
+from snn_jax.data.pixels import decode_image, drop_unused_colour
+from snn_jax.data.preprocessing import Preprocessing, array_pixels
 from snn_jax.errors import InputError
 
 RGB = np.random.default_rng(0).integers(0, 256, (5, 7, 3), np.uint8)
 GREY = RGB[..., 0]
+
+
+def read_array(array):
+    return array_pixels(np.asarray(array), Preprocessing(5, 7, 3), "it")
 
 
 def encode(image, format, **options):
@@ -81,7 +86,7 @@ def test_transparency_lies_over_white_in_files_and_arrays():
     pixels = np.array([[[10, 20, 30, 255], [10, 20, 30, 0], [0, 0, 0, 51]]] * 2, np.uint8)
     expected = [[[10, 20, 30], [255, 255, 255], [204, 204, 204]]] * 2
     assert decode(encode(Image.fromarray(pixels), "PNG")).tolist() == expected
-    assert normalise_images(pixels[None], "it")[0].tolist() == expected
+    assert read_array(pixels[None])[0].tolist() == expected
 
 
 @pytest.mark.parametrize("content", [b"", b"<html>", encode(Image.fromarray(RGB), "PNG")[:80]])
@@ -111,11 +116,11 @@ def test_too_many_pixels_are_refused_from_the_header(side):
     ],
 )
 def test_array_forms_give_the_same_pixels(array):
-    np.testing.assert_array_equal(normalise_images(array[None], "it"), RGB[None], strict=True)
+    np.testing.assert_array_equal(read_array(array[None]), RGB[None], strict=True)
 
 
 def test_channels_may_be_absent_and_pixels_boolean():
-    assert normalise_images([[[True, False]]], "it").tolist() == [[[[255], [0]]]]
+    assert read_array([[[True, False]]]).tolist() == [[[[255], [0]]]]
 
 
 @pytest.mark.parametrize(
@@ -130,9 +135,9 @@ def test_channels_may_be_absent_and_pixels_boolean():
         (np.full((1, 5, 5), "a"), "as numbers"),
         (np.zeros((2, 784)), r"\(2, 784\)"),
         (np.zeros((0, 5, 5)), "at least one image"),
-        (np.zeros((2, 8, 8, 7)), "channels"),
+        (np.zeros((2, 8, 8, 7)), "7 channel"),
     ],
 )
 def test_bad_arrays_name_the_cause(array, cause):
     with pytest.raises(InputError, match=cause):
-        normalise_images(array, "it")
+        read_array(array)

@@ -3,40 +3,50 @@
 from pathlib import Path
 
 from snn_jax.data.files import subfolders
-from snn_jax.data.source import Source
+from snn_jax.data.source import FOR_TRAINING, Reading, Source
 from snn_jax.data.sources import cifar, folders, idx, npz, sample, tfds
 from snn_jax.errors import InputError
 
 
-def open_source(name: str | None, path: str | None) -> Source:
+def open_source(name: str | None, path: str | None, reading: Reading = FOR_TRAINING) -> Source:
     """Opens the data at `path` if that is given, and otherwise the data set called `name`."""
     if path:
         try:
-            return _open_path(Path(path).expanduser())
+            return _open_path(Path(path).expanduser(), reading)
         except OSError as error:
             raise InputError(
-                f"{error.filename or path} cannot be read ({error.strerror}); check data.path."
+                f"{error.filename or path} cannot be read ({error.strerror}); check the path."
             ) from error
     if not name:
         raise InputError(f"No data is named; set data.path, or data.name to {sample.NAME!r}.")
     return sample.read() if name == sample.NAME else tfds.read(name)
 
 
-def _open_path(path: Path) -> Source:
+def _open_path(path: Path, reading: Reading) -> Source:
     if not path.exists():
-        raise InputError(f"data.path {path} does not exist; give a folder or file of images.")
+        what = f"data.path {path}" if reading.for_training else path
+        raise InputError(f"{what} does not exist; give a folder or file of images.")
     if path.is_dir() and folders.has_splits(path):
-        return folders.read(path)
+        return folders.read(path, reading)
     for reader in (cifar, idx, npz):
         if reader.recognises(path):
-            return reader.read(path)
+            return reader.read(path, reading)
     if not path.is_dir():
         raise InputError(
             f"{path} is not an .npz, IDX or CIFAR file; unpack it if it is an archive, "
-            "and give the folder that holds one folder a class."
+            "and give the folder that holds one folder per class."
         )
     # Archives and download tools wrap data in a folder or two, as in MNIST/raw.
     inner = subfolders(path)
-    if len(inner) == 1 and not inner[0].is_symlink() and not folders.loose_images(inner[0]):
-        return _open_path(inner[0])
-    return folders.read(path)
+    if len(inner) != 1 or not _is_wrapped(inner[0], reading):
+        return folders.read(path, reading)
+    source = _open_path(inner[0], reading)
+    if reading.for_training and folders.is_held_out(inner[0]) and len(source.splits) == 1:
+        raise folders.no_training_split(inner[0])
+    return source
+
+
+def _is_wrapped(folder: Path, reading: Reading) -> bool:
+    """Whether the only folder in another holds the data, rather than one class of it."""
+    is_class = folder.name in reading.class_names or folders.loose_images(folder)
+    return not is_class and not folder.is_symlink()

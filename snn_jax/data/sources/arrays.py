@@ -1,13 +1,19 @@
-"""What the readers of whole arrays share: label forms, and the limit on their size."""
+"""What the readers of whole arrays share: pixel and label forms, and the limit on their size."""
 
+import dataclasses
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from snn_jax.data.pixels import normalise_images
-from snn_jax.data.source import Source, source_from_names
+from snn_jax.data.channels import channels_last, flatten_alpha, has_alpha, match_channels
+from snn_jax.data.levels import range_to_stretch, standard_levels, standard_white, stretch
+from snn_jax.data.preprocessing import array_pixels, check_signal_size
+from snn_jax.data.source import Reading, Source, source_from_names
 from snn_jax.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 MAX_ARRAY_BYTES = 4 * 2**30
 
@@ -21,19 +27,76 @@ def check_size(size: int, path: Path) -> None:
         )
 
 
-def source_from_arrays(splits: Mapping[str, tuple[np.ndarray, np.ndarray]], path: Path) -> Source:
+def source_from_arrays(
+    splits: Mapping[str, tuple[np.ndarray, np.ndarray]], path: Path, reading: Reading
+) -> Source:
     """Builds a source from each split's images and labels, as they were saved in `path`."""
+    arrays = {split: splits[split][0] for split in reading.wanted(splits)}
+    if reading.preprocessing is None:
+        pixels, pixel_range = _training_pixels(arrays, path, reading.stretch)
+    else:
+        pixel_range = None
+        pixels = {
+            split: array_pixels(array, reading.preprocessing, _array_name(split, path))
+            for split, array in arrays.items()
+        }
     named = {}
-    for split, (images, labels) in splits.items():
-        images = normalise_images(images, f"The {split} image array of {path}")
+    for split, images in pixels.items():
+        labels = splits[split][1]
         names = _class_names(labels, f"The {split} label array of {path}")
         if len(names) != len(images):
             raise InputError(
                 f"{path} has {len(images)} {split} images but {len(names)} labels; "
-                "give one label an image, with images along the first axis."
+                "give one label per image, with images along the first axis."
             )
         named[split] = names, images.__getitem__
-    return source_from_names(named)
+    return dataclasses.replace(source_from_names(named), pixel_range=pixel_range)
+
+
+def _training_pixels(
+    arrays: Mapping[str, np.ndarray], path: Path, may_stretch: bool
+) -> tuple[dict[str, np.ndarray], tuple[float, float] | None]:
+    """Returns each split as uint8 [N, h, w, c], and the range that was stretched, if any.
+
+    The training array decides the range, the channel axis and the channels for all splits.
+    """
+    name = _array_name("train", path)
+    values = channels_last(arrays["train"], name)
+    pixel_range = range_to_stretch(values, name) if may_stretch else None
+    if pixel_range:
+        logger.info("Scaling values from %g to %g to the levels 0 to 255.", *pixel_range)
+    train = stretch(values, *pixel_range, name) if pixel_range else standard_levels(values, name)
+    # Two channels in front are how events and sensors are saved, and not how pictures are.
+    is_pair = values.shape[-1] == 2 and values.shape != arrays["train"].shape
+    if not pixel_range and has_alpha(train) and not (is_pair and train[..., -1].min() < 255):
+        logger.warning("%s has an alpha channel, and is laid over white.", name)
+        train = flatten_alpha(train)
+
+    white = standard_white(values, name)
+    pixels = {"train": train}
+    for split in (split for split in arrays if split != "train"):
+        name = _array_name(split, path)
+        other = channels_last(arrays[split], name, values.shape[1:])
+        if pixel_range:
+            levels = stretch(other, *pixel_range, name)
+        else:
+            levels = _levels(other, white if other.dtype.kind == values.dtype.kind else None, name)
+        pixels[split] = match_channels(levels, train.shape[-1], name)
+        check_signal_size(other.shape[1:3], train.shape[1:3], name)
+    return pixels, pixel_range
+
+
+def _levels(values: np.ndarray, training_white: float | None, name: str) -> np.ndarray:
+    """Reads another split in the training data's range, unless it clearly has its own."""
+    if training_white is None or values.dtype == np.uint8 or standard_white(values, name):
+        return standard_levels(values, name)
+    if training_white == 65535 and values.min() >= 0 and values.max() <= training_white:
+        return (values >> 8).astype(np.uint8)
+    return stretch(values, 0, training_white, name)
+
+
+def _array_name(split: str, path: Path) -> str:
+    return f"The {split} image array of {path}"
 
 
 def _class_names(labels: np.ndarray, name: str) -> list[str]:
@@ -44,7 +107,7 @@ def _class_names(labels: np.ndarray, name: str) -> list[str]:
         labels = labels.argmax(axis=1)
     if labels.ndim != 1:
         raise InputError(
-            f"{name} has shape {labels.shape} and is not one-hot; give one class an image."
+            f"{name} has shape {labels.shape} and is not one-hot; give one class per image."
         )
     if labels.dtype.kind == "S":
         return [label.decode(errors="backslashreplace") for label in labels.tolist()]

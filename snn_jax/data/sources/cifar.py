@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from snn_jax.data.files import is_image_name, list_folder, subfolders
-from snn_jax.data.source import Source
+from snn_jax.data.source import Reading, Source
 from snn_jax.data.sources.arrays import check_size, source_from_arrays
 from snn_jax.data.sources.plain_pickle import load_plain_pickle
 from snn_jax.errors import InputError
@@ -28,7 +28,7 @@ def recognises(path: Path) -> bool:
     return bool(_find(path))
 
 
-def read(path: Path) -> Source:
+def read(path: Path, reading: Reading) -> Source:
     """Reads all batches. CIFAR-100 gets its 100 fine labels."""
     found, *others = _find(path)
     if others:
@@ -36,8 +36,10 @@ def read(path: Path) -> Source:
     files = _read_folder(found) if found.is_dir() else _read_archive(found)
     _check_no_gaps(files, found)
     splits = {}
-    for split, pattern in (("train", _TRAIN), ("test", _TEST)):
-        names = sorted(filter(pattern.fullmatch, files))
+    patterns = {"train": _TRAIN, "test": _TEST}
+    present = [split for split in patterns if any(map(patterns[split].fullmatch, files))]
+    for split in patterns if reading.for_training or not present else reading.wanted(present):
+        names = sorted(filter(patterns[split].fullmatch, files))
         if not names:
             raise InputError(
                 f"{found} holds no CIFAR {split} batch; download it again, "
@@ -45,7 +47,7 @@ def read(path: Path) -> Source:
             )
         images, labels = zip(*(_batch(files.pop(n), found / n) for n in names), strict=True)
         splits[split] = np.concatenate(images), np.concatenate(labels)
-    source = source_from_arrays(splits, found)
+    source = source_from_arrays(splits, found, reading)
     meta = next(filter(_NAMES.fullmatch, files), None)
     if meta is None:
         return source
@@ -65,7 +67,10 @@ def _find(path: Path) -> list[Path]:
 
 
 def _has_batches(folder: Path) -> bool:
-    return any(_TRAIN.fullmatch(entry.name) and entry.is_file() for entry in list_folder(folder))
+    names = [entry.name for entry in list_folder(folder) if entry.is_file()]
+    # A stray file called "test" among class folders is no batch.
+    has_test = any(map(_TEST.fullmatch, names)) and ("meta" in names or "test" not in names)
+    return has_test or any(map(_TRAIN.fullmatch, names))
 
 
 def _is_wanted(name: str) -> bool:

@@ -1,4 +1,4 @@
-"""Image files in one folder a class, with or without folders for the splits above them."""
+"""Image files in one folder per class, with or without folders for the splits above them."""
 
 import logging
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 
 from snn_jax.data.files import images_under, is_image_name, list_folder, subfolders
 from snn_jax.data.pixels import decode_image
-from snn_jax.data.source import SPLIT_ALIASES, Source, source_from_names
+from snn_jax.data.source import SPLIT_ALIASES, Reading, Source, source_from_names
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -27,10 +27,29 @@ def loose_images(folder: Path) -> list[str]:
     return [entry.path for entry in list_folder(folder) if is_image_name(entry.name)]
 
 
-def read(root: Path) -> Source:
+def read(root: Path, reading: Reading) -> Source:
     """Lists `root/<split>/<class>/` or `root/<class>/`, without opening any image."""
+    found = _split_folders(root)
+    if reading.for_training and "train" not in found:
+        raise no_training_split(next(iter(found.values())))
     return source_from_names(
-        {split: _list_split(folder, split) for split, folder in _split_folders(root).items()}
+        {
+            split: _list_split(found[split], reading.for_training and split == "train")
+            for split in reading.wanted(found)
+        }
+    )
+
+
+def is_held_out(folder: Path) -> bool:
+    """Whether `folder` is named as a test or validation split."""
+    return folder.name.lower() in (*SPLIT_ALIASES["test"], *SPLIT_ALIASES["validation"])
+
+
+def no_training_split(held_out: Path) -> InputError:
+    """The error for training on data that has only test or validation images."""
+    return InputError(
+        f"{held_out.parent} has {held_out.name}/ but no train/; add the training images, "
+        f"or set data.path to {held_out} to split those images for training."
     )
 
 
@@ -46,19 +65,17 @@ def _split_folders(root: Path) -> dict[str, Path]:
         split = split_of[folder.name.lower()]
         if splits.setdefault(split, folder) != folder:
             raise InputError(f"{splits[split]} and {folder} are both {split} splits; keep one.")
-    if "train" not in splits:
-        raise InputError(f"{root} has {named[0].name}/ but no train/; add the training images.")
     for folder in others:
         logger.warning("Skipped %s, which is not named train, val or test.", folder)
     return splits
 
 
-def _list_split(folder: Path, split: str) -> tuple[list[str], Callable[[int], np.ndarray]]:
+def _list_split(folder: Path, trained: bool) -> tuple[list[str], Callable[[int], np.ndarray]]:
     paths: list[str] = []
     class_names: list[str] = []
     for class_folder in subfolders(folder):
         images = images_under(class_folder)
-        if not images and split == "train":
+        if not images and trained:
             raise InputError(f"The class {class_folder} is empty; add images to it or remove it.")
         if not images:
             logger.warning("The class %s is empty.", class_folder)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from snn_jax.data.files import list_folder
-from snn_jax.data.source import Source
+from snn_jax.data.source import FOR_TRAINING, Reading, Source
 from snn_jax.data.sources.arrays import check_size, source_from_arrays
 from snn_jax.errors import InputError
 
@@ -25,7 +25,7 @@ def recognises(path: Path) -> bool:
     return bool(_matches(path) if path.is_dir() else _FILE_NAME.fullmatch(path.name))
 
 
-def read(path: Path) -> Source:
+def read(path: Path, reading: Reading = FOR_TRAINING) -> Source:
     """Reads a folder of IDX files, or one such file together with its companions."""
     folder = path if path.is_dir() else path.parent
     matches = _matches(folder)
@@ -35,10 +35,11 @@ def read(path: Path) -> Source:
     if len({match["set"] for match in matches}) > 1:
         raise InputError(f"{folder} holds several IDX data sets; give one file of the one to use.")
 
-    files: dict[str, dict[str, Path]] = {"train": {}}
+    files: dict[str, dict[str, Path]] = {"train": {}} if reading.for_training else {}
     for match in matches:
         split = "train" if match["split"].lower() == "train" else "test"
         files.setdefault(split, {}).setdefault(match["role"].lower(), folder / match.string)
+    files = {split: files[split] for split in reading.wanted(files)}
     for split, roles in files.items():
         if missing := {"images", "labels"} - roles.keys():
             raise InputError(f"{folder} lacks the IDX file of {split} {min(missing)}; add it.")
@@ -46,7 +47,7 @@ def read(path: Path) -> Source:
         split: (read_array(roles["images"]), read_array(roles["labels"]))
         for split, roles in files.items()
     }
-    return source_from_arrays(splits, folder)
+    return source_from_arrays(splits, folder, reading)
 
 
 def read_array(path: Path) -> np.ndarray:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from snn_jax.data.files import list_folder, subfolders
-from snn_jax.data.source import SPLIT_ALIASES, Source
+from snn_jax.data.source import SPLIT_ALIASES, Reading, Source
 from snn_jax.data.sources.arrays import check_size, source_from_arrays
 from snn_jax.errors import InputError
 
@@ -27,7 +27,7 @@ def recognises(path: Path) -> bool:
     return bool(_files(path)) and not (path.is_dir() and subfolders(path))
 
 
-def read(path: Path) -> Source:
+def read(path: Path, reading: Reading) -> Source:
     """Reads the images and labels of every split. Pickled arrays are refused."""
     file, *others = _files(path)
     if others:
@@ -36,13 +36,17 @@ def read(path: Path) -> Source:
         with zipfile.ZipFile(file) as archive:
             check_size(sum(member.file_size for member in archive.infolist()), file)
         with np.load(file, allow_pickle=False) as arrays:
+            keys = _find_keys(arrays.files, file, reading)
             splits = {
-                split: (_load(arrays, keys["images"], file), _load(arrays, keys["labels"], file))
-                for split, keys in _find_keys(arrays.files, file).items()
+                split: (
+                    _load(arrays, keys[split]["images"], file),
+                    _load(arrays, keys[split]["labels"], file),
+                )
+                for split in reading.wanted(keys)
             }
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise InputError(f"{file} is damaged ({error}); save it again with np.savez.") from error
-    return source_from_arrays(splits, file)
+    return source_from_arrays(splits, file, reading)
 
 
 def _files(path: Path) -> list[Path]:
@@ -50,7 +54,7 @@ def _files(path: Path) -> list[Path]:
     return [file for file in candidates if file.suffix.lower() == ".npz"]
 
 
-def _find_keys(keys: list[str], file: Path) -> dict[str, dict[str, str]]:
+def _find_keys(keys: list[str], file: Path, reading: Reading) -> dict[str, dict[str, str]]:
     """Returns the key of each split's "images" and "labels"."""
     found: dict[str, dict[str, str]] = {}
     unused = []
@@ -62,7 +66,8 @@ def _find_keys(keys: list[str], file: Path) -> dict[str, dict[str, str]]:
         split, role = meaning
         if (first := found.setdefault(split, {}).setdefault(role, key)) != key:
             raise InputError(f"{file} has {split} {role} in both {first!r} and {key!r}; keep one.")
-    if "train" not in found or any(len(roles) < 2 for roles in found.values()):
+    lacks_train = reading.for_training and "train" not in found
+    if not found or lacks_train or any(len(roles) < 2 for roles in found.values()):
         raise InputError(f"{file} holds the arrays {keys}; {_EXPECTED}.")
     if unused:
         logger.warning("Skipped the arrays %s of %s.", unused, file)

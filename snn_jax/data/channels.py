@@ -1,0 +1,89 @@
+"""Finds an array's channel axis, and tells transparency from one more channel of data."""
+
+import numpy as np
+
+from snn_jax.errors import InputError
+
+PICTURE_CHANNELS = (1, 3)
+ALPHA_CHANNELS = (2, 4)
+_SURVEY_IMAGES = 500
+
+
+def channels_last(
+    images: np.ndarray, name: str, expected: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """Turns [N, H, W], [N, H, W, C] or [N, C, H, W] into [N, H, W, C].
+
+    The `expected` (H, W, C), if there is one, settles shapes that could be read both ways.
+    """
+    if images.ndim not in (3, 4) or images.size == 0:
+        fix = {
+            2: " Signals [N, L] become that with x[:, None].",
+            5: " Frames [N, T, C, H, W] become that with x.reshape(N, T * C, H, W).",
+        }
+        raise InputError(
+            f"{name} has shape {images.shape}; give at least one image, as [N, H, W], "
+            f"[N, H, W, C] or [N, C, H, W].{fix.get(images.ndim, '')}"
+        )
+    if images.ndim == 3:
+        return images[..., None]
+    return images.transpose(0, 2, 3, 1) if _is_first(images.shape[1:], expected) else images
+
+
+def has_alpha(images: np.ndarray) -> bool:
+    """Whether the last channel of uint8 [N, H, W, C] is transparency.
+
+    Time bins and polarities resemble each other. Alpha is mostly opaque where it is not clear, and
+    the colours are not.
+    """
+    if images.shape[-1] not in ALPHA_CHANNELS:
+        return False
+    sample = images[:: max(1, len(images) // _SURVEY_IMAGES)]
+    colour, alpha = sample[..., :-1], sample[..., -1]
+    if alpha.max() < 255:
+        return False
+    is_one_ink = colour.min() == colour.max()
+    opaque = _saturated_share(alpha)
+    stands_out = opaque >= 0.5 and opaque - _saturated_share(colour) >= 0.25
+    return bool(alpha.min() == 255 or is_one_ink or stands_out)
+
+
+def flatten_alpha(pixels: np.ndarray) -> np.ndarray:
+    """Lays [..., 2 or 4] over white, since formats disagree on the colour of invisible pixels."""
+    colour, alpha = pixels[..., :-1], pixels[..., -1:].astype(np.uint16)
+    return ((colour * alpha + 255 * (255 - alpha) + 127) // 255).astype(np.uint8)
+
+
+def match_channels(images: np.ndarray, channels: int, name: str) -> np.ndarray:
+    """Returns uint8 [N, H, W, c] without any alpha, if it can be an input of `channels`."""
+    could_be_alpha = images.shape[-1] in ALPHA_CHANNELS and images[..., -1].max() >= 64
+    if channels in PICTURE_CHANNELS and could_be_alpha:
+        return flatten_alpha(images)
+    check_channels(images.shape[-1], channels, name)
+    return images
+
+
+def check_channels(found: int, channels: int, name: str) -> None:
+    """Refuses `found` channels for an input of `channels`. Only grey and RGB convert."""
+    if found != channels and not {found, channels} <= set(PICTURE_CHANNELS):
+        raise InputError(
+            f"{name} has {found} channel(s), but the training data has {channels}; "
+            f"give arrays of shape [N, H, W, {channels}] or [N, {channels}, H, W]."
+        )
+
+
+def _is_first(shape: tuple[int, ...], expected: tuple[int, ...] | None) -> bool:
+    first, middle, last = shape
+    if expected in (shape, (middle, last, first)):
+        return expected != shape
+    unusual = expected[2:] if expected and expected[2] not in PICTURE_CHANNELS else ()
+    for counts in (unusual, PICTURE_CHANNELS, ALPHA_CHANNELS):
+        if first in counts or last in counts:
+            return last not in counts
+    if middle in (first, last):  # Two equal sides are a square image.
+        return middle != first
+    return first < last
+
+
+def _saturated_share(values: np.ndarray) -> float:
+    return int(np.count_nonzero(values == 255)) / max(1, int(np.count_nonzero(values)))

@@ -1,0 +1,60 @@
+"""New labelled data, read as the test set of a network that is already trained."""
+
+import difflib
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from snn_jax.data.preprocessing import Preprocessing
+from snn_jax.data.source import LabelledImages, Reading, split_to_test
+from snn_jax.data.sources import open_source
+from snn_jax.data.split import Split
+from snn_jax.errors import InputError
+
+
+def load_test_split(path: str, class_names: Sequence[str], preprocessing: Preprocessing) -> Split:
+    """Reads the test split at `path`, or else the validation split, or else all its images.
+
+    The images keep their saved order and are cut by `preprocessing`. Label i stands for
+    `class_names[i]`; the data may hold any of those classes.
+
+    Raises:
+        InputError: The data cannot be read, does not fit the input, or has other classes.
+    """
+    if not path:
+        raise InputError("No data is named; give a folder or file of labelled images.")
+    known = tuple(class_names)
+    source = open_source(None, path, Reading(preprocessing, known))
+    images = source.splits[split_to_test(source.splits)]
+    present, positions = np.unique(images.labels, return_inverse=True)
+    labels = _match_classes([source.class_names[label] for label in present], known, path)
+    relabelled = LabelledImages(labels[positions], images.read)
+    split = Split(relabelled, preprocessing, None, np.arange(len(images)), known)
+    split.read([0])  # Refuses image files that cannot be this input before anything is compiled.
+    return split
+
+
+def _match_classes(names: Sequence[str], known: Sequence[str], path: str) -> np.ndarray:
+    """Returns the place in `known` of each of `names`, int32."""
+    # A folder's name cannot hold the slash of "T-shirt/top". Exact names come last, and so win.
+    label_of = {
+        unicodedata.normalize("NFC", name).replace("/", slash): label
+        for slash in "-_/"
+        for label, name in enumerate(known)
+    }
+    if unknown := [name for name in names if name not in label_of]:
+        listed = ", ".join(f"{name!r} (nearest: {_nearest(name, known)!r})" for name in unknown[:5])
+        more = f" and {len(unknown) - 5} more" if len(unknown) > 5 else ""
+        raise InputError(
+            f"{path} has classes that the network was not trained on: {listed}{more}; "
+            "give them the network's class names, with _ for any /, or remove them."
+        )
+    return np.array([label_of[name] for name in names], np.int32)
+
+
+def _nearest(name: str, known: Sequence[str]) -> str:
+    def likeness(other: str) -> float:
+        return difflib.SequenceMatcher(None, name.casefold(), other.casefold()).ratio()
+
+    return max(known, key=likeness)
