@@ -104,7 +104,7 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
 }
 DEFAULTS = {name: default for name, (default, _) in FIELDS.items()}
 # A config starts from the paper's schedule of days, and a function from one that suits a notebook.
-FUNCTION_DEFAULTS = DEFAULTS | {
+FUNCTION_DEFAULTS: dict[str, Any] = DEFAULTS | {
     "data.augmentation": "none",
     "ann.optimizer": "adamw",
     "ann.learning_rate": 2e-3,

@@ -53,6 +53,12 @@ def find(
     return Found(load_weights(source, network), Log(finished=True), warnings)
 
 
+def record_of(config: ConfigDict) -> folders.Record | None:
+    """The record of the run that `ann.checkpoint` names, if it names one."""
+    source = config.ann.checkpoint
+    return folders.shared_record(folders.local_path(source)) if source else None
+
+
 def _from_run(source: Path, record: folders.Record, network: Network) -> Found | None:
     if not (saved := run.trained_ann(source)):
         return None

@@ -1,6 +1,8 @@
 """From a config's fields to the values that the stages take."""
 
 import logging
+from collections.abc import Mapping
+from typing import Any
 
 import flax.linen as nn
 from ml_collections import ConfigDict
@@ -18,10 +20,12 @@ from snn_jax.training import dense_as_conv
 logger = logging.getLogger(__name__)
 
 
-def dataset(config: ConfigDict) -> Dataset:
+def dataset(config: ConfigDict, earlier: Mapping[str, Any] | None = None) -> Dataset:
+    """With the record of an `earlier` run, arrays get the levels that they had there."""
+    stretch = not earlier or earlier["preprocessing"]["pixel_max"] is not None
     used_later = ("augmentation", "mean", "std")
     source = {name: value for name, value in config.data.items() if name not in used_later}
-    return load_dataset(**source, seed=config.seed)
+    return load_dataset(**source, seed=config.seed, stretch=stretch)
 
 
 def network(

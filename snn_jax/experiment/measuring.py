@@ -6,6 +6,7 @@ from typing import Any
 
 from snn_jax.conversion.balancing import paper_thresholds
 from snn_jax.data import Split
+from snn_jax.data.evaluation_data import load_test_split
 from snn_jax.errors import InputError
 from snn_jax.experiment import build, folders
 from snn_jax.experiment.run import Run
@@ -43,8 +44,6 @@ def measure(run: Run, split: Split) -> dict[str, Any]:
 def test_split(folder: Path, run: Run, path: str | None) -> Split:
     """The test images at `path`, labelled by the run's class names, or else the run's own."""
     if path:
-        from snn_jax.data.evaluation_data import load_test_split
-
         return load_test_split(path, run.class_names, run.preprocessing)
     record = folders.read_record(folders.local_path(folder))
     fix = f"name the images: snn-jax evaluate {folder} DATA"
@@ -52,7 +51,7 @@ def test_split(folder: Path, run: Run, path: str | None) -> Split:
         raise InputError(f"{folder} was made by snn_jax.save, and has no test images; {fix}")
     if (own := run.config.data.path) and not Path(own).expanduser().exists():
         raise InputError(f"The images of {folder} are no longer at {own}; {fix}")
-    dataset = build.dataset(run.config)
+    dataset = build.dataset(run.config, record)
     if not folders.same_images(record, record | {"fingerprint": folders.fingerprint(dataset)}):
         raise InputError(f"The images of {folder} have changed, and so has its test split; {fix}")
     return dataset.test

@@ -79,7 +79,7 @@ def train_and_evaluate(
     if earlier and "fingerprint" not in earlier:
         raise InputError(f"{folder} was made by snn_jax.save, and has no stages to resume.")
     own = (earlier and folders.stored_graph(folder, earlier, module)) or module
-    dataset = build.dataset(config)
+    dataset = build.dataset(config, earlier or ann_sources.record_of(config))
     names, preprocessing = dataset.class_names, dataset.preprocessing
     network = build.network(config, preprocessing.shape, names, own)
     record = folders.describe(config, network, names, preprocessing, own_module=own is not None)

@@ -90,7 +90,7 @@ def check_rule(rule: Rule | None, simulation: Simulation) -> Rule:
 
 def as_images(network: Network, images: Any) -> Any:
     """uint8 [N, H, W, C], from any form that `Run.predict` takes."""
-    shape = getattr(images, "shape", ())
+    shape: tuple[int, ...] = getattr(images, "shape", ())
     if shape[1:] == network.image_shape and shape[0] and images.dtype == np.uint8:
         return images
     if isinstance(images, jax.core.Tracer | Split | Dataset):
@@ -127,7 +127,7 @@ def as_split(network: Network, split: Split | tuple[Any, Any]) -> Split:
         return _from_arrays(network, np.asarray(as_images(network, split[0])), np.asarray(split[1]))
     check_type("split", split, Split)
     assert isinstance(split, Split)
-    names = getattr(split, "class_names", None) or network.class_names
+    names = split.class_names or network.class_names
     return _relabel(network, split, _outputs_of(network, names or _numbers(network.classes)))
 
 
@@ -150,8 +150,7 @@ def _relabel(network: Network, split: Split, outputs: np.ndarray) -> Split:
     if split.originals.labels.max() >= len(outputs):
         raise InputError(f"The data has more classes than the network's {network.classes} outputs.")
     labelled = dataclasses.replace(split.originals, labels=outputs[split.originals.labels])
-    renamed = {"class_names": None} if hasattr(split, "class_names") else {}
-    return dataclasses.replace(split, originals=labelled, **renamed)
+    return dataclasses.replace(split, originals=labelled, class_names=network.class_names)
 
 
 def _outputs_of(network: Network, names: tuple[str, ...]) -> np.ndarray:
