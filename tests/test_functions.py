@@ -75,6 +75,7 @@ REFUSED = {
     "stdb()": lambda x: Rule(snn_jax.surrogates.stdb),
     "window is 0": lambda x: Rule(window=0),
     "one number for both axes": lambda x: Conv(8, (3, 5)),
+    "features='M'": lambda x: Network(snn_jax.models.VGG(3, (4, "M")), (8, 8, 1)).init(),
     "features=0": lambda x: Dense(0),
     "window=1.5": lambda x: AvgPool(1.5),
     "(height, width, channels)": lambda x: Network(Between(abs), (14, 14)),

@@ -93,6 +93,8 @@ def evaluate(words: list[str]) -> None:
     options = parser.parse_intermixed_args(words)
     run = load(options.run)
     if options.timesteps is not None:
+        if 0 < options.timesteps <= (settling := run.simulation.settling):
+            raise InputError(f"This run settles for {settling} steps; choose more --timesteps.")
         simulation = dataclasses.replace(run.simulation, timesteps=options.timesteps)
         run = dataclasses.replace(run, simulation=simulation)
     result = measuring.measure(run, measuring.test_split(Path(options.run), run, options.data))

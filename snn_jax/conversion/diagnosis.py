@@ -8,6 +8,7 @@ from snn_jax.simulation.snn import SNN, Simulation
 from snn_jax.simulation.unroll import first_step
 
 FAR_BELOW = 0.75  # of the ANN's accuracy
+CLOSE = 0.9  # of it; a searched scale that comes so close may well saturate neurons
 DEPARTS = 0.3  # the relative distance between a layer's output and the ANN's
 
 
@@ -39,7 +40,7 @@ def diagnose(
         faults.append(
             f"it scores {converted.accuracy:.1%} on validation images, the ANN {ann.accuracy:.1%}"
         )
-    if not faults:
+    if not faults or (searched and converted.accuracy >= CLOSE * ann.accuracy):
         return []
     outputs = [rate * np.asarray(theta) for rate, theta in zip(rates, snn.thresholds, strict=True)]
     distances = np.array(

@@ -1,5 +1,7 @@
 """VGG networks under the paper's constraints: no biases, no batch norm, average pooling."""
 
+from typing import cast
+
 import flax.linen as nn
 from jax import Array
 
@@ -49,7 +51,7 @@ class VGG(nn.Module):
                 x = AvgPool()(x)
             else:
                 dropout = 0.0 if following == POOL else self.dropout
-                x = activate(Conv(int(feature))(x), dropout=dropout)
+                x = activate(Conv(cast(int, feature))(x), dropout=dropout)
         for index, neurons in enumerate(self.hidden):
             currents = self.hidden_layer(x, neurons, f"Dense_{index}")
             x = activate(currents, dropout=self.dense_dropout)
