@@ -19,6 +19,7 @@ from snn_jax.experiment.presets import load_config
 from snn_jax.fields import FIELDS
 from snn_jax.kernels.cpu import reuse_freed_memory
 from snn_jax.kinds import FLAG, nearest
+from snn_jax.runtime import orbax_io
 
 
 class Parser(argparse.ArgumentParser):
@@ -30,6 +31,7 @@ class Parser(argparse.ArgumentParser):
 def terminal() -> Iterator[None]:
     """Log progress. Exit with 2 on bad input, and with 130 or 143 after Ctrl-C or SIGTERM."""
     reuse_freed_memory()
+    orbax_io.quieten()
     logger = logging.getLogger("snn_jax")
     logger.setLevel(logging.INFO)
     logger.handlers, logger.propagate = [logging.StreamHandler()], False

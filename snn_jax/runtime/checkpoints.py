@@ -1,18 +1,20 @@
 """The saved progress of one stage: a folder of numbered Orbax checkpoints.
 
 A checkpoint holds named arrays and JSON notes, under a checksum. It gets its number only once it
-is complete, so a kill or a full disk cannot leave half of one.
+is complete, so a kill or a full disk cannot leave half of one. It is deleted only once two later
+ones have been written or read whole.
 """
 
 import json
 import logging
 import math
-import re
+import os
 import shutil
-import sys
 import time
 import zlib
-from functools import cache
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,13 +22,14 @@ import jax
 import numpy as np
 
 from snn_jax.errors import InputError
-from snn_jax.runtime import devices
+from snn_jax.runtime import devices, orbax_io
 from snn_jax.runtime.interruption import uninterrupted
 
 logger = logging.getLogger(__name__)
 
 Tree = TypeVar("Tree")
-ORBAX = re.compile("orbax|OCDBT|tensorstore")  # in a task's name, or in its error
+Result = TypeVar("Result")
+RETRY_SECONDS = (0.5, 1.5)
 
 
 class Checkpoint(NamedTuple):
@@ -44,36 +47,86 @@ class Checkpoints:
 
     def __init__(self, folder: Path | None = None, save_seconds: float = math.inf) -> None:
         self.folder = folder and folder.absolute()
-        self._last_good: Path | None = None
         self._save_seconds = save_seconds
         self._saved_at = time.monotonic()
+        self._writing: Future[None] | None = None
+        self._searched = False
+        self._line: list[Path] = []  # what led here; the last of them is known to be whole
+        self._damaged: list[Path] = []
 
     def due(self) -> bool:
-        return time.monotonic() - self._saved_at >= self._save_seconds
+        """Whether `save_seconds` have passed since the last write ended. Raises if that failed."""
+        if self._writing and self._writing.done():
+            self.wait()
+        idle = 0.0 if self._writing else time.monotonic() - self._saved_at
+        return idle >= self._save_seconds
 
     def save(self, trees: dict[str, Any], notes: dict[str, Any]) -> None:
-        if self.folder and devices.is_first_host():
-            arrays = {key: np.asarray(x) for key, x in named_arrays(trees).items()}
-            with uninterrupted():
-                self._last_good = _add(self.folder, Checkpoint(arrays, notes), self._last_good)
-        self._saved_at = time.monotonic()
+        """Add a checkpoint, and return once it is on the disk."""
+        with uninterrupted():
+            self.save_in_background(trees, notes)
+            self.wait()
+
+    def save_in_background(self, trees: dict[str, Any], notes: dict[str, Any]) -> None:
+        """Begin to add a checkpoint. `trees` and `notes` must stay as they are until `wait`."""
+        with uninterrupted():
+            self.wait()
+            self._saved_at = time.monotonic()
+            if self.folder and devices.is_first_host():
+                arrays = {key: np.asarray(x) for key, x in named_arrays(trees).items()}
+                writer = ThreadPoolExecutor(1, "checkpoint")
+                self._writing = writer.submit(self._add, self.folder, Checkpoint(arrays, notes))
+                writer.shutdown(wait=False)
+
+    def wait(self) -> None:
+        """Return once nothing is being written. Raises if the last write failed."""
+        with uninterrupted():
+            writing, self._writing = self._writing, None
+            if writing:
+                writing.result()
 
     def latest(self) -> Checkpoint | None:
-        """The newest checkpoint that is whole."""
-        self._saved_at = time.monotonic()
+        """The newest checkpoint that is whole. Raises if the disk does not let it find out."""
+        self.wait()
         found = devices.from_first_host(self._read_newest)
+        self._saved_at = time.monotonic()
         return Checkpoint(**found) if found else None
 
     def _read_newest(self) -> dict[str, Any] | None:
-        for path in reversed(_numbered(self.folder)) if self.folder else ():
-            try:
-                checkpoint = _read(path)
-            except Exception:  # damage shows as almost any error, from JSON, Orbax or TensorStore
-                logger.warning("Checkpoint %s is damaged; falling back to the one before.", path)
-            else:
-                self._last_good = path
-                return checkpoint._asdict()
-        return None
+        if not self.folder:
+            return None
+        self._searched, self._line, self._damaged = True, [], []
+        paths, damaged = _patiently(_numbered, self.folder) or [], []
+        while paths and not (checkpoint := _patiently(_read, paths[-1])):
+            damaged.append(paths.pop())
+        # Two that fail together point to the disk, and the stage may have taken days.
+        if not paths and len(damaged) > 1:
+            raise InputError(
+                f"Every checkpoint in {self.folder} is damaged. Restore that folder from a copy, "
+                "or delete it to begin this stage again."
+            )
+        for path in damaged:
+            instead = "falling back to the one before" if paths else "there is none before it"
+            logger.warning("Checkpoint %s is damaged; %s.", path, instead)
+        self._line, self._damaged = paths, damaged
+        return checkpoint._asdict() if paths and checkpoint else None
+
+    def _add(self, folder: Path, checkpoint: Checkpoint) -> None:
+        earlier = _patiently(_numbered, folder) or []
+        number = int(earlier[-1].name) + 1 if earlier else 1
+        known = [int(path.name) for path in self._line + self._damaged]
+        # A mount may have listed too little. A fresh start must not bury what it left out.
+        if self._searched and number > max(known, default=0) + 1:
+            raise _unreadable(earlier[-1], "it was not read when this stage began")
+        path = folder / str(max(number, max(known, default=0) + 1))
+        _write(path, checkpoint)
+        for old in self._line[:-1]:
+            shutil.rmtree(old, ignore_errors=True)
+        for old in self._damaged:
+            with suppress(OSError):
+                old.rename(old.with_name(f"damaged-{old.name}"))
+        self._line, self._damaged = [*self._line[-1:], path], []
+        self._saved_at = time.monotonic()
 
 
 def named_arrays(trees: dict[str, Any]) -> dict[str, Any]:
@@ -81,72 +134,79 @@ def named_arrays(trees: dict[str, Any]) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
 
 
+def _patiently(read: Callable[[Path], Result], path: Path) -> Result | None:
+    """`read(path)`, or None if it fails every time although the disk delivers every byte."""
+    errors = []
+    for pause in (0, *RETRY_SECONDS):
+        time.sleep(pause)
+        try:
+            return read(path)
+        except Exception as error:  # damage shows as almost any error, from JSON to TensorStore
+            if orbax_io.is_failed_access(error):
+                errors.append(orbax_io.cause(error))
+    try:
+        if not errors:
+            _touch_every_byte(path)  # Orbax takes some failed reads for missing files
+            return None
+    except OSError as error:
+        errors.append(orbax_io.cause(error))
+    raise _unreadable(path, errors[-1])
+
+
+def _unreadable(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"Could not read {path} ({cause}). Nothing was deleted: "
+        "check the disk or mount, and run the same command again."
+    )
+
+
+def _touch_every_byte(folder: Path) -> None:
+    for entry in list(os.scandir(folder)):
+        if entry.is_dir(follow_symlinks=False):
+            _touch_every_byte(Path(entry))
+        else:
+            with open(entry, "rb") as file:
+                while file.read(2**20):
+                    pass
+
+
 def _numbered(folder: Path) -> list[Path]:
-    return sorted((p for p in folder.glob("*") if p.name.isdecimal()), key=lambda p: int(p.name))
+    try:
+        names = os.listdir(folder)  # Path.glob would take an error for an empty folder
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return [folder / name for name in sorted(filter(str.isdecimal, names), key=int)]
 
 
 def _checksum(checkpoint: Checkpoint) -> int:
     total = zlib.crc32(json.dumps(checkpoint.notes).encode())
     for key in sorted(checkpoint.arrays):
-        total = zlib.crc32(checkpoint.arrays[key].tobytes(), total)
+        total = zlib.crc32(checkpoint.arrays[key].ravel().view(np.uint8).data, total)
     return total
 
 
-@cache
-def _quieten_orbax() -> None:
-    """Orbax logs each save, and each failure that is reported here in one line.
-
-    At its first failed read or write it also abandons the others. At any later time, those print a
-    traceback: through asyncio's log if they had failed too, or else on finding their loop closed.
-    """
-    logging.getLogger("absl").setLevel(logging.CRITICAL)
-    logging.getLogger("asyncio").addFilter(lambda record: not ORBAX.search(record.getMessage()))
-    report = sys.unraisablehook
-
-    def report_others(unraisable: Any) -> None:
-        if str(unraisable.exc_value) != "Event loop is closed":
-            report(unraisable)
-
-    sys.unraisablehook = report_others
-
-
-def _orbax() -> Any:
-    import orbax.checkpoint as ocp
-
-    _quieten_orbax()
-    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
-
-
-def _add(folder: Path, checkpoint: Checkpoint, previous: Path | None) -> Path:
-    """Write a new checkpoint, then remove all others but `previous`."""
-    earlier, unfinished = _numbered(folder), folder / "unfinished"
-    path = folder / str(int(earlier[-1].name) + 1 if earlier else 1)
+def _write(path: Path, checkpoint: Checkpoint) -> None:
+    unfinished = path.with_name("unfinished")
     shutil.rmtree(unfinished, ignore_errors=True)
     try:
         unfinished.mkdir(parents=True)
-        _orbax().save(unfinished / "arrays", checkpoint.arrays)
+        orbax_io.write(unfinished / "arrays", checkpoint.arrays)
         record = {"checksum": _checksum(checkpoint), "notes": checkpoint.notes}
         (unfinished / "notes.json").write_text(json.dumps(record))
         unfinished.rename(path)
-    except (OSError, ValueError) as error:  # TensorStore reports a failed write as a ValueError
+    except Exception as error:
         shutil.rmtree(unfinished, ignore_errors=True)
-        cause = getattr(error, "strerror", None) or str(error).split(" [")[0]
+        if not (isinstance(error, OSError | ValueError) or orbax_io.is_failed_access(error)):
+            raise
         raise InputError(
-            f"Could not save to {folder} ({cause}). Earlier checkpoints are intact: "
-            "free some disk space and run the same command again."
+            f"Could not save to {path.parent} ({orbax_io.cause(error)}). Earlier checkpoints are "
+            "intact: free some disk space or check the mount, and run the same command again."
         ) from error
-    for old in earlier:
-        if old != previous:
-            shutil.rmtree(old, ignore_errors=True)
-    return path
 
 
 def _read(path: Path) -> Checkpoint:
     record = json.loads((path / "notes.json").read_text())
-    arrays = {key: np.asarray(x) for key, x in _orbax().restore(path / "arrays").items()}
-    checkpoint = Checkpoint(arrays, record["notes"])
+    checkpoint = Checkpoint(orbax_io.read(path / "arrays"), record["notes"])
     if _checksum(checkpoint) != record["checksum"]:
         raise ValueError("wrong checksum")
     return checkpoint

@@ -1,0 +1,68 @@
+"""Named arrays to an Orbax folder and back, and what Orbax's failures mean."""
+
+import logging
+import re
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_ORBAX = re.compile("orbax|OCDBT|tensorstore")  # in a task's name, or in its error
+# TensorStore raises every failure as a ValueError. Error 2 is a missing file.
+_FAILED_ACCESS = re.compile(
+    r"(os_error_code='|OS error |Errno )(?!2\b)\d|Input/output error"
+    r"|\b(UNAVAILABLE|DEADLINE_EXCEEDED|PERMISSION_DENIED|RESOURCE_EXHAUSTED|ABORTED):"
+)
+
+
+def write(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    _checkpointer().save(path, arrays)
+
+
+def read(path: Path) -> dict[str, np.ndarray]:
+    return {key: np.asarray(x) for key, x in _checkpointer().restore(path).items()}
+
+
+def is_failed_access(error: BaseException | None) -> bool:
+    """Whether the system failed to deliver a file, which says nothing about what is in it."""
+    if error is None:
+        return False
+    if isinstance(error, OSError | MemoryError) and not isinstance(error, FileNotFoundError):
+        return True
+    return bool(_FAILED_ACCESS.search(str(error))) or is_failed_access(error.__cause__)
+
+
+def cause(error: BaseException) -> str:
+    """A few words on one line, from the error that the others wrap."""
+    if error.__cause__:
+        return cause(error.__cause__)
+    words = getattr(error, "strerror", None) or str(error).split(" [")[0]
+    return " ".join(words.split()) or type(error).__name__
+
+
+@cache
+def quieten() -> None:
+    """Set up this whole process, so only for a command, which reports each failure in one line.
+
+    At its first failed read or write, Orbax abandons the others. At any later time, those print a
+    traceback: through asyncio's log if they had failed too, or else on finding their loop closed.
+    """
+    logging.getLogger("absl").setLevel(logging.CRITICAL)
+    logging.getLogger("asyncio").addFilter(lambda record: not _ORBAX.search(record.getMessage()))
+    report = sys.unraisablehook
+
+    def report_others(unraisable: Any) -> None:
+        if str(unraisable.exc_value) != "Event loop is closed":
+            report(unraisable)
+
+    sys.unraisablehook = report_others
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp
+
+    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
