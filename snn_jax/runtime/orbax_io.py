@@ -3,6 +3,8 @@
 import logging
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,11 +20,13 @@ _FAILED_ACCESS = re.compile(
 
 
 def write(path: Path, arrays: dict[str, np.ndarray]) -> None:
-    _checkpointer().save(path, arrays)
+    with _root_logger_kept():
+        _checkpointer().save(path, arrays)
 
 
 def read(path: Path) -> dict[str, np.ndarray]:
-    return {key: np.asarray(x) for key, x in _checkpointer().restore(path).items()}
+    with _root_logger_kept():
+        return {key: np.asarray(x) for key, x in _checkpointer().restore(path).items()}
 
 
 def is_failed_access(error: BaseException | None) -> bool:
@@ -58,6 +62,19 @@ def quieten() -> None:
             report(unraisable)
 
     sys.unraisablehook = report_others
+
+
+@contextmanager
+def _root_logger_kept() -> Iterator[None]:
+    """absl configures a root logger without handlers; the user's basicConfig is then ignored."""
+    stand_in = logging.StreamHandler()
+    stand_in.setLevel(logging.WARNING)
+    if not logging.root.handlers:
+        logging.root.addHandler(stand_in)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(stand_in)
 
 
 def _checkpointer() -> Any:

@@ -200,7 +200,7 @@ import logging, pathlib, sys
 from snn_jax.runtime.checkpoints import Checkpoints
 
 def settings():
-    loggers = map(logging.getLogger, ("absl", "asyncio"))
+    loggers = map(logging.getLogger, ("absl", "asyncio", None))
     return sys.unraisablehook, [(it.level, it.filters[:], it.handlers[:]) for it in loggers]
 
 before, checkpoints = settings(), Checkpoints(pathlib.Path(sys.argv[1]))
