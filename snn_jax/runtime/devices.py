@@ -11,6 +11,7 @@ from jax.experimental import multihost_utils
 from snn_jax.errors import InputError
 
 AXIS = "devices"
+SMALL_BYTES = 64_000_000
 Tree = TypeVar("Tree")
 
 
@@ -89,6 +90,22 @@ def replicate(tree: Tree) -> Tree:
     return jax_utils.replicate(tree, axis_name=AXIS)
 
 
+def view(tree: Tree) -> Tree:
+    """The first device's arrays, on the host. On a CPU that is no copy: drop it before a step."""
+    shards = jax.device_get(jax.tree.map(lambda x: x.addressable_data(0), tree))
+    return jax.tree.map(lambda shard, x: shard.reshape(x.shape[1:]), shards, tree)
+
+
 def unreplicate(tree: Tree) -> Tree:
     """A copy in the host's memory, which stays valid when a step donates the original."""
-    return jax.tree.map(lambda x: np.array(x.addressable_data(0)).reshape(x.shape[1:]), tree)
+    return jax.tree.map(np.array, view(tree)) if _on_cpu() else view(tree)
+
+
+def costly_to_copy(tree: Any) -> bool:
+    """Whether a copy on the host would take much of the very memory that the steps need."""
+    size = sum(x.nbytes for x in jax.tree.leaves(tree))
+    return _on_cpu() and size > SMALL_BYTES
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"

@@ -1,8 +1,10 @@
 """The training loop that the ANN and the SNN share: step, validate, keep the best, save."""
 
+import logging
 import math
 import statistics
 import time
+from collections import deque
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import asdict, dataclass, field
@@ -19,8 +21,13 @@ from snn_jax.runtime.compiling import compile_step
 from snn_jax.runtime.interruption import uninterrupted
 from snn_jax.training.steps import Batch, Step, TrainState
 
+logger = logging.getLogger(__name__)
+
 LOG_EVERY = 10
-TIMED_STEPS = 1000
+LAG = 2  # steps that the devices may have queued, so that they never wait for the host
+TIMED_SPANS = 1000
+COLLAPSE = 1 / 3  # of the start's accuracy
+STANDARD_ERRORS = 3
 
 
 class Plan(NamedTuple):
@@ -28,6 +35,8 @@ class Plan(NamedTuple):
     steps: int
     steps_per_epoch: int
     validate_every: int
+    stop_on_collapse: bool = False
+    validation_examples: int = 100  # sets the sampling error that a collapse must exceed
 
 
 @dataclass
@@ -38,13 +47,14 @@ class Log:
     best_step: int = 0
     history: list[dict[str, Any]] = field(default_factory=list)
     seconds: float = 0.0
-    step_seconds: list[float] = field(default_factory=list)
+    step_seconds: list[float] = field(default_factory=list)  # a mean for each span of steps
     loss_sum: float = 0.0  # since the last validation
     finished: bool = False
+    collapsed: bool = False  # and so stopped before the plan's last step
 
     @property
     def seconds_per_step(self) -> float | None:
-        """The median, without the steps that compiled."""
+        """The median, without validating, saving and the steps that compiled."""
         return statistics.median(self.step_seconds) if self.step_seconds else None
 
     def add_validation(self, accuracy: float, steps_per_epoch: int) -> None:
@@ -54,6 +64,48 @@ class Log:
         entry = {"step": self.step, "epoch": self.step / steps_per_epoch, "loss": loss}
         self.history.append({**entry, "validation_accuracy": accuracy})
         self.loss_sum = 0.0
+
+
+class _Queue:
+    """The steps that the devices have been given. Each enters the log when its loss is read."""
+
+    def __init__(self, plan: Plan, log: Log, scalars: progress.Scalars) -> None:
+        self._plan, self._log, self._scalars = plan, log, scalars
+        self._losses: deque[jax.Array] = deque()
+        self._span: tuple[int, float] | None = None  # the step and time at which it began
+
+    @property
+    def step(self) -> int:
+        """Where the state is."""
+        return self._log.step + len(self._losses)
+
+    def start_clock(self) -> None:
+        self._span = self._span or (self.step, time.perf_counter())
+
+    def add(self, losses: jax.Array) -> None:
+        self._losses.append(losses)
+        if len(self._losses) > LAG:
+            self._read_oldest()
+
+    def drain(self) -> None:
+        """Bring the log up to the state. Only then is it known how long the steps took."""
+        with uninterrupted():
+            while self._losses:
+                self._read_oldest()
+            if self._span and len(self._log.step_seconds) < TIMED_SPANS:
+                first, began = self._span
+                if steps := self.step - first:
+                    self._log.step_seconds.append((time.perf_counter() - began) / steps)
+            self._span = None
+
+    def _read_oldest(self) -> None:
+        log, loss = self._log, float(devices.view(self._losses[0]))
+        if not math.isfinite(loss):
+            raise _diverged(self._plan, log)
+        self._losses.popleft()
+        log.step, log.loss_sum = log.step + 1, log.loss_sum + loss
+        if log.step % LOG_EVERY == 0:
+            self._scalars.write(log.step, loss=loss)
 
 
 def fit(
@@ -75,6 +127,7 @@ def fit(
     log = Log(**saved.notes) if saved else Log()
     best = saved.get("best", parameters) if saved else as_result(parameters)
     if log.finished:
+        _warn_if_collapsed(plan, log)
         return best, log
     state = TrainState(parameters, optimizer.init(parameters))
     state = devices.replicate(saved.get("state", state) if saved else state)
@@ -82,56 +135,97 @@ def fit(
     resumed_at, started = log.step, time.monotonic() - log.seconds
 
     def save() -> None:
-        arrays = devices.unreplicate(state)
+        queue.drain()
+        in_place = devices.costly_to_copy(state)
+        arrays = devices.view(state) if in_place else devices.unreplicate(state)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(arrays)):
             raise _diverged(plan, log)
         log.seconds = time.monotonic() - started
-        checkpoints.save({"state": arrays, "best": best}, asdict(log))
+        write = checkpoints.save if in_place else checkpoints.save_in_background
+        write({"state": arrays, "best": best}, asdict(log))
 
     def validation_due() -> bool:
-        scheduled = log.step % plan.validate_every == 0 or log.step == plan.steps
-        return scheduled and not (log.history and log.history[-1]["step"] == log.step)
+        scheduled = queue.step % plan.validate_every == 0 or queue.step == plan.steps
+        return scheduled and not (log.history and log.history[-1]["step"] == queue.step)
+
+    def run_validation() -> None:
+        nonlocal best
+        queue.drain()
+        candidate = as_result(devices.unreplicate(state.parameters))
+        accuracy = validate(candidate)
+        with uninterrupted():
+            log.add_validation(accuracy, plan.steps_per_epoch)
+            log.collapsed = plan.stop_on_collapse and _has_collapsed(plan, log)
+            best = candidate if log.best_step == log.step else best
+        scalars.write(log.step, validation_accuracy=accuracy)
+        bar.set_postfix(validation=f"{accuracy:.1%}", refresh=False)
+
+    def run_step() -> None:
+        nonlocal state, step
+        if not (first := queue.step == resumed_at):
+            queue.start_clock()
+        batch = devices.shard(next(batches))
+        if first:
+            step = compile_step(step, state, batch)
+        with uninterrupted():
+            state, losses = step(state, batch)
+            queue.add(losses)
+        if first:
+            queue.drain()
+        bar.update()
 
     with (
         closing(batches_from(log.step)) as batches,
         closing(progress.Scalars(checkpoints.folder)) as scalars,
         progress.bar(plan.title, plan.steps, "step", log.step) as bar,
     ):
+        queue = _Queue(plan, log, scalars)
         try:
-            while log.step < plan.steps or validation_due():
+            while not log.collapsed and (queue.step < plan.steps or validation_due()):
                 if validation_due():
-                    candidate = as_result(devices.unreplicate(state.parameters))
-                    accuracy = validate(candidate)
-                    with uninterrupted():
-                        log.add_validation(accuracy, plan.steps_per_epoch)
-                        best = candidate if log.best_step == log.step else best
-                    scalars.write(log.step, validation_accuracy=accuracy)
-                    bar.set_postfix(validation=f"{accuracy:.1%}", refresh=False)
+                    run_validation()
                 else:
-                    batch = devices.shard(next(batches))
-                    if log.step == resumed_at:
-                        step = compile_step(step, state, batch)
-                    with uninterrupted():
-                        before = time.perf_counter()
-                        state, losses = step(state, batch)
-                        loss = float(devices.unreplicate(losses))
-                        if not math.isfinite(loss):
-                            raise _diverged(plan, log)
-                        if log.step > resumed_at and len(log.step_seconds) < TIMED_STEPS:
-                            log.step_seconds.append(time.perf_counter() - before)
-                        log.step, log.loss_sum = log.step + 1, log.loss_sum + loss
-                    bar.update()
-                    if log.step % LOG_EVERY == 0:
-                        scalars.write(log.step, loss=loss)
+                    run_step()
                 if checkpoints.due():
                     save()
+            save()  # what a damaged final checkpoint falls back to
         except KeyboardInterrupt:
-            save()
+            with uninterrupted():
+                save()
             raise
-    save()  # what a damaged final checkpoint falls back to
+        finally:
+            checkpoints.wait()
     log.finished = True
     checkpoints.save({"best": best}, asdict(log))
+    _warn_if_collapsed(plan, log)
     return best, log
+
+
+def _has_collapsed(plan: Plan, log: Log) -> bool:
+    """Whether the last two validations are far below the start, and show no recovery."""
+    accuracies = [entry["validation_accuracy"] for entry in log.history]
+    if len(accuracies) < 3 or log.step == plan.steps:
+        return False
+    start, (before, last) = accuracies[0], accuracies[-2:]
+
+    def clearly_below(a: float, b: float) -> bool:
+        variance = (a * (1 - a) + b * (1 - b)) / plan.validation_examples
+        return b - a > STANDARD_ERRORS * math.sqrt(variance)
+
+    fallen = all(a < (1 - COLLAPSE) * start and clearly_below(a, start) for a in (before, last))
+    return fallen and not clearly_below(before, last)
+
+
+def _warn_if_collapsed(plan: Plan, log: Log) -> None:
+    if log.collapsed:
+        start, last = (log.history[i]["validation_accuracy"] for i in (0, -1))
+        kept = f"those of step {log.best_step}" if log.best_step else "those it began with"
+        logger.warning(
+            "%s",
+            f"{plan.title} collapsed, and stopped at step {log.step} of {plan.steps}: validation "
+            f"accuracy fell from {start:.1%} to {last:.1%}. It keeps the best parameters, {kept}. "
+            "Lower the learning rate, in a new workdir.",
+        )
 
 
 def _diverged(plan: Plan, log: Log) -> InputError:

@@ -1,4 +1,7 @@
+import errno
 import itertools
+import threading
+import types
 
 import jax
 import jax.numpy as jnp
@@ -7,24 +10,30 @@ import optax
 import pytest
 
 from snn_jax import SNN, InputError
+from snn_jax.runtime import devices, orbax_io
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.training import loop, optimizers
 
 
-def count_up(scores, checkpoints, breaks_at=np.inf):
+def count_up(scores, checkpoints, breaks_at=np.inf, on_batch=lambda step: None, **plan):
     """Trains a counter, which validates as `scores[count]`."""
 
     def step(state, batch):
         count = state.parameters + 1
         return state._replace(parameters=count), jnp.where(count >= breaks_at, jnp.nan, count)
 
+    def batches(start):
+        for step in itertools.count(start):
+            on_batch(step)
+            yield np.zeros(1)
+
     return loop.fit(
         jnp.zeros(()),
         optax.identity(),
-        jax.pmap(step),
-        lambda start: (np.zeros(1) for _ in itertools.count(start)),
+        jax.pmap(step, donate_argnums=0),
+        batches,
         lambda count: scores[int(count)],
-        loop.Plan("Counting", steps=5, steps_per_epoch=2, validate_every=2),
+        loop.Plan("Counting", steps=5, steps_per_epoch=2, validate_every=2)._replace(**plan),
         checkpoints,
     )
 
@@ -46,6 +55,125 @@ def test_a_loss_that_is_not_finite_leaves_the_last_good_checkpoint(tmp_path):
         count_up([0.5] * 6, Checkpoints(tmp_path, save_seconds=0), breaks_at=4)
     saved = Checkpoints(tmp_path).latest()
     assert saved.notes["step"] == saved.arrays["state.parameters"] == 3
+
+
+def interrupt_at(when):
+    def on_batch(step):
+        if step == when:
+            raise KeyboardInterrupt
+
+    return on_batch
+
+
+def test_ctrl_c_saves_nothing_if_a_queued_step_has_diverged(tmp_path):
+    with pytest.raises(InputError, match="step 4"):
+        count_up([0.5], Checkpoints(tmp_path), 4, interrupt_at(4), validate_every=9)
+    assert Checkpoints(tmp_path).latest() is None
+
+
+@pytest.mark.parametrize("small_bytes", [0, 1000])
+def test_ctrl_c_saves_the_queued_steps_too(tmp_path, monkeypatch, small_bytes):
+    monkeypatch.setattr(devices, "SMALL_BYTES", small_bytes)
+    scores = [0.1, 0, 0.9, 0, 0.2, 0.3]
+    with pytest.raises(KeyboardInterrupt):
+        count_up(scores, Checkpoints(tmp_path), on_batch=interrupt_at(3))
+    saved = Checkpoints(tmp_path).latest()
+    assert saved.notes["step"] == saved.arrays["state.parameters"] == 3
+    best, log = count_up(scores, Checkpoints(tmp_path))
+    assert (best, log.history) == (2, count_up(scores, Checkpoints())[1].history)
+
+
+def test_losses_are_read_a_bounded_number_of_steps_late(monkeypatch):
+    read, lags, view = [], [], devices.view
+    monkeypatch.setattr(devices, "view", lambda x: read.append(x) or view(x))
+
+    def on_batch(step):
+        if not step:
+            read.clear()
+        lags.append(step - len(read))
+
+    count_up([0.5] * 9, Checkpoints(), on_batch=on_batch, steps=8, validate_every=8)
+    assert lags == [0, 0, 1, 2, 2, 2, 2, 2]
+
+
+@pytest.mark.parametrize("every", [1, 2, 5])
+def test_seconds_per_step_leave_out_the_first_step_and_validation(monkeypatch, every):
+    spent = []
+    clock = types.SimpleNamespace(perf_counter=lambda: sum(spent), monotonic=lambda: sum(spent))
+    monkeypatch.setattr(loop, "time", clock)
+
+    class Scores:
+        def __getitem__(self, _):
+            spent.append(50)
+            return 0.5
+
+    def on_batch(step):
+        spent.append(3 if step else 100)
+
+    _, log = count_up(Scores(), Checkpoints(), on_batch=on_batch, validate_every=every)
+    assert log.seconds_per_step == max(log.step_seconds) == 3
+
+
+class DueOnce(Checkpoints):
+    calls = 0
+
+    def due(self):
+        self.calls += 1
+        return super().due() or self.calls == 2
+
+
+def test_steps_go_on_during_a_write_which_keeps_the_state_it_was_given(tmp_path, monkeypatch):
+    later, written, write = threading.Event(), [], orbax_io.write
+
+    def held_write(path, arrays):
+        written.append((later.wait(60), arrays.get("state.parameters")))
+        write(path, arrays)
+
+    monkeypatch.setattr(orbax_io, "write", held_write)
+    count_up([0.5] * 6, DueOnce(tmp_path), on_batch=lambda step: step == 4 and later.set())
+    assert written == [(True, 1), (True, 5), (True, None)]
+
+
+def test_a_failed_background_write_stops_the_training(tmp_path, monkeypatch):
+    def full(*_):
+        monkeypatch.undo()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(orbax_io, "write", full)
+    with pytest.raises(InputError, match="No space left"):
+        count_up([0.5] * 6, DueOnce(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("scores", "examples", "stops_at"),
+    [
+        ([0.8, 0.1, 0.1, 0.9, 0.9], 1000, 2),
+        ([0.8, 0.9, 0.3, 0.1, 0.1], 1000, 3),
+        ([0.8, 0.1, 0.8, 0.1, 0.8], 1000, 4),  # never twice in a row
+        ([0.8, 0.7, 0.6, 0.6, 0.6], 1000, 4),  # not far below
+        ([0.8, 0.1, 0.3, 0.5, 0.9], 1000, 4),  # recovering
+        ([0.3, 0.1, 0.1, 0.1, 0.1], 20, 4),  # within sampling error
+        ([0.8, 0.8, 0.8, 0.1, 0.1], 1000, 4),  # nothing left to stop
+    ],
+)
+def test_stops_early_only_after_a_clear_collapse(scores, examples, stops_at, caplog):
+    plan = {"steps": 4, "validate_every": 1, "validation_examples": examples}
+    best, log = count_up(scores, Checkpoints(), stop_on_collapse=True, **plan)
+    assert (log.step, log.finished) == (stops_at, True)
+    assert log.collapsed == ("collapsed" in caplog.text) == (stops_at < 4)
+    assert scores[int(best)] == max(scores[: stops_at + 1])
+    assert count_up(scores, Checkpoints(), **plan)[1].step == 4
+
+
+def test_a_collapsed_stage_stays_stopped_even_from_its_fallback(tmp_path):
+    def train():
+        scores = [0.8, 0.1, 0.1]
+        return count_up(scores, Checkpoints(tmp_path), validate_every=1, stop_on_collapse=True)
+
+    assert train() == train()
+    (tmp_path / "2").rename(tmp_path / "lost")
+    best, log = train()
+    assert (best, log.step, log.collapsed) == (0, 2, True)
 
 
 def test_the_papers_rate_drops_at_60_80_and_90_percent():
