@@ -78,8 +78,6 @@ def _root_logger_kept() -> Iterator[None]:
 
 
 def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp
+    from snn_jax.runtime import orbax_checkpointer  # Orbax is slow to import
 
-    alone = ocp.options.MultiprocessingOptions(primary_host=0, active_processes={0})
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+    return orbax_checkpointer.create()

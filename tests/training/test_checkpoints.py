@@ -61,6 +61,15 @@ def test_keeps_the_last_two_and_restores_the_newest(folder):
     assert (saved.notes, tree["a"].tolist(), tree["b"]) == ({"step": 4}, [4] * 300, (0.5,))
 
 
+def test_arrays_written_in_groups_and_chunks_come_back_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr("snn_jax.runtime.orbax_checkpointer.GROUP_BYTES", 1000)
+    monkeypatch.setattr("snn_jax.runtime.orbax_checkpointer.CHUNK_BYTES", 512)
+    shapes = [(), (7,), (31, 17), (3,), (5, 4, 8)]
+    arrays = [np.random.default_rng(0).random(shape).T for shape in shapes]
+    Checkpoints(tmp_path).save({"x": arrays}, {})
+    np.testing.assert_equal(Checkpoints(tmp_path).latest().get("x", arrays), arrays)
+
+
 @pytest.mark.parametrize("damage", ["truncate", "delete", "notes"])
 def test_damage_falls_back_with_a_warning_and_the_good_one_stays(folder, damage, caplog):
     for path in files(folder / "4" / "arrays"):
