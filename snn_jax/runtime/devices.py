@@ -11,7 +11,6 @@ from jax.experimental import multihost_utils
 from snn_jax.errors import InputError
 
 AXIS = "devices"
-SMALL_BYTES = 64_000_000
 Tree = TypeVar("Tree")
 
 
@@ -90,6 +89,14 @@ def replicate(tree: Tree) -> Tree:
     return jax_utils.replicate(tree, axis_name=AXIS)
 
 
+def share(tree: Tree) -> Tree:
+    """`replicate` for arrays that no step will donate. A lone CPU device needs no copy of them."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return replicate(tree)
+    sharding = jax.NamedSharding(jax.sharding.Mesh(jax.local_devices(), (AXIS,)), jax.P(AXIS))
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[None], sharding), tree)
+
+
 def view(tree: Tree) -> Tree:
     """The first device's arrays, on the host. On a CPU that is no copy: drop it before a step."""
     shards = jax.device_get(jax.tree.map(lambda x: x.addressable_data(0), tree))
@@ -98,14 +105,4 @@ def view(tree: Tree) -> Tree:
 
 def unreplicate(tree: Tree) -> Tree:
     """A copy in the host's memory, which stays valid when a step donates the original."""
-    return jax.tree.map(np.array, view(tree)) if _on_cpu() else view(tree)
-
-
-def costly_to_copy(tree: Any) -> bool:
-    """Whether a copy on the host would take much of the very memory that the steps need."""
-    size = sum(x.nbytes for x in jax.tree.leaves(tree))
-    return _on_cpu() and size > SMALL_BYTES
-
-
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return jax.tree.map(np.array, view(tree)) if jax.default_backend() == "cpu" else view(tree)

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 from snn_jax.errors import InputError
-from snn_jax.runtime import devices, progress
+from snn_jax.runtime import devices, memory, progress
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.compiling import compile_step
 from snn_jax.runtime.interruption import uninterrupted
@@ -125,18 +125,19 @@ def fit(
     """
     saved = checkpoints.latest()
     log = Log(**saved.notes) if saved else Log()
-    best = saved.get("best", parameters) if saved else as_result(parameters)
+    best = memory.set_aside(saved.get("best", parameters) if saved else as_result(parameters))
     if log.finished:
         _warn_if_collapsed(plan, log)
         return best, log
     state = TrainState(parameters, optimizer.init(parameters))
     state = devices.replicate(saved.get("state", state) if saved else state)
-    del saved
+    del saved, parameters
     resumed_at, started = log.step, time.monotonic() - log.seconds
 
     def save() -> None:
         queue.drain()
-        in_place = devices.costly_to_copy(state)
+        memory.make_space(state)
+        in_place = memory.is_large(state)
         arrays = devices.view(state) if in_place else devices.unreplicate(state)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(arrays)):
             raise _diverged(plan, log)
@@ -151,7 +152,8 @@ def fit(
     def run_validation() -> None:
         nonlocal best
         queue.drain()
-        candidate = as_result(devices.unreplicate(state.parameters))
+        memory.make_space(state)
+        candidate = memory.set_aside(as_result(devices.view(state.parameters)))
         accuracy = validate(candidate)
         with uninterrupted():
             log.add_validation(accuracy, plan.steps_per_epoch)
@@ -165,6 +167,7 @@ def fit(
         if not (first := queue.step == resumed_at):
             queue.start_clock()
         batch = devices.shard(next(batches))
+        memory.drop_mapped_pages()
         if first:
             step = compile_step(step, state, batch)
         with uninterrupted():

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 from snn_jax import SNN, InputError
-from snn_jax.runtime import devices, orbax_io
+from snn_jax.runtime import devices, memory, orbax_io
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.training import loop, optimizers
 
@@ -73,7 +73,7 @@ def test_ctrl_c_saves_nothing_if_a_queued_step_has_diverged(tmp_path):
 
 @pytest.mark.parametrize("small_bytes", [0, 1000])
 def test_ctrl_c_saves_the_queued_steps_too(tmp_path, monkeypatch, small_bytes):
-    monkeypatch.setattr(devices, "SMALL_BYTES", small_bytes)
+    monkeypatch.setattr(memory, "SMALL_BYTES", small_bytes)
     scores = [0.1, 0, 0.9, 0, 0.2, 0.3]
     with pytest.raises(KeyboardInterrupt):
         count_up(scores, Checkpoints(tmp_path), on_batch=interrupt_at(3))

@@ -1,0 +1,56 @@
+import errno
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from snn_jax.runtime import devices, memory
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+
+
+@pytest.fixture
+def tree(monkeypatch):
+    monkeypatch.setattr(memory, "SMALL_BYTES", 1000)
+    matrix = np.random.default_rng(0).random((1000, 1000), np.float32)
+    return {"a": np.int8(3), "b": matrix.T, "c": (np.zeros(0), jax.numpy.ones(5, "bfloat16"))}
+
+
+def resident_kilobytes(array):
+    """Of the mapping that holds `array`."""
+    inside = False
+    for words in map(str.split, Path("/proc/self/smaps").read_text().splitlines()):
+        if not words[0].endswith(":"):
+            start, end = (int(address, 16) for address in words[0].split("-"))
+            inside = start <= array.ctypes.data < end
+        elif inside and words[0] == "Rss:":
+            return int(words[1])
+
+
+def test_what_is_set_aside_takes_memory_only_while_it_is_used(tree):
+    aside = memory.set_aside(tree)
+    for _ in range(2):
+        assert resident_kilobytes(aside["b"]) == 0
+        jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), aside, tree)
+        assert resident_kilobytes(aside["b"]) > 3900
+        memory.make_space(tree)
+
+
+def test_a_full_temporary_folder_leaves_it_in_memory(tree, monkeypatch):
+    def full():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(memory.tempfile, "TemporaryFile", full)
+    aside = memory.set_aside(tree)
+    np.testing.assert_array_equal(aside["b"], tree["b"])
+    assert not np.shares_memory(aside["b"], tree["b"])
+
+
+def test_sharing_and_viewing_copy_nothing_on_one_cpu_device(tree):
+    matrix = memory.set_aside(tree)["b"]
+    shared = devices.share(matrix)
+    assert shared.sharding == devices.replicate(matrix).sharding
+    assert np.shares_memory(devices.view(shared), matrix)
+    assert not np.shares_memory(devices.unreplicate(shared), matrix)
