@@ -22,7 +22,7 @@ def plan(title: str, dataset: Dataset, epochs: float, batch_size: int) -> loop.P
     # Never more images for validation than for training, or a trial run would do little else.
     rarest = math.ceil(len(dataset.validation) / batch_size)
     every = max(min(per_epoch, math.ceil(total / VALIDATIONS)), rarest)
-    return loop.Plan(title, total, per_epoch, every)
+    return loop.Plan(title, total, per_epoch, every, validation_examples=len(dataset.validation))
 
 
 def batches(
@@ -31,7 +31,7 @@ def batches(
     size: int,
     augmentation: str,
     seed: int,
-    soften: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    soften: Callable[[np.ndarray, np.ndarray], np.ndarray | jax.Array],
     start: int,
 ) -> Generator[steps.Batch, None, None]:
     hosts = {"host": jax.process_index(), "hosts": jax.process_count()}
