@@ -72,8 +72,14 @@ def own_part(batch: np.ndarray) -> np.ndarray:
 
 
 def shard(batch: Tree) -> Tree:
-    """[rows, ...] to [this host's devices, rows / devices, ...]."""
-    return jax.tree.map(lambda x: x.reshape(jax.local_device_count(), -1, *x.shape[1:]), batch)
+    """[rows, ...] to [this host's devices, rows / devices, ...]. A `pmap`'s result is left so."""
+
+    def split(x: Any) -> Any:
+        if isinstance(getattr(x, "sharding", None), jax.NamedSharding):
+            return x
+        return x.reshape(jax.local_device_count(), -1, *x.shape[1:])
+
+    return jax.tree.map(split, batch)
 
 
 def in_place(update: Callable[..., Tree], *arguments: Any) -> Tree:

@@ -1,19 +1,21 @@
 """Fine-tuning the SNN."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import numpy as np
 import optax
-from scipy import special
 
 from snn_jax import fields
 from snn_jax.data import Dataset
 from snn_jax.fields import FUNCTION_DEFAULTS as DEFAULTS
 from snn_jax.graph.ann import ann_logits
-from snn_jax.graph.network import Network
-from snn_jax.runtime import devices
+from snn_jax.graph.network import Images, Network
+from snn_jax.graph.running import Weights
+from snn_jax.runtime import devices, memory
 from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.runtime.compiling import compile_on_call
 from snn_jax.simulation import arguments, evaluation
 from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.training import batches, loop, optimizers, steps
@@ -50,14 +52,7 @@ def finetune(
     dataset = arguments.as_dataset(network, dataset)
     plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)
     update = optimizers.for_snn(learning_rate, plan.steps, optimizer)
-    teacher = jax.pmap(partial(ann_logits, network, precision=simulation.precision))
-    teacher_weights = devices.replicate(snn.weights) if distillation else None
-
-    def soften(images: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        if not distillation:
-            return targets
-        logits = np.asarray(teacher(teacher_weights, devices.shard(images))).reshape(targets.shape)
-        return (1 - distillation) * targets + distillation * special.softmax(logits, axis=1)
+    soften = _teacher(network, snn.weights, simulation.precision, distillation)
 
     def validate(snn: SNN) -> float:
         return evaluation.evaluate(network, snn, simulation, dataset.validation, seed=seed).accuracy
@@ -72,3 +67,23 @@ def finetune(
         plan,
         checkpoints or Checkpoints(),
     )
+
+
+def _teacher(
+    network: Network, weights: Weights, precision: str, share: float
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray | jax.Array]:
+    """Mixes the ANN's answers into targets, on the devices: fetching them would wait for a step."""
+    if not share:
+        return lambda images, targets: targets
+
+    def mix(weights: Weights, images: Images, targets: jax.Array) -> jax.Array:
+        logits = ann_logits(network, weights, images, precision)
+        return (1 - share) * targets + share * jax.nn.softmax(logits)
+
+    on_devices, shared = compile_on_call(jax.pmap(mix, devices.AXIS)), devices.share(weights)
+
+    def soften(images: np.ndarray, targets: np.ndarray) -> jax.Array:
+        memory.make_space(weights)
+        return on_devices(shared, *devices.shard((images, targets)))
+
+    return soften

@@ -24,7 +24,7 @@ class TrainState(NamedTuple):
 
 class Batch(NamedTuple):
     images: np.ndarray  # uint8 [B, H, W, C]
-    targets: np.ndarray  # float32 [B, classes]
+    targets: np.ndarray | Array  # float32 [B, classes], or still sharded from a pmap
     keys: np.ndarray  # uint32 [B, 2]: one an image, so the number of devices does not matter
 
 
