@@ -15,6 +15,7 @@ from snn_jax.fields import FUNCTION_DEFAULTS as DEFAULTS
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.models.resnet import STEM_LAYERS
+from snn_jax.runtime import memory
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation import arguments, evaluation
 from snn_jax.simulation.snn import SNN, Simulation
@@ -63,7 +64,7 @@ def convert(
     unscaled = SNN.from_paper_thresholds(weights, [1] * count, leak)
     saved = checkpoints.latest()
     if saved:
-        unscaled, fits = saved.get("unscaled", unscaled), saved.notes["fits"]
+        unscaled, fits = memory.set_aside(saved.get("unscaled", unscaled)), saved.notes["fits"]
     else:
         images = dataset.train.read(np.arange(min(examples, len(dataset.train))))
         if method == "percentile":

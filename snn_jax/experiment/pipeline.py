@@ -24,7 +24,7 @@ from snn_jax.graph.checks import check_module
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.report import page
-from snn_jax.runtime import devices
+from snn_jax.runtime import compiling, devices, memory
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation.costs import ann_costs
 from snn_jax.simulation.evaluation import evaluate, evaluate_ann
@@ -129,12 +129,20 @@ def _run_stages(experiment: Experiment, model: str) -> Results:
     data = Path(config.data.path).absolute().name if config.data.path else config.data.name
     results = run.outline(experiment.network, f"{model} on {data}", len(experiment.dataset.test))
     weights, results["ann"] = _ann_stage(experiment)
+    _leave_stage(weights)
     snn, converted = _conversion_stage(experiment, weights)
     results |= {"warnings": experiment.warnings, **converted}
     if config.finetune.epochs:
+        _leave_stage(weights)
         snn, results["hybrid"] = _finetuning_stage(experiment, snn)
     run.store_snn(experiment.folder, snn)
     return {**results, "config": config.to_dict()}
+
+
+def _leave_stage(weights: Weights) -> None:
+    """A large network's programs take hundreds of megabytes, which the next stage needs."""
+    if memory.is_large(weights):
+        compiling.forget_programs()
 
 
 def _ann_stage(experiment: Experiment) -> tuple[Weights, Results]:

@@ -1,5 +1,7 @@
 """Compiling a step of training or evaluation so that it takes little time and memory."""
 
+import gc
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +21,8 @@ OPTIONS = {
     # By default XLA's own loops fill only half of each register on a CPU with AVX-512.
     "xla_cpu_prefer_vector_width": 512,
 }
+
+_programs: weakref.WeakKeyDictionary[Callable, dict] = weakref.WeakKeyDictionary()
 
 
 def compile_step(step: Any, *arguments: Any) -> Callable:
@@ -54,4 +58,14 @@ def compile_on_call(step: Any) -> Callable:
             compiled[kind] = compile_step(step, *arguments)
         return compiled[kind](*arguments)
 
+    _programs[call] = compiled
     return call
+
+
+def forget_programs() -> None:
+    """Free all that was compiled. Whatever is called again is compiled again."""
+    for compiled in _programs.values():
+        compiled.clear()
+    jax.clear_caches()
+    gc.collect()
+    release_freed_memory()

@@ -131,7 +131,7 @@ def _parallel(run: Callable, images_per_device: int) -> _Measure:
 
 
 def _logits(measure: _Measure, parameters: Any, images: np.ndarray, seed: int) -> np.ndarray:
-    parameters, size = devices.replicate(parameters), measure.batch_size
+    parameters, size = devices.share(parameters), measure.batch_size
     parts = []
     for first in range(0, len(images), size):
         own = devices.own_part(images[np.arange(first, first + size) % len(images)])
@@ -155,7 +155,7 @@ def _average(
         template = Evaluation(0, (0,) * saved.notes["layers"], 0)  # type: ignore[arg-type]
         done, sums = saved.notes["images"], saved.get("sums", template)
     if done < len(split):
-        parameters = devices.replicate(parameters)
+        parameters = devices.share(parameters)
         hosts = {"host": jax.process_index(), "hosts": jax.process_count()}
         with (
             closing(evaluation_batches(split, measure.batch_size, start=done, **hosts)) as batches,

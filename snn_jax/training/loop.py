@@ -16,7 +16,7 @@ import optax
 
 from snn_jax.errors import InputError
 from snn_jax.runtime import devices, memory, progress
-from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints
 from snn_jax.runtime.compiling import compile_step
 from snn_jax.runtime.interruption import uninterrupted
 from snn_jax.training.steps import Batch, Step, TrainState
@@ -129,8 +129,7 @@ def fit(
     if log.finished:
         _warn_if_collapsed(plan, log)
         return best, log
-    state = TrainState(parameters, optimizer.init(parameters))
-    state = devices.replicate(saved.get("state", state) if saved else state)
+    state = devices.replicate(_first_state(parameters, optimizer, saved))
     del saved, parameters
     resumed_at, started = log.step, time.monotonic() - log.seconds
 
@@ -202,6 +201,14 @@ def fit(
     checkpoints.save({"best": best}, asdict(log))
     _warn_if_collapsed(plan, log)
     return best, log
+
+
+def _first_state(
+    parameters: Any, optimizer: optax.GradientTransformation, saved: Checkpoint | None
+) -> TrainState:
+    if not saved:
+        return TrainState(parameters, optimizer.init(parameters))
+    return saved.get("state", TrainState(parameters, jax.eval_shape(optimizer.init, parameters)))
 
 
 def _has_collapsed(plan: Plan, log: Log) -> bool:
