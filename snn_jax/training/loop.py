@@ -19,6 +19,7 @@ from snn_jax.runtime import devices, memory, progress
 from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints
 from snn_jax.runtime.compiling import compile_step
 from snn_jax.runtime.interruption import uninterrupted
+from snn_jax.runtime.scalars import Scalars
 from snn_jax.training.steps import Batch, Step, TrainState
 
 logger = logging.getLogger(__name__)
@@ -69,7 +70,7 @@ class Log:
 class _Queue:
     """The steps that the devices have been given. Each enters the log when its loss is read."""
 
-    def __init__(self, plan: Plan, log: Log, scalars: progress.Scalars) -> None:
+    def __init__(self, plan: Plan, log: Log, scalars: Scalars) -> None:
         self._plan, self._log, self._scalars = plan, log, scalars
         self._losses: deque[jax.Array] = deque()
         self._span: tuple[int, float] | None = None  # the step and time at which it began
@@ -178,7 +179,7 @@ def fit(
 
     with (
         closing(batches_from(log.step)) as batches,
-        closing(progress.Scalars(checkpoints.folder)) as scalars,
+        closing(Scalars(checkpoints.folder)) as scalars,
         progress.bar(plan.title, plan.steps, "step", log.step) as bar,
     ):
         queue = _Queue(plan, log, scalars)
