@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from snn_jax.kernels.cpu import make_room, release_freed_memory
+from snn_jax.kernels.cpu import keeping_nothing, make_room, release_freed_memory
 
 OPTIONS = {
     # By default XLA starts whatever can start, so that all layers' buffers are alive at once.
@@ -34,7 +34,8 @@ def compile_step(step: Any, *arguments: Any) -> Callable:
     release_freed_memory()
     lowered = step.lower(*arguments)
     try:
-        compiled = lowered.compile(OPTIONS)
+        with keeping_nothing():
+            compiled = lowered.compile(OPTIONS)
     except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
         compiled = lowered.compile()
     release_freed_memory()
@@ -66,6 +67,11 @@ def forget_programs() -> None:
     """Free all that was compiled. Whatever is called again is compiled again."""
     for compiled in _programs.values():
         compiled.clear()
+    forget_traces()
+
+
+def forget_traces() -> None:
+    """Free JAX's caches. What `compile_step` has compiled needs none of them."""
     jax.clear_caches()
     gc.collect()
     release_freed_memory()

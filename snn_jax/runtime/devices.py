@@ -103,6 +103,11 @@ def share(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[None], sharding), tree)
 
 
+def own_copy(tree: Tree) -> Tree:
+    """What `share` gave, in memory that a step can overwrite."""
+    return jax.tree.map(lambda x: jax.device_put(x, x.sharding, may_alias=False), tree)
+
+
 def view(tree: Tree) -> Tree:
     """The first device's arrays, on the host. On a CPU that is no copy: drop it before a step."""
     shards = jax.device_get(jax.tree.map(lambda x: x.addressable_data(0), tree))

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from snn_jax.kernels.cpu import release_freed_memory
+from snn_jax.kernels.cpu import release_freed_memory, reusing_freed_memory
 
 Tree = TypeVar("Tree")
 SMALL_BYTES = 64_000_000
@@ -21,6 +21,11 @@ def is_large(tree: Any) -> bool:
     """Whether a copy on the host would take much of the very memory that the steps need."""
     size = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(tree))
     return jax.default_backend() == "cpu" and size > SMALL_BYTES
+
+
+def one_step_at_a_time(tree: Any) -> bool:
+    """Whether a CPU should queue no steps: each would start in another thread, on new memory."""
+    return is_large(tree) or (jax.default_backend() == "cpu" and reusing_freed_memory())
 
 
 def set_aside(tree: Tree) -> Tree:

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from snn_jax.kernels.cpu import keeping_nothing
+
 _ORBAX = re.compile("orbax|OCDBT|tensorstore")  # in a task's name, or in its error
 # TensorStore raises every failure as a ValueError. Error 2 is a missing file.
 _FAILED_ACCESS = re.compile(
@@ -20,12 +22,12 @@ _FAILED_ACCESS = re.compile(
 
 
 def write(path: Path, arrays: dict[str, np.ndarray]) -> None:
-    with _root_logger_kept():
+    with _root_logger_kept(), keeping_nothing():
         _checkpointer().save(path, arrays)
 
 
 def read(path: Path) -> dict[str, np.ndarray]:
-    with _root_logger_kept():
+    with _root_logger_kept(), keeping_nothing():
         return {key: np.asarray(x) for key, x in _checkpointer().restore(path).items()}
 
 

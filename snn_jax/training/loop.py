@@ -17,7 +17,7 @@ import optax
 from snn_jax.errors import InputError
 from snn_jax.runtime import devices, memory, progress
 from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints
-from snn_jax.runtime.compiling import compile_step
+from snn_jax.runtime.compiling import compile_step, forget_traces
 from snn_jax.runtime.interruption import uninterrupted
 from snn_jax.runtime.scalars import Scalars
 from snn_jax.training.steps import Batch, Step, TrainState
@@ -70,8 +70,8 @@ class Log:
 class _Queue:
     """The steps that the devices have been given. Each enters the log when its loss is read."""
 
-    def __init__(self, plan: Plan, log: Log, scalars: Scalars) -> None:
-        self._plan, self._log, self._scalars = plan, log, scalars
+    def __init__(self, plan: Plan, log: Log, scalars: Scalars, lag: int) -> None:
+        self._plan, self._log, self._scalars, self._lag = plan, log, scalars, lag
         self._losses: deque[jax.Array] = deque()
         self._span: tuple[int, float] | None = None  # the step and time at which it began
 
@@ -85,7 +85,7 @@ class _Queue:
 
     def add(self, losses: jax.Array) -> None:
         self._losses.append(losses)
-        if len(self._losses) > LAG:
+        if len(self._losses) > self._lag:
             self._read_oldest()
 
     def drain(self) -> None:
@@ -130,19 +130,21 @@ def fit(
     if log.finished:
         _warn_if_collapsed(plan, log)
         return best, log
-    state = devices.replicate(_first_state(parameters, optimizer, saved))
+    state = _first_state(parameters, optimizer, saved)
+    # Compiling takes as much memory as a step, so a large state stays in a file until after that.
+    large = memory.is_large(state)
+    state = devices.share(memory.set_aside(state)) if large else devices.replicate(state)
     del saved, parameters
     resumed_at, started = log.step, time.monotonic() - log.seconds
 
     def save() -> None:
         queue.drain()
         memory.make_space(state)
-        in_place = memory.is_large(state)
-        arrays = devices.view(state) if in_place else devices.unreplicate(state)
+        arrays = devices.view(state) if large else devices.unreplicate(state)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(arrays)):
             raise _diverged(plan, log)
         log.seconds = time.monotonic() - started
-        write = checkpoints.save if in_place else checkpoints.save_in_background
+        write = checkpoints.save if large else checkpoints.save_in_background
         write({"state": arrays, "best": best}, asdict(log))
 
     def validation_due() -> bool:
@@ -167,9 +169,11 @@ def fit(
         if not (first := queue.step == resumed_at):
             queue.start_clock()
         batch = devices.shard(next(batches))
-        memory.drop_mapped_pages()
         if first:
-            step = compile_step(step, state, batch)
+            step, state = _prepare(step, state, batch, large)
+        if large:
+            jax.block_until_ready(batch)
+            memory.drop_mapped_pages()
         with uninterrupted():
             state, losses = step(state, batch)
             queue.add(losses)
@@ -182,7 +186,7 @@ def fit(
         closing(Scalars(checkpoints.folder)) as scalars,
         progress.bar(plan.title, plan.steps, "step", log.step) as bar,
     ):
-        queue = _Queue(plan, log, scalars)
+        queue = _Queue(plan, log, scalars, 0 if memory.one_step_at_a_time(state) else LAG)
         try:
             while not log.collapsed and (queue.step < plan.steps or validation_due()):
                 if validation_due():
@@ -210,6 +214,15 @@ def _first_state(
     if not saved:
         return TrainState(parameters, optimizer.init(parameters))
     return saved.get("state", TrainState(parameters, jax.eval_shape(optimizer.init, parameters)))
+
+
+def _prepare(step: Step, state: TrainState, batch: Batch, large: bool) -> tuple[Step, TrainState]:
+    if not large:
+        return compile_step(step, state, batch), state
+    memory.make_space(state)
+    step = compile_step(step, state, batch)
+    forget_traces()
+    return step, jax.block_until_ready(devices.own_copy(state))
 
 
 def _has_collapsed(plan: Plan, log: Log) -> bool:

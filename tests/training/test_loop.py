@@ -15,6 +15,12 @@ from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.training import loop, optimizers
 
 
+@pytest.fixture(autouse=True)
+def not_a_command(monkeypatch):
+    """Whichever tests ran a command in this process before."""
+    monkeypatch.setattr(memory, "reusing_freed_memory", lambda: False)
+
+
 def count_up(scores, checkpoints, breaks_at=np.inf, on_batch=lambda step: None, **plan):
     """Trains a counter, which validates as `scores[count]`."""
 

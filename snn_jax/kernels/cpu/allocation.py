@@ -2,12 +2,18 @@
 
 import ctypes
 import platform
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import jax
 
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # from glibc's malloc.h
 ALIGNING = 112  # bytes more that glibc looks for, to align a block of XLA's
+NEVER, SOON = 2**31 - 1, 2**20  # free bytes at a heap's end from which glibc gives them back
+
+_reusing = threading.Event()
 
 
 @cache
@@ -31,7 +37,25 @@ def reuse_freed_memory() -> None:
         # Only the main thread's heap can hold a large block, so steps must start from there.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
         libc.mallopt(M_MMAP_MAX, 0)
-        libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
+        libc.mallopt(M_TRIM_THRESHOLD, NEVER)
+        _reusing.set()
+
+
+def reusing_freed_memory() -> bool:
+    return _reusing.is_set()
+
+
+@contextmanager
+def keeping_nothing() -> Iterator[None]:
+    """For work in other threads, whose heaps shrink only at the moment that they free memory."""
+    libc = _glibc() if reusing_freed_memory() else None
+    if libc:
+        libc.mallopt(M_TRIM_THRESHOLD, SOON)
+    try:
+        yield
+    finally:
+        if libc:
+            libc.mallopt(M_TRIM_THRESHOLD, NEVER)
 
 
 def release_freed_memory() -> None:
