@@ -1,12 +1,14 @@
 import errno
 import sys
+import weakref
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
-from snn_jax.runtime import devices, memory
+import snn_jax
+from snn_jax.runtime import compiling, devices, memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -54,3 +56,27 @@ def test_sharing_and_viewing_copy_nothing_on_one_cpu_device(tree):
     assert shared.sharding == devices.replicate(matrix).sharding
     assert np.shares_memory(devices.view(shared), matrix)
     assert not np.shares_memory(devices.unreplicate(shared), matrix)
+
+
+def test_a_forgotten_program_is_freed_and_compiled_again(monkeypatch):
+    programs, compile_step = [], compiling.compile_step
+
+    def watched(*arguments):
+        program = compile_step(*arguments)
+        programs.append(weakref.ref(program))
+        return program
+
+    monkeypatch.setattr(compiling, "compile_step", watched)
+    double = compiling.compile_on_call(jax.jit(lambda x: 2 * x))
+    assert double(np.ones(())) == 2
+    compiling.forget_programs()
+    assert double(np.ones(())) == double(np.ones(())) == 2
+    assert [program() is None for program in programs] == [True, False]
+
+
+def test_a_run_that_spares_memory_ends_the_same(tiny_config, tiny_run, tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "SMALL_BYTES", 0)
+    snn_jax.train_and_evaluate(tiny_config, tmp_path)
+    ours, theirs = (snn_jax.load(folder) for folder in (tmp_path, tiny_run))
+    jax.tree.map(np.testing.assert_array_equal, ours.snn, theirs.snn)
+    assert ours.results["hybrid"]["history"] == theirs.results["hybrid"]["history"]
