@@ -91,7 +91,7 @@ def test_two_hosts_match_one_and_only_the_first_writes(start, tiny_run, converte
         cluster = f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--hosts=2"
     first = start(converted, *cluster, "--host=0")
     second = start(tmp_path / "elsewhere", *cluster, "--host=1")
-    assert "hybrid" in finish(first)
+    assert "Report" in finish(first)
     assert "Report" not in finish(second)
     assert not (tmp_path / "elsewhere").exists()
     assert_same_run(converted, tiny_run, tolerance=ROUNDING)
