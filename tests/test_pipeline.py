@@ -189,7 +189,7 @@ def test_collapsed_finetuning_stops_and_is_not_called_fine_tuned(tiny_run, tiny_
     tiny_config.finetune.update(learning_rate=30.0, epochs=20)
     results = snn_jax.train_and_evaluate(tiny_config, tmp_path)
     assert results["hybrid"]["accuracy"] == results["converted"]["accuracy"]
-    assert results["hybrid"]["history"][-1]["epoch"] < 5
+    assert results["hybrid"]["collapsed"] and results["hybrid"]["history"][-1]["epoch"] < 5
     assert "never beat the converted network" in results["warnings"][0]
     assert "converted (kept)" in summary.table(results)
     assert "fine-tuned" not in summary.table(results)

@@ -38,9 +38,9 @@ def announce(config: ConfigDict, network: Network, dataset: Dataset) -> None:
     speed = CORE_FLOPS * (cores or 1) ** SCALING * jax.process_count()
     if (seconds := flop(config, network, dataset) / speed) > LONG_SECONDS:
         logger.warning(
-            "JAX sees no GPU or TPU. On this CPU, with %s core(s), expect the whole run to take roughly "
-            "%s. To use an accelerator, install JAX's build for it: pip install 'jax[cuda12]' or "
-            "'jax[tpu]'.",
+            "JAX sees no GPU or TPU. On this CPU, with %s core(s), expect the whole run to take "
+            "roughly %s. To use an accelerator, install JAX's build for it: "
+            "pip install 'jax[cuda12]' or 'jax[tpu]'.",
             *(cores, duration(seconds)),
         )
 

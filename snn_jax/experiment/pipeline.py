@@ -232,6 +232,7 @@ def _finetuning_stage(experiment: Experiment, converted: SNN) -> tuple[SNN, Resu
     return snn, {
         **_test(experiment, "hybrid", snn, experiment.simulation),
         "best_step": log.best_step,
+        "collapsed": log.collapsed,
         "seconds": log.seconds,
         "seconds_per_step": log.seconds_per_step,
         "history": log.history,

@@ -41,7 +41,8 @@ def finetune(
 
     The weights move by Adam at `learning_rate`, or by any optax `optimizer`. `distillation` is the
     share of each target that comes from the ANN with `snn`'s weights.
-    Returns the network that validated best, which may be `snn` itself, and the log.
+    Returns the network that validated best, which may be `snn` itself, and the log. It stops
+    early if validation accuracy collapses.
     """
     fields.check("finetune", epochs=epochs, batch_size=batch_size)
     fields.check("finetune", learning_rate=learning_rate, distillation=distillation)
@@ -50,7 +51,7 @@ def finetune(
     rule = arguments.check_rule(rule, simulation)
     arguments.check_snn(network, snn, simulation)
     dataset = arguments.as_dataset(network, dataset)
-    plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)
+    plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)._replace(stop_on_collapse=True)
     update = optimizers.for_snn(learning_rate, plan.steps, optimizer)
     soften = _teacher(network, snn.weights, simulation.precision, distillation)
 
