@@ -1,4 +1,4 @@
-"""A small VGG on the Fashion-MNIST images that ship with the package. Needs no network.
+"""A small VGG in two time steps, on the Fashion-MNIST images that ship with the package.
 
     python -m experiments.main --config=configs/quickstart.py
 
@@ -16,7 +16,7 @@ def get_config() -> ConfigDict:
     config.data.validation_examples = 500
     config.model.update(name="vgg", features=(16, "A", 32, "A"), hidden=(128,), dense_dropout=0.3)
     config.ann.update(epochs=16, optimizer="adamw", learning_rate=4e-3, weight_decay=0.05)
-    config.ann.noise_steps = 16
-    config.snn.update(timesteps=16, initial_potential=0.2)
-    config.finetune.update(epochs=1, batch_size=16, learning_rate=3e-4, gate=True, distillation=0.5)
+    config.snn.update(timesteps=2, encoding="direct")
+    config.finetune.update(epochs=5, learning_rate=1e-3, gate=True, distillation=0.5)
+    config.finetune.surrogate = "linear"  # two steps leave STDB too little timing to go by
     return config

@@ -24,7 +24,7 @@ def test_python_samples_run(page, tiny_run, tmp_path, monkeypatch):
     for sample in SAMPLE.findall(PAGES[page]):
         exec(sample, names)
     if page.stem in ("own-network", "architecture"):
-        assert names["results"]["hybrid"]["accuracy"] > 0.6 + 0.1 * (page.stem == "own-network")
+        assert names["results"]["hybrid"]["accuracy"] > 0.7
     if page.stem == "configuration":
         assert names["get_config"]().snn.timesteps == 25
 
