@@ -1,5 +1,11 @@
-"""The layers' arithmetic. GPUs and TPUs get XLA's own operations, and CPUs faster ones."""
+"""The layers' arithmetic. GPUs and TPUs get XLA's own operations, and CPUs faster ones.
 
+Each platform multiplies float32 in the format that it is built for: a CPU in float32, a recent GPU
+in TensorFloat-32 and a TPU in bfloat16. All of them sum in float32. XLA's operations name no
+precision here, so that JAX_DEFAULT_MATMUL_PRECISION=highest can ask for float32 throughout.
+"""
+
+import math
 from functools import partial
 
 import jax
@@ -9,11 +15,6 @@ from jaxtyping import Array, Float
 
 from snn_jax.kernels.cpu import convolution as on_cpu
 from snn_jax.kernels.cpu import dense, pooling
-
-
-def _precision(x: Array) -> lax.Precision:
-    # By default, accelerators multiply float32 in a shorter format.
-    return lax.Precision.HIGHEST if x.dtype == jnp.float32 else lax.Precision.DEFAULT
 
 
 @jax.custom_vjp
@@ -38,8 +39,7 @@ multiply.defvjp(lambda x, kernel: (_multiply_forward(x, kernel), (x, kernel)), _
 
 
 def _product(x: Array, y: Array) -> Array:
-    y = y.astype(x.dtype)
-    return jnp.matmul(x, y, precision=_precision(x), preferred_element_type=jnp.float32)
+    return jnp.matmul(x, y.astype(x.dtype), preferred_element_type=jnp.float32)
 
 
 def _product_gradients(x: Array, kernel: Array, d_y: Array) -> tuple[Array, Array]:
@@ -47,10 +47,21 @@ def _product_gradients(x: Array, kernel: Array, d_y: Array) -> tuple[Array, Arra
 
 
 def average(x: Float[Array, "n h w c"], window: tuple[int, int]) -> Float[Array, "n h2 w2 c"]:
+    cpu, default = partial(_mean_by_axes, window=window), partial(_mean_by_window, window=window)
+    return lax.platform_dependent(x, cpu=cpu, default=default)
+
+
+def _mean_by_axes(x: Array, window: tuple[int, int]) -> Array:
     (n, h, w, c), (rows, columns) = x.shape, window
     x = x[:, : h - h % rows, : w - w % columns]
-    x = x.reshape(n, h // rows, rows, w // columns, columns, c)
-    return lax.platform_dependent(x, cpu=pooling.mean, default=partial(jnp.mean, axis=(2, 4)))
+    return pooling.mean(x.reshape(n, h // rows, rows, w // columns, columns, c))
+
+
+def _mean_by_window(x: Array, window: tuple[int, int]) -> Array:
+    # Given axes as short as a window's, a TPU would copy the map into another layout and back.
+    shape = 1, *window, 1
+    total = lax.reduce_window(x.astype(jnp.float32), 0.0, lax.add, shape, shape, "VALID")
+    return (total / math.prod(window)).astype(jnp.result_type(x))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))
@@ -84,7 +95,6 @@ def _xla(x: Array, kernel: Array, stride: int, result: jnp.dtype = jnp.float32) 
         window_strides=(stride, stride),
         padding=[(len(kernel) // 2,) * 2] * 2,
         dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        precision=_precision(x),
         preferred_element_type=result,
     )
 
