@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+pytest_plugins = ["platforms"]
+
 ROOT = Path(__file__).parent.parent
 # Set before JAX starts, and inherited by the processes that tests start. Those mostly compile the
 # same few programs, so they share a cache.

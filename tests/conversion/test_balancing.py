@@ -19,7 +19,7 @@ IMAGES = np.random.default_rng(0).integers(0, 256, (5, 8, 8, 3), np.uint8)
 KEYS = jax.random.wrap_key_data(image_keys(IMAGES, 0))
 
 
-def test_finds_the_reference_maxima(monkeypatch):
+def test_finds_the_reference_maxima(each_platform, monkeypatch):
     names = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"
     weights = {name: {"kernel": jnp.float32(GOLDEN[f"kernel_{i}"])} for i, name in enumerate(names)}
     spikes = jnp.float32(GOLDEN["inputs"])

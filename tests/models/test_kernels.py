@@ -1,4 +1,5 @@
 import os
+import re
 
 import flax.linen as nn
 import jax
@@ -45,7 +46,7 @@ def assert_same_value_and_gradients(function, expected, *shapes, density=1.0):
     ],
     ids=str,
 )
-def test_convolution_matches_xla(x, features, size, stride):
+def test_convolution_matches_xla(each_platform, x, features, size, stride):
     assert_same_value_and_gradients(
         lambda x, kernel: kernels.convolve(x, kernel, stride),
         lambda x, kernel: reference.convolve(x, kernel, stride),
@@ -106,7 +107,41 @@ def test_product_of_events_is_exact_for_any_pattern(k, m):
 
 
 @pytest.mark.parametrize("window", [(2, 2), (3, 2), (7, 5)], ids=str)
-def test_average_matches_flax(window):
+def test_average_matches_flax(each_platform, window):
     assert_same_value_and_gradients(
         lambda x: kernels.average(x, window), lambda x: nn.avg_pool(x, window, window), (2, 7, 5, 3)
     )
+
+
+def test_average_takes_numpys_float64(each_platform):
+    np.testing.assert_array_equal(kernels.average(np.ones((1, 2, 2, 1)), (2, 2)), [[[[1]]]])
+
+
+def three_layers(x, kernel, matrix):
+    pooled = kernels.average(kernels.convolve(x, kernel, 1), (2, 2))
+    return kernels.multiply(pooled.reshape(len(x), -1), matrix)
+
+
+SHAPES = (3, 4, 4, 2), (3, 3, 2, 5), (20, 6)
+
+
+def test_every_kernel_of_accelerators_runs_even_after_the_cpus_were_compiled(request):
+    def plain(x, kernel, matrix):
+        pooled = nn.avg_pool(reference.convolve(x, kernel), (2, 2), (2, 2))
+        return pooled.reshape(len(x), -1) @ matrix
+
+    assert_same_value_and_gradients(three_layers, plain, *SHAPES)
+    ran = request.getfixturevalue("accelerator_kernels")
+    assert_same_value_and_gradients(three_layers, plain, *SHAPES)
+    jax.effects_barrier()
+    assert ran == {"_xla", "_xla_gradients", "_product", "_product_gradients", "_mean_by_window"}
+
+
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+@pytest.mark.parametrize("asked", [None, "highest"])
+def test_accelerators_multiply_in_their_own_format_unless_asked(platform, asked):
+    step = jax.jit(jax.value_and_grad(lambda *x: three_layers(*x).sum(), (0, 1, 2)))
+    with jax.default_matmul_precision(asked):
+        text = jax.export.export(step, platforms=[platform])(*map(jnp.ones, SHAPES)).mlir_module()
+    products = re.findall(r"stablehlo\.(?:convolution|dot_general).*", text)
+    assert ["HIGHEST" in product for product in products] == [asked == "highest"] * 6

@@ -38,14 +38,14 @@ def golden_inputs(steps):
     return jnp.array(GOLDEN["inputs"], jnp.float32).at[steps].get(mode="clip")
 
 
-def test_golden_readout():
+def test_golden_readout(each_platform):
     snn, rest = golden_snn(), unroll.at_rest(GOLDEN_NETWORK, 3)
     carry, _ = unroll.unroll(GOLDEN_NETWORK, snn, Simulation(20), golden_inputs, rest)
     reference.assert_close(carry.readout / snn.thresholds[-1], GOLDEN["potential"])
 
 
 @pytest.mark.parametrize(("window", "name"), [(None, "full"), (8, "window8")])
-def test_golden_loss_and_gradients(window, name):
+def test_golden_loss_and_gradients(each_platform, window, name):
     snn, targets = golden_snn(), jax.nn.one_hot(GOLDEN["labels"], 5)
     zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)
     loss, gradient = bptt.backpropagate(
