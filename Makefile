@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: quickstart test
+# Where that is permitted, `make tpu` runs libtpu without a network.
+OFFLINE = $(shell for o in -n -rn; do unshare $$o true 2>/dev/null && echo unshare $$o && break; done)
+
+.PHONY: quickstart test tpu
 
 quickstart: .venv/has-package
 	$(BIN)/python -m experiments.main --config=configs/quickstart.py
@@ -12,9 +15,12 @@ test: .venv/has-test-tools
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-$(BIN)/pip:
+tpu: .venv-tpu/has-compiler
+	$(OFFLINE) .venv-tpu/bin/python -m experiments.tpu $(PRESETS)
+
+$(BIN)/pip .venv-tpu/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("snn-jax needs Python 3.11 or later; run: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(@:/bin/pip=)
 
 .venv/has-package: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet -e .
@@ -22,4 +28,9 @@ $(BIN)/pip:
 
 .venv/has-test-tools: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet -e '.[test]'
+	@touch $@
+
+# Apart from .venv, where JAX would find libtpu and look for a TPU.
+.venv-tpu/has-compiler: pyproject.toml | .venv-tpu/bin/pip
+	.venv-tpu/bin/pip install --quiet -e . 'jax[tpu]'
 	@touch $@

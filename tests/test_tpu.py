@@ -1,0 +1,32 @@
+"""What `make tpu` does around the TPU's compiler, which is not installed here."""
+
+import sys
+
+import jax
+import pytest
+
+import snn_jax
+from experiments import tpu
+from snn_jax.simulation import batching
+
+
+@pytest.mark.parametrize("preset", tpu.PRESETS)
+def test_each_preset_names_tpus_that_can_share_its_batches(preset):
+    config, count = snn_jax.load_config(preset), tpu.promised_tpus(preset)
+    assert config.ann.batch_size % count == config.finetune.batch_size % count == 0
+
+
+def test_it_takes_the_accelerators_number_of_images_at_once(monkeypatch):
+    config = snn_jax.load_config("cifar10_vgg5")
+    config.model.update(name="vgg", features=(2,))
+    monkeypatch.setattr(batching, "ACCELERATOR_BUDGET", 1)
+    assert "tensor<25x1x32x32x2xf32>" in tpu.lower(tpu.finetuning, config, jax.devices()).as_text()
+
+
+def test_it_fails_on_a_step_that_does_not_fit(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["tpu", "cifar10_vgg5"])
+    monkeypatch.setattr(tpu, "absent_tpus", lambda count: [])
+    monkeypatch.setattr(tpu, "lower", lambda make, *_: make)
+    monkeypatch.setattr(tpu, "bytes_needed", {tpu.ann: 15.9e9, tpu.finetuning: 16.1e9}.get)
+    with pytest.raises(SystemExit, match=r"16 GB: cifar10_vgg5 \(fine-tuning\)\.$"):
+        tpu.main()
