@@ -31,7 +31,8 @@ from snn_jax.spiking.surrogates import ALPHA, SURROGATES
 
 PRECISIONS = ("float32", "bfloat16")
 ANN_OPTIMIZERS = ("sgd", "adamw", "muon")
-METHODS = ("balance", "balance_stem", "percentile")
+METHODS = ("balance", "balance_stem", "percentile", "trained")
+GRADIENTS = ("bptt", "rate")
 
 STEPS = whole(1, MAX_TIMESTEPS)
 FEATURES = tuple_like("(32,'A',64,'A')", lambda x: x == POOL or COUNT.accepts(x))
@@ -67,6 +68,7 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "model.widths": (None, tuple_like("(16,32,64,128)", COUNT.accepts)),
     "model.dropout": (0.2, BELOW_ONE),
     "model.dense_dropout": (0.5, BELOW_ONE),
+    "model.batch_norm": (False, FLAG),
     "ann.epochs": (250, NOT_NEGATIVE),
     "ann.batch_size": (64, COUNT),
     "ann.optimizer": ("sgd", choice(ANN_OPTIMIZERS)),
@@ -75,6 +77,7 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "ann.noise_steps": (None, STEPS),
     "ann.label_smoothing": (0.0, BELOW_ONE),
     "ann.dense_as_conv": (False, FLAG),
+    "ann.levels": (None, STEPS),
     "ann.checkpoint": (None, TEXT),
     "snn.timesteps": (100, STEPS),
     "snn.leak": (1.0, SHARE),
@@ -91,6 +94,7 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "finetune.epochs": (20, NOT_NEGATIVE),
     "finetune.batch_size": (32, COUNT),
     "finetune.learning_rate": (1e-4, POSITIVE),
+    "finetune.gradient": ("bptt", choice(GRADIENTS)),
     "finetune.surrogate": ("stdb", choice(SURROGATES)),
     "finetune.alpha": (ALPHA, POSITIVE),
     "finetune.beta": (None, NOT_NEGATIVE),
@@ -109,7 +113,6 @@ FUNCTION_DEFAULTS: dict[str, Any] = DEFAULTS | {
     "ann.optimizer": "adamw",
     "ann.learning_rate": 2e-3,
     "ann.weight_decay": 0.05,
-    "conversion.method": "balance",
 }
 
 
@@ -139,3 +142,16 @@ def check_settling(settling: int, timesteps: int) -> None:
 def check_per_channel(per_channel: bool, method: str | None) -> None:
     if per_channel and method != "percentile":
         raise InputError("conversion.per_channel needs conversion.method=percentile; set that too.")
+
+
+def check_trained(method: str | None, levels: int | None) -> None:
+    if method == "trained" and not levels:
+        raise InputError("conversion.method=trained needs an ANN with a staircase; set ann.levels.")
+
+
+def check_gradient(gradient: str, window: int | None, learn_leaks: bool) -> None:
+    if gradient == "rate" and (window or learn_leaks):
+        raise InputError(
+            f"finetune.{'window' if window else 'learn_leaks'} needs a gradient through time; "
+            "leave it at its default, or set finetune.gradient=bptt."
+        )

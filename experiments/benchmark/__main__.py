@@ -2,7 +2,7 @@
 
     python -m experiments.benchmark [PART ...]
 
-The parts are speed (beside SpikingJelly), bfloat16, memory, scaling, balancing and loading.
+The parts are speed (beside SpikingJelly), rate, bfloat16, memory, scaling, balancing and loading.
 All run by default.
 """
 
@@ -48,6 +48,20 @@ def speed() -> Iterator[Row]:
             yield case, "snn-jax", own, f"{peer.seconds / own.seconds:.2f}× as fast{rate}"
 
 
+def rate() -> Iterator[Row]:
+    """The rate gradient computes something else, so it stands beside our own BPTT only."""
+    for case in Case("cifar10_small", "fine-tuning", 32, 16, 7), VGG16._replace(repeats=3):
+        file = prepared(case.model)[0]
+        through_time, by_rates = measure(case, ("ours", file), ("ours", file, "rate"))
+        yield case, "snn-jax", through_time, "bptt"
+        note = f"rate gradient, {through_time.seconds / by_rates.seconds:.2f}× as fast"
+        yield case._replace(gradient="rate"), "snn-jax", by_rates, note
+    case = Case("vgg16", "fine-tuning", 2, 100, gradient="rate")
+    short, long = ours(case), ours(longer := case._replace(timesteps=1000))
+    yield case, "snn-jax", short, "rate gradient"
+    yield longer, "snn-jax", long, f"rate gradient, {long.peak_gb / short.peak_gb - 1:+.0%}"
+
+
 def bfloat16() -> Iterator[Row]:
     for network in VGG5, VGG16:
         case = network._replace(precision="bfloat16")
@@ -89,13 +103,16 @@ def loading() -> Iterator[Row]:
     yield case, "snn-jax", step, f"loading a batch takes {load / step.seconds:.1%} of that"
 
 
-PARTS = {part.__name__: part for part in (speed, bfloat16, memory, scaling, balancing, loading)}
+PARTS = {
+    part.__name__: part for part in (speed, rate, bfloat16, memory, scaling, balancing, loading)
+}
 
 
 def line(row: Row, matrix_speed: float) -> str:
     """The share counts direct convolution's operations, three passes' worth for a gradient."""
     case, side, measured, note = row
-    passes = {"fine-tuning": 3, "inference": 1, "balancing": 2, "ANN training": 3}[case.task]
+    passes: float = {"fine-tuning": 3, "inference": 1, "balancing": 2, "ANN training": 3}[case.task]
+    passes = 1 + 3 / case.timesteps if case.gradient == "rate" else passes
     flop = passes * case.batch * case.timesteps * prepared(case.model)[1]["flop"]
     return (
         f"| {case.model} {case.task}, batch {case.batch}, T={case.timesteps} | {side} "

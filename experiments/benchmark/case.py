@@ -21,6 +21,7 @@ class Case(NamedTuple):
     surrogate: str = "stdb"
     window: int | None = None
     precision: str = "float32"
+    gradient: str = "bptt"
 
 
 class Measurement(NamedTuple):

@@ -73,7 +73,7 @@ def _inference(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
 
 def _finetuning(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
     simulation = Simulation(case.timesteps, precision=case.precision)
-    rule = Rule(SURROGATES[case.surrogate](), window=case.window)
+    rule = Rule(SURROGATES[case.surrogate](), window=case.window, gradient=case.gradient)
     optimizer = optimizers.for_snn(1e-4, 100)
     state = steps.TrainState(snn, optimizer.init(snn))
     return state, steps.finetune_step(network, simulation, rule, optimizer)
@@ -107,7 +107,8 @@ def _read(case: Case, file: Path) -> tuple[Network, SNN, np.ndarray]:
     return network, SNN(weights, ones, ones, ones[0]), images
 
 
-def timed_steps(case: Case, file: Path) -> Iterator[Measurement]:
+def timed_steps(case: Case, file: Path, gradient: str | None = None) -> Iterator[Measurement]:
+    case = case._replace(gradient=gradient or case.gradient)
     reuse_freed_memory()
     network, snn, images = _read(case, file)
     keys = np.arange(2 * case.batch, dtype=np.uint32).reshape(-1, 2)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,8 @@ from snn_jax import fields
 from snn_jax.conversion import balancing, scales
 from snn_jax.conversion.percentile import percentile_thresholds
 from snn_jax.data import Dataset
-from snn_jax.fields import FUNCTION_DEFAULTS as DEFAULTS
+from snn_jax.fields import DEFAULTS
+from snn_jax.graph.ann import trained_threshold
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.models.resnet import STEM_LAYERS
@@ -37,7 +38,7 @@ def convert(
     simulation: Simulation,
     dataset: Dataset,
     *,
-    method: str = DEFAULTS["conversion.method"],
+    method: str | None = DEFAULTS["conversion.method"],
     scale: float | None = DEFAULTS["conversion.scale"],
     examples: int = DEFAULTS["conversion.examples"],
     percentile: float = DEFAULTS["conversion.percentile"],
@@ -49,15 +50,23 @@ def convert(
     """Turn an ANN into an SNN, from `examples` training images and as many validation images.
 
     `method` is `balance` (Algorithm 1), `balance_stem` (the paper's rule for ResNets: v = 1 after
-    the stem) or `percentile`. `scale` multiplies what it finds; None searches for the best.
+    the stem), `percentile`, or `trained` (a staircase's own). Unset, it is `trained` for a network
+    with `levels` and otherwise `balance`. `scale` multiplies the thresholds; None searches for the
+    best, but leaves trained ones as they are.
     """
-    fields.check("conversion", method=str(method), examples=examples, percentile=percentile)
+    fields.check("conversion", method=method, examples=examples, percentile=percentile)
     scale = fields.check("conversion", scale=scale, per_channel=per_channel)["scale"]
     fields.check("", seed=seed)
     fields.check_per_channel(per_channel, method)
     arguments.check_simulation(network, simulation)
     arguments.check_weights(network, weights)
     dataset = arguments.as_dataset(network, dataset)
+    fields.check_trained(method, network.levels)
+    method = method or ("trained" if network.levels else "balance")
+    if method == "trained":
+        scale = scale or 1.0
+        if simulation.initial_potential != 0.5:
+            logger.warning("A staircase rounds as snn.initial_potential=0.5 does; set that too.")
     checkpoints = checkpoints or Checkpoints()
     count = len(network.layers)
     balanced = min(count, STEM_LAYERS) if method == "balance_stem" else count
@@ -67,7 +76,10 @@ def convert(
         unscaled, fits = memory.set_aside(saved.get("unscaled", unscaled)), saved.notes["fits"]
     else:
         images = dataset.train.read(np.arange(min(examples, len(dataset.train))))
-        if method == "percentile":
+        found: list[Any]
+        if method == "trained":
+            found = [trained_threshold(weights, layer) for layer in range(count)]
+        elif method == "percentile":
             found = percentile_thresholds(network, weights, images, percentile, per_channel)
         else:
             v = balancing.balance_thresholds(
@@ -77,7 +89,7 @@ def convert(
         unscaled, fits = unscaled._replace(thresholds=tuple(map(jnp.float32, found))), {}
         checkpoints.save({"unscaled": unscaled}, {"fits": fits})
 
-    # The paper scales each v, and θ is their product. A percentile is a θ itself.
+    # The paper scales each v, and θ is their product. The other methods find θ itself.
     powers = [1 if "balance" not in method else min(i + 1, balanced) for i in range(count)]
     held_out = np.arange(min(examples, len(dataset.validation)))
     images, labels = dataset.validation.read(held_out), dataset.validation.labels[held_out]

@@ -42,6 +42,8 @@ def find(
         raise InputError(
             f"ann.checkpoint {source} does not exist; give a run folder or PyTorch weights."
         )
+    if network.levels:
+        raise InputError(f"{source} was not trained on a staircase; leave ann.levels unset.")
     from snn_jax.interop.pytorch import load_weights
 
     assumed = (

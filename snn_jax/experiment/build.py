@@ -39,8 +39,13 @@ def network(
     if module is None:
         if config.model.name != "vgg" and (config.model.features or config.model.hidden):
             logger.warning("model.features and model.hidden apply only to model.name=vgg.")
-        module = catalogue.build(classes=classes, image_shape=shape, **config.model)
-    built = Network(module, shape, config.data.mean, config.data.std, class_names)
+        layout = {name: value for name, value in config.model.items() if name != "batch_norm"}
+        module = catalogue.build(classes=classes, image_shape=shape, **layout)
+    scaling, training = (
+        (config.data.mean, config.data.std),
+        (config.model.batch_norm, config.ann.levels),
+    )
+    built = Network(module, shape, *scaling, class_names, *training)
     arguments.check_simulation(built, simulation(config))
     if built.classes != classes:
         raise InputError(
@@ -66,7 +71,7 @@ def simulation(config: ConfigDict) -> Simulation:
 
 def conversion_method(config: ConfigDict, network: Network) -> str:
     usual = "balance_stem" if isinstance(network.module, ResNet) else "balance"
-    return config.conversion.method or usual
+    return config.conversion.method or ("trained" if network.levels else usual)
 
 
 def rule(config: ConfigDict) -> Rule:
@@ -80,4 +85,5 @@ def rule(config: ConfigDict) -> Rule:
         spike_budget=finetune.spike_budget,
         learn_thresholds=finetune.learn_thresholds,
         learn_leaks=finetune.learn_leaks,
+        gradient=finetune.gradient,
     )

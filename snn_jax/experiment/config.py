@@ -42,6 +42,8 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     shortest = min(steps, values["conversion.long_timesteps"] or steps)
     fields.check_settling(values["snn.settling"], shortest)
     fields.check_per_channel(values["conversion.per_channel"], values["conversion.method"])
+    fields.check_trained(values["conversion.method"], values["ann.levels"])
+    fields.check_gradient(*(values[f"finetune.{k}"] for k in ("gradient", "window", "learn_leaks")))
     return _nested(values)
 
 

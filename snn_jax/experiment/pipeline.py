@@ -150,7 +150,11 @@ def _ann_stage(experiment: Experiment) -> tuple[Weights, Results]:
     weights, log = train_ann(
         network,
         dataset,
-        **{name: value for name, value in config.ann.items() if name != "checkpoint"},
+        **{
+            name: value
+            for name, value in config.ann.items()
+            if name not in ("checkpoint", "levels")
+        },
         augmentation=config.data.augmentation,
         precision=config.precision,
         seed=config.seed,
@@ -207,7 +211,7 @@ def _diagnose(experiment: Experiment, weights: Weights, snn: SNN) -> None:
     converted = evaluate(
         network, snn, experiment.simulation, images, seed=config.seed, checkpoints=checkpoints
     )
-    searched = config.conversion.scale is None
+    searched = config.conversion.scale is None and experiment.method != "trained"
     experiment.warn(diagnose(network, snn, experiment.simulation, ann, converted, searched))
 
 
@@ -231,6 +235,7 @@ def _finetuning_stage(experiment: Experiment, converted: SNN) -> tuple[SNN, Resu
         experiment.warn([_no_gain(log)])
     return snn, {
         **_test(experiment, "hybrid", snn, experiment.simulation),
+        "gradient": config.finetune.gradient,
         "best_step": log.best_step,
         "collapsed": log.collapsed,
         "seconds": log.seconds,

@@ -1,13 +1,16 @@
-"""A network as an ANN: its neurons are ReLUs."""
+"""A network as an ANN: its neurons are ReLUs, or staircases."""
 
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from snn_jax.graph.editing import LOG_THRESHOLDS
 from snn_jax.graph.network import Images, Network
-from snn_jax.graph.running import Weights, run
+from snn_jax.graph.running import After, Weights, run
 from snn_jax.spiking import encodings
+from snn_jax.spiking.staircase import staircase
 
 
 def run_ann(
@@ -16,15 +19,29 @@ def run_ann(
     pixels: Float[Array, "batch height width channels"],
     precision: str = "float32",
     masks: Sequence[Array] | None = None,
+    levels: Array | None = None,
+    after: After | None = None,
 ) -> tuple[Float[Array, "batch classes"], list[Array]]:
-    """The logits, and each layer's activations [batch, ...], for scaled pixels."""
+    """The logits, and each layer's activations [batch, ...], for scaled pixels.
+
+    Training may set other `levels` than the network's, and put batch norm `after` its layers.
+    """
     activations = []
 
     def activate(layer: int, currents: Array) -> Array:
-        activations.append(jax.nn.relu(currents))
+        if own := network.graph.nodes[network.graph.neurons[layer]].options.get("levels"):
+            threshold = trained_threshold(weights, layer)
+            activations.append(staircase(currents, threshold, own if levels is None else levels))
+        else:
+            activations.append(jax.nn.relu(currents))
         return (activations[layer] * (masks[layer] if masks else 1)).astype(precision)
 
-    return run(network.graph, weights, pixels.astype(precision), activate), activations
+    return run(network.graph, weights, pixels.astype(precision), activate, after), activations
+
+
+def trained_threshold(weights: Weights, layer: int) -> Float[Array, ""]:
+    """θ of a layer's staircase."""
+    return jnp.exp(weights[LOG_THRESHOLDS][str(layer)])
 
 
 def ann_logits(
@@ -34,6 +51,8 @@ def ann_logits(
     precision: str = "float32",
     keys: PRNGKeyArray | None = None,
     noise_steps: int | None = None,
+    levels: Array | None = None,
+    after: After | None = None,
 ) -> Float[Array, "batch classes"]:
     """With `keys`, one per image, as in training: dropout, and `noise_steps` of Poisson noise."""
     pixels = network.scale(images)
@@ -41,4 +60,4 @@ def ann_logits(
         noise_keys, keys = jax.vmap(jax.random.split, out_axes=1)(keys)
         pixels = jax.vmap(encodings.poisson_mean, (0, 0, None))(noise_keys, pixels, noise_steps)
     masks = None if keys is None else network.dropout_masks(keys)
-    return run_ann(network, weights, pixels, precision, masks)[0]
+    return run_ann(network, weights, pixels, precision, masks, levels, after)[0]

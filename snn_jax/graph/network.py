@@ -8,12 +8,12 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax.traverse_util import unflatten_dict
+from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Float, PRNGKeyArray, UInt8
 
 from snn_jax import fields
 from snn_jax.errors import InputError
-from snn_jax.graph import tracing
+from snn_jax.graph import editing, tracing
 from snn_jax.graph.checks import check_convertible
 from snn_jax.graph.nodes import Graph, Neurons
 from snn_jax.graph.running import Weights
@@ -29,6 +29,9 @@ class Network:
     Pixels are scaled as (p/255 − mean) / std, with one value or one per channel, the same for the
     ANN and the SNN. Poisson input needs the result in [−1, 1]. With `class_names`, one per output,
     data is matched to the outputs by name.
+
+    With `batch_norm` the ANN trains with batch norm, and its layers gain the biases that this folds
+    into. With `levels` its activation is a staircase, and its weights include the thresholds.
     """
 
     module: nn.Module | Graph
@@ -36,6 +39,8 @@ class Network:
     mean: float | tuple[float, ...] = fields.DEFAULTS["data.mean"]
     std: float | tuple[float, ...] = fields.DEFAULTS["data.std"]
     class_names: tuple[str, ...] | None = None
+    batch_norm: bool = fields.DEFAULTS["model.batch_norm"]
+    levels: int | None = fields.DEFAULTS["ann.levels"]
 
     def __post_init__(self) -> None:
         shape = fields.IMAGE_SHAPE.check("image_shape", self.image_shape)
@@ -46,6 +51,8 @@ class Network:
                     f"The images have {shape[2]} channel(s), and data.{name} {np.size(value)} "
                     "values; give one value, or one per channel."
                 )
+        vars(self).update(fields.check("ann", levels=self.levels))
+        vars(self).update(fields.check("model", batch_norm=self.batch_norm))
         vars(self).update(scaling, image_shape=shape, class_names=plain(self.class_names))
 
     @cached_property
@@ -54,7 +61,8 @@ class Network:
         stored = self.module
         graph = stored if isinstance(stored, Graph) else tracing.trace(stored, self.image_shape)
         check_convertible(graph, "direct")
-        return graph
+        graph = editing.with_biases(graph) if self.batch_norm else graph
+        return editing.with_staircases(graph, self.levels) if self.levels else graph
 
     @cached_property
     def layers(self) -> tuple[Neurons, ...]:
@@ -70,7 +78,11 @@ class Network:
         if isinstance(self.module, Graph):
             return random_weights(self.module, seed)
         draw = partial(tracing.initialise, self.module, self.image_shape)
-        return jax.jit(draw)(jax.random.key(seed))
+        weights = jax.jit(draw)(jax.random.key(seed))
+        if not (self.batch_norm or self.levels):
+            return weights
+        zeros = {path: np.zeros(shape, np.float32) for path, shape in self.graph.weights.items()}
+        return unflatten_dict(zeros | flatten_dict(weights))
 
     def scale(self, images: Images) -> Float[Array, "batch height width channels"]:
         mean, std = (jnp.array(value, ndmin=images.ndim) for value in (self.mean, self.std))

@@ -18,7 +18,7 @@ class Node(NamedTuple):
     | "input"                    |                        |                          |
     | "weight"                   |                        | its `path` in the tree   |
     | "constant"                 |                        | `value`, `dtype`         |
-    | "neurons"                  | their current          | `dropout`                |
+    | "neurons"                  | their current          | `dropout`, and `levels`  |
     | a layer, such as "Conv"    | x, then its parameters | `fields`, `parameters`   |
     | a primitive, such as "add" | its operands           | those in `primitives.py` |
     """

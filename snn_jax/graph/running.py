@@ -14,10 +14,15 @@ from snn_jax.graph.primitives import PRIMITIVES
 
 Weights = dict[str, Any]
 Activate = Callable[[int, Array], Array]  # from a layer's number and currents to its output
+After = Callable[[int, Array], Array]  # from any other node's place and result to what is passed on
 
 
 def run(
-    graph: Graph, weights: Weights, x: Float[Array, "rows ..."], activate: Activate
+    graph: Graph,
+    weights: Weights,
+    x: Float[Array, "rows ..."],
+    activate: Activate,
+    after: After | None = None,
 ) -> Float[Array, "rows classes"]:
     """The readout's current. `activate` is called for each layer of neurons in turn."""
     values = {0: x, **fixed_values(graph, weights)}
@@ -25,7 +30,8 @@ def run(
         if node.kind == "neurons":
             values[i] = activate(graph.neurons.index(i), values[node.inputs[0]])
         elif i not in values:
-            values[i] = apply(graph, node, [values[j] for j in node.inputs])
+            result = apply(graph, node, [values[j] for j in node.inputs])
+            values[i] = after(i, result) if after else result
     return values[graph.output]
 
 

@@ -8,6 +8,11 @@ from snn_jax.report.markup import element, image, section
 from snn_jax.report.results import Results, label, mean_spikes, spiking_stages, stages
 from snn_jax.simulation.energy import ADD_PJ, MAC_PJ
 
+GRADIENTS = {
+    "bptt": "backpropagation through time (bptt)",
+    "rate": "the rate gradient, an approximation that is not the paper's STDB",
+}
+
 
 def render(results: Results) -> str:
     """The page for `results`. A section with nothing to show is left out."""
@@ -35,7 +40,9 @@ def _training(results: Results) -> str:
     if "hybrid" in stages(results):
         step = results["hybrid"]["best_step"]
         kept = f"the one after step {step:,}" if step else "the converted one: no step beat it"
-        parts.append(element("p", f"The network kept (circled) is {kept}."))
+        gradient = GRADIENTS[results["hybrid"].get("gradient", "bptt")]
+        note = f"Fine-tuning used {gradient}. The network kept (circled) is {kept}."
+        parts.append(element("p", note))
     return section("Training", *parts)
 
 

@@ -28,14 +28,17 @@ def kept_converted(results: Results) -> bool:
 
 
 def name(results: Results, key: str) -> str:
-    return "converted (kept)" if key == "hybrid" and kept_converted(results) else NAMES[key]
+    if key == "hybrid" and kept_converted(results):
+        return "converted (kept)"
+    return NAMES[key] + " (rate gradient)" * (results[key].get("gradient") == "rate")
 
 
 def label(results: Results, key: str) -> str:
     """A stage's name with its T, such as "fine-tuned, T=100"."""
     if key == "ann":
         return NAMES[key]
-    return f"{name(results, key.removesuffix('_long'))}, T={results[key]['timesteps']}"
+    short = NAMES["converted"] if key == "converted_long" else name(results, key)
+    return f"{short}, T={results[key]['timesteps']}"
 
 
 def standard_error(accuracy: float, examples: int) -> float:

@@ -1,6 +1,7 @@
 """How many images a device simulates together."""
 
 import math
+from typing import Any
 
 import jax
 
@@ -22,3 +23,9 @@ def images_at_once(network: Network, steps: int) -> int:
     budget = min(max(least, 3 * network.graph.size // 2), most) if on_cpu else ACCELERATOR_BUDGET
     images = max(1, min(256, budget // (size * block)))
     return images - images % 8 or images  # a round number divides into even chunks
+
+
+def in_parts(arrays: tuple[Any, ...], most: int) -> tuple[Any, ...]:
+    """Cut arrays [n, ...] into equal parts [n / size, size, ...], with a size of at most `most`."""
+    size = max(size for size in range(1, most + 1) if len(arrays[0]) % size == 0)
+    return tuple(x.reshape(-1, size, *x.shape[1:]) for x in arrays)

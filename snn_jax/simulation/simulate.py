@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Images, Network
 from snn_jax.simulation import arguments
+from snn_jax.simulation.rates import through_rates
 from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.simulation.unroll import at_rest, encode, fold, unroll
 
@@ -50,9 +51,15 @@ def simulate(
         keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
         masks = network.dropout_masks(dropout_keys)
     inputs, rest = encode(network, simulation, images, keys), at_rest(network, len(images))
+    by_rates, steps = rule.gradient == "rate", simulation.timesteps
+    spiking = jax.lax.stop_gradient(snn) if by_rates else snn
     carry, readouts = unroll(
-        network, snn, simulation, inputs, rest, rule, masks=masks, observe=lambda b: b.readouts
+        network, spiking, simulation, inputs, rest, rule, masks=masks, observe=lambda b: b.readouts
     )
-    scale, steps = jnp.exp(snn.log_scale), simulation.timesteps
-    counts = tuple(state.spike_count for state in carry.layers)
-    return Output(scale * carry.readout / steps, scale * fold(readouts)[:steps] / steps, counts)
+    readouts = fold(readouts)[:steps]
+    if by_rates:
+        measured, carry = carry, through_rates(network, snn, simulation, rule, images, masks, carry)
+        so_far = jnp.maximum(jnp.arange(1, steps + 1) - simulation.settling, 0)
+        readouts += (so_far / so_far[-1])[:, None, None] * (carry.readout - measured.readout)[None]
+    scale, counts = jnp.exp(snn.log_scale), tuple(state.spike_count for state in carry.layers)
+    return Output(scale * carry.readout / steps, scale * readouts / steps, counts)

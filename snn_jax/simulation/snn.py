@@ -70,7 +70,8 @@ class Rule:
     """How an SNN learns. `surrogate` is a function of (z, Δt), or the name of one of ours.
 
     `gate` stops the gradient at saturated neurons, and `window` truncates BPTT. The loss gains
-    spike_penalty·max(0, spikes per neuron − spike_budget)/T.
+    spike_penalty·max(0, spikes per neuron − spike_budget)/T. With `gradient="rate"` the backward
+    pass goes through firing rates, not through time, and has no use for a surrogate or the gate.
     """
 
     surrogate: Surrogate = neurons.STDB
@@ -80,6 +81,7 @@ class Rule:
     spike_budget: float = DEFAULTS["finetune.spike_budget"]
     learn_thresholds: bool = DEFAULTS["finetune.learn_thresholds"]
     learn_leaks: bool = DEFAULTS["finetune.learn_leaks"]
+    gradient: str = DEFAULTS["finetune.gradient"]
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -87,5 +89,6 @@ class Rule:
             raise InputError(f"Call the surrogate to make one: {self.surrogate.__name__}().")
         named = {k: v for k, v in values.items() if not (k == "surrogate" and callable(v))}
         values.update(fields.check("finetune", **named))
+        fields.check_gradient(self.gradient, self.window, self.learn_leaks)
         if "surrogate" in named:
             values["surrogate"] = SURROGATES[named["surrogate"]]()

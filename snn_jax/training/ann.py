@@ -1,9 +1,11 @@
 """Training the ANN."""
 
-from functools import partial
+from collections.abc import Generator
+from contextlib import closing
 
 import numpy as np
 import optax
+from flax.traverse_util import unflatten_dict
 
 from snn_jax import fields
 from snn_jax.data import Dataset
@@ -12,7 +14,7 @@ from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation import arguments, evaluation
-from snn_jax.training import batches, loop, optimizers, steps
+from snn_jax.training import batch_norm, batches, loop, optimizers, steps
 from snn_jax.training.dense_as_conv import twin, write_out
 
 
@@ -33,7 +35,7 @@ def train_ann(
     seed: int = DEFAULTS["seed"],
     checkpoints: Checkpoints | None = None,
 ) -> tuple[Weights, loop.Log]:
-    """Train the network with ReLUs. Returns the weights that validated best, and the log.
+    """Train the network as an ANN. Returns the weights that validated best, and the log.
 
     `optimizer` is `sgd`, `adamw` or `muon`, or any of optax's, which then has its own learning rate
     and weight decay. With `noise_steps` it trains on images as noisy as the mean of that many steps
@@ -61,14 +63,42 @@ def train_ann(
     def smooth(_: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return (1 - label_smoothing) * targets + label_smoothing / network.classes
 
+    def feed(start: int) -> Generator[steps.Batch, None, None]:
+        how = dataset, network.classes, batch_size, augmentation, seed, smooth
+        with closing(batches.batches(*how, start)) as source:
+            for step, batch in enumerate(source, start):
+                if network.levels:
+                    levels = levels_at(step / plan.steps, network.levels)
+                    batch = batch._replace(levels=np.full(len(batch.keys), levels, np.float32))
+                yield batch
+
+    def as_result(weights: Weights) -> Weights:
+        weights = fold(weights) if network.batch_norm else weights
+        return write_out(trained, weights) if dense_as_conv else weights
+
     trained = twin(network) if dense_as_conv else network
+    fold = batch_norm.folder(trained, dataset.train, batch_size)
     return loop.fit(
-        trained.init(seed),
+        batch_norm.with_gains(trained, trained.init(seed)),
         optimizer,
         steps.ann_step(trained, precision, optimizer, noise_steps),
-        partial(batches.batches, dataset, network.classes, batch_size, augmentation, seed, smooth),
+        feed,
         validate,
         plan,
         checkpoints or Checkpoints(),
-        lambda weights: write_out(trained, weights) if dense_as_conv else weights,
+        as_result,
+        result_like=unflatten_dict(dict.fromkeys(network.graph.weights, 0)),
     )
+
+
+def levels_at(progress: float, levels: int) -> int:
+    """The staircase that training uses when `progress` of it is done: none at first, then its own.
+
+    Rounding slows learning, most where it is coarse, so fewer than 4 levels come by halves.
+
+    >>> [levels_at(progress, levels=1) for progress in (0.0, 0.5, 0.65, 0.75, 0.85)]
+    [0, 0, 4, 2, 1]
+    """
+    if progress < 0.6:
+        return 0
+    return max(levels, 4 if progress < 0.7 else 2 if progress < 0.8 else 1)

@@ -94,8 +94,7 @@ def loss_and_gradient(
                 network, simulation, rule, snn, inputs, targets, masks, totals, longest_block
             ), None
 
-        size = max(n for n in range(1, most + 1) if len(targets) % n == 0)
-        parts = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (images, targets, keys))
+        parts = batching.in_parts((images, targets, keys), most)
         totals, _ = lax.scan(add_images, (jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)), parts)
         return jax.tree.map(lambda total: total / len(targets), totals)
 

@@ -60,6 +60,8 @@ def write_out(twin: Network, weights: Weights) -> Weights:
     for layer in twin.layers[len(twin.layers) - len(vgg.hidden) :]:
         whole[layer.name] = {"kernel": _as_matrix(weights[layer.name]["kernel"], height, width)}
         height, width, _ = layer.shape
+        if "bias" in weights[layer.name]:
+            whole[layer.name]["bias"] = np.tile(weights[layer.name]["bias"], height * width)
     return whole
 
 

@@ -118,15 +118,18 @@ def fit(
     plan: Plan,
     checkpoints: Checkpoints,
     as_result: Callable[[Any], Any] = lambda parameters: parameters,
+    result_like: Any = None,
 ) -> tuple[Any, Log]:
     """Train from the last checkpoint on. Returns the parameters that validated best, and the log.
 
     The starting parameters are the first candidate. `as_result` turns parameters from the form
-    that is trained into the form that is validated and returned, a tree of the same structure.
+    that is trained into the form that is validated and returned: a tree of the same structure,
+    or of that of `result_like`.
     """
     saved = checkpoints.latest()
     log = Log(**saved.notes) if saved else Log()
-    best = memory.set_aside(saved.get("best", parameters) if saved else as_result(parameters))
+    best = saved.get("best", result_like or parameters) if saved else as_result(parameters)
+    best = memory.set_aside(best)
     if log.finished:
         _warn_if_collapsed(plan, log)
         return best, log

@@ -14,7 +14,7 @@ from snn_jax.graph.network import Images, Network
 from snn_jax.graph.running import Weights
 from snn_jax.runtime import devices
 from snn_jax.simulation.snn import Rule, Simulation
-from snn_jax.training import bptt
+from snn_jax.training import batch_norm, bptt, rate_gradient
 
 
 class TrainState(NamedTuple):
@@ -26,6 +26,7 @@ class Batch(NamedTuple):
     images: np.ndarray  # uint8 [B, H, W, C]
     targets: np.ndarray | Array  # float32 [B, classes], or still sharded from a pmap
     keys: np.ndarray  # uint32 [B, 2]: one an image, so the number of devices does not matter
+    levels: np.ndarray | None = None  # float32 [B]: those of the ANN's staircase at this step
 
 
 # From a replicated state, which it uses up, and a sharded batch to the next state and the loss.
@@ -38,8 +39,13 @@ def ann_step(
     optimizer: optax.GradientTransformation,
     noise_steps: int | None = None,
 ) -> Step:
-    def loss(weights: Weights, images: Images, targets: Array, keys: Array) -> Array:
-        logits = ann_logits(network, weights, images, precision, keys, noise_steps)
+    def loss(
+        weights: Weights, images: Images, targets: Array, keys: Array, levels: Any = None
+    ) -> Array:
+        after = (
+            batch_norm.normaliser(network, weights, devices.AXIS) if network.batch_norm else None
+        )
+        logits = ann_logits(network, weights, images, precision, keys, noise_steps, levels, after)
         return optax.softmax_cross_entropy(logits, targets).mean()
 
     return _parallel(jax.value_and_grad(loss), optimizer)
@@ -51,7 +57,8 @@ def finetune_step(
     rule: Rule,
     optimizer: optax.GradientTransformation,
 ) -> Step:
-    return _parallel(bptt.loss_and_gradient(network, simulation, rule), optimizer)
+    gradient = rate_gradient if rule.gradient == "rate" else bptt
+    return _parallel(gradient.loss_and_gradient(network, simulation, rule), optimizer)
 
 
 def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformation) -> Step:
@@ -63,7 +70,8 @@ def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformati
 
     def step(state: TrainState, batch: Batch) -> tuple[TrainState, Array]:
         keys = jax.random.wrap_key_data(jnp.asarray(batch.keys))
-        own = loss_and_gradient(state.parameters, batch.images, batch.targets, keys)
+        levels = [] if batch.levels is None else [batch.levels[0]]
+        own = loss_and_gradient(state.parameters, batch.images, batch.targets, keys, *levels)
         # Even on one device, the mean would copy the gradient.
         loss, gradient = lax.pmean(own, devices.AXIS) if jax.device_count() > 1 else own
         return devices.in_place(update, state, gradient, loss), loss

@@ -1,0 +1,54 @@
+"""The rate gradient: simulate the spikes, then take one backward pass through their rates.
+
+After Yu et al., "Advancing Training Efficiency of Deep Spiking Neural Networks through Rate-based
+Backpropagation", NeurIPS 2024. It approximates STDB's gradient, at a cost that T does not change.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from snn_jax.graph.network import Images, Network
+from snn_jax.graph.running import run
+from snn_jax.simulation.snn import SNN, Rule, Simulation
+from snn_jax.simulation.unroll import Carry, first_step
+from snn_jax.spiking import encodings
+
+
+def through_rates(
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    rule: Rule,
+    images: Images,
+    masks: Sequence[Array],
+    final: Carry,
+) -> Carry:
+    """The `final` state of a simulation, whose spike counts and readout now have a gradient.
+
+    A neuron's output is θ times its measured rate. Its slope in its mean current z is 1 if it fired
+    at all and ends below 2θ, and otherwise 0.
+    """
+    final, steps = lax.stop_gradient(final), simulation.timesteps
+    thresholds = snn.thresholds if rule.learn_thresholds else lax.stop_gradient(snn.thresholds)
+    states = list(final.layers)
+
+    def activate(layer: int, z: Array) -> Array:
+        state, theta = states[layer], lax.broadcast_to_rank(thresholds[layer], z.ndim)
+        heard = steps - first_step(layer, len(states), simulation.settling)
+        responsive = (state.spike_count > 0) & (state.charge < theta)  # the charge is u − θ·o
+        count = state.spike_count + heard * jnp.where(responsive, _tangent(z / theta), 0)
+        states[layer] = state._replace(spike_count=count)
+        return (theta * count / heard * (masks[layer] if masks else 1)).astype(simulation.precision)
+
+    x = network.scale(images)
+    if simulation.encoding == "poisson":
+        x = jnp.sign(x) * encodings.input_rates(x, simulation.input_gain) / simulation.input_gain
+    current = run(network.graph, snn.weights, x.astype(simulation.precision), activate)
+    return Carry(tuple(states), final.readout + (steps - simulation.settling) * _tangent(current))
+
+
+def _tangent(x: Array) -> Array:
+    """Zero, with the gradient of x."""
+    return x - lax.stop_gradient(x)
