@@ -14,5 +14,5 @@ def get_config() -> ConfigDict:
     config = load_config("cifar10_vgg16")
     features = 16, 16, "A", 32, 32, "A", 64, 64, 64, "A", 128, 128, 128, "A", 128, 128, 128
     config.model.update(name="vgg", features=features, hidden=(256, 256))
-    config.ann.epochs, config.finetune.epochs = 24, 0.3
+    config.ann.epochs, config.finetune.epochs = 24, 0.125
     return config

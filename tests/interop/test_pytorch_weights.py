@@ -11,11 +11,11 @@ from safetensors.torch import save_file
 from torch import nn
 
 from snn_jax.errors import InputError
+from snn_jax.graph.ann import ann_logits
 from snn_jax.graph.network import Network
 from snn_jax.interop.pytorch import load_weights
 from snn_jax.models import VGG, ResNet, StandardResNet
 from snn_jax.models.standard_resnet import STANDARD_RESNETS
-from snn_jax.simulation.snn import ann_logits
 
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 SMALL_VGG = Network(VGG(5, (4, "A", 6, 6, 6, 6, "A"), (7,)), (8, 12, 3))
