@@ -98,7 +98,7 @@ def test_a_potential_equal_to_the_threshold_does_not_fire(tmp_path):
     assert_same_in_spikingjelly(tmp_path / "net.nir", network, snn, Simulation(4), white)
 
 
-SMALL = Network(VGG(5, (4, "A")), (4, 4, 3), (0.4, 0.5, 0.6), 0.25)
+SMALL = Network(VGG(5, (4, "A")), (4, 4, 3), (0.4, 0.5, 0.6), 0.6)
 ALWAYS = {"reset", "time", "pixels", "encoding", "readout"}
 
 
