@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -204,4 +205,6 @@ def test_a_long_run_on_a_cpu_says_so_first(tiny_config, tiny_dataset, caplog):
     flop = forecast.flop(tiny_config, network, tiny_dataset)
     assert flop == pytest.approx(6 * macs * 160 * 10**9)
     forecast.announce(tiny_config, network, tiny_dataset)
-    assert "no GPU or TPU" in caplog.text and " days" in caplog.text
+    assert "no GPU or TPU" in caplog.text and re.search(
+        r"roughly \d\S* (minutes|hours|days)", caplog.text
+    )

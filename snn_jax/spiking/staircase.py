@@ -23,4 +23,4 @@ def staircase(z: Float[Array, "*shape"], threshold: ArrayLike, levels: ArrayLike
     rounded = jnp.where(
         levels, jnp.abs(jnp.ceil(rate * levels - 0.5)) / jnp.maximum(levels, 1), rate
     )
-    return threshold * (lax.stop_gradient(rounded) + (rate - lax.stop_gradient(rate)))
+    return (lax.stop_gradient(rounded) + (rate - lax.stop_gradient(rate))) * threshold

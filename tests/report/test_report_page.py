@@ -66,12 +66,12 @@ class Page(HTMLParser):
 def test_table_has_sampling_errors_and_spikes_weighted_by_layer_size(results):
     assert summary.table(results).splitlines() == [
         "vgg on digits",
-        "network             accuracy (%)      T   spikes per neuron",
-        "---------------------------------------------------------",
-        "ANN                 90.00 ± 3.00      -                 -",
-        "converted, long T   90.00 ± 3.00   2500                80",
-        "converted           50.00 ± 5.00      4               1.5",
-        "hybrid              80.00 ± 4.00      4              0.75",
+        "network             accuracy (%)      T   spikes per neuron   energy / ANN's",
+        "----------------------------------------------------------------------------",
+        "ANN                 90.00 ± 3.00      -                   -                1",
+        "converted, long T   90.00 ± 3.00   2500                  80             97.8",
+        "converted           50.00 ± 5.00      4                 1.5            0.391",
+        "fine-tuned          80.00 ± 4.00      4                0.75            0.196",
         "± is one standard error on 100 test images.",
     ]
 

@@ -166,7 +166,7 @@ def test_the_rate_gradient_of_one_layer_has_its_closed_form():
     gradient = jax.grad(logit)(SNN.from_paper_thresholds(weights, [2.0]))
     assert gradient.weights["in"]["kernel"].tolist() == [[0, 0, 3, 0]]
     assert gradient.weights["out"]["kernel"][:, 0].tolist() == [0, 0, 2 * 2 / 8, 2]
-    assert gradient.thresholds[0] == pytest.approx(3 * (2 / 8 - 0.6 / 2) + 3 * 1)
+    assert float(gradient.thresholds[0]) == pytest.approx(3 * (2 / 8 - 0.6 / 2) + 3 * 1)
 
 
 @pytest.mark.parametrize(
@@ -183,7 +183,7 @@ def test_the_rate_gradient_has_stdbs_loss_and_nearly_its_direction(module, simul
     rule, arguments = Rule(gradient="rate"), (snn, IMAGES, TARGETS, KEYS)
     loss, gradient = jax.jit(rate_gradient.loss_and_gradient(network, simulation, rule))(*arguments)
     expected = jax.jit(bptt.loss_and_gradient(network, simulation, Rule(gate=True)))(*arguments)
-    assert loss == pytest.approx(expected[0], rel=1e-5)
+    np.testing.assert_allclose(loss, expected[0], rtol=1e-5)
     for a, b in zip(*map(jax.tree.leaves, (gradient.weights, expected[1].weights)), strict=True):
         assert optax.cosine_similarity(a.ravel(), b.ravel()) > 0.8
 
