@@ -85,7 +85,7 @@ def scaling() -> Iterator[Row]:
         yield case, "snn-jax", short, f"window {case.window}" if case.window else ""
         added = case.batch * prepared(case.model)[1]["neurons"] * (steps - case.timesteps)
         bits = 8e9 * (long.peak_gb - short.peak_gb) / added
-        note = f"{long.peak_gb / short.peak_gb - 1:+.0%}, {bits:.1f} bits a neuron and step"
+        note = f"{long.peak_gb / short.peak_gb - 1:+.0%}, {bits:.1f} bits per neuron and step"
         yield longer, "snn-jax", long, note
 
 

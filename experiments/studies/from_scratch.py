@@ -1,4 +1,4 @@
-"""Hybrid training against STDB from random weights, by accuracy and compute (Appendix B).
+"""Hybrid training against training from random weights, by accuracy and compute (Appendix B).
 
 python -m experiments.studies.from_scratch [--epochs=N] [--config=FILE] [--workdir=DIR] [...]
 

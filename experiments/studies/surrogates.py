@@ -46,7 +46,7 @@ def main(words: Sequence[str]) -> None:
         config.finetune.surrogate = name
         # Runs in one folder called runs/ share their ANN.
         runs[name] = snn_jax.train_and_evaluate(config, options.workdir / "runs" / name)
-    rows = [["surrogate", "ANN (%)", "converted (%)", "hybrid (%)", "spikes per neuron"]]
+    rows = [["surrogate", "ANN (%)", "converted (%)", "fine-tuned (%)", "spikes per neuron"]]
     for name, results in runs.items():
         stages = (f"{100 * results[key]['accuracy']:.1f}" for key in ("ann", "converted", "hybrid"))
         rows.append([name, *stages, f"{mean_spikes(results, 'hybrid'):.2f}"])
