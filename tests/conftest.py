@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -84,6 +85,8 @@ def tiny_run(tiny_file, tmp_path_factory):
 def start(tiny_file):
     """Starts the tiny run in a process of its own."""
     processes = []
+    # A shell's background job ignores Ctrl-C, and its children would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def start(workdir, *arguments, devices=1, **options):
         command = [sys.executable, "-m", "experiments.main", f"--config={tiny_file}"]
