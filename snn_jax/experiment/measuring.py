@@ -1,6 +1,5 @@
 """A spiking network's accuracy and cost on labelled images, as results.json holds them."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ from snn_jax.data import Split
 from snn_jax.data.evaluation_data import load_test_split
 from snn_jax.errors import InputError
 from snn_jax.experiment import build, folders
-from snn_jax.experiment.run import Run
+from snn_jax.experiment.run import Run, layer_sizes
 from snn_jax.graph.network import Network
 from snn_jax.simulation.costs import ann_costs, costs
 from snn_jax.simulation.evaluation import Evaluation, evaluate
@@ -36,7 +35,7 @@ def measure(run: Run, split: Split) -> dict[str, Any]:
     return {
         **summarise(network, run.snn, run.simulation, test),
         "test_examples": len(split),
-        "layers": [{"name": x.name, "neurons": math.prod(x.shape)} for x in network.layers],
+        "layers": layer_sizes(network),
         "ann_energy_pj": ann_costs(network)["energy_pj"],
     }
 

@@ -114,9 +114,12 @@ def save(
 
 def outline(network: Network, title: str, test_examples: int) -> dict[str, Any]:
     """What every results.json begins with."""
-    layers = [{"name": layer.name, "neurons": math.prod(layer.shape)} for layer in network.layers]
     heading = {"format": folders.FORMAT, "title": title, "test_examples": test_examples}
-    return {**heading, "layers": layers}
+    return {**heading, "layers": layer_sizes(network)}
+
+
+def layer_sizes(network: Network) -> list[dict[str, Any]]:
+    return [{"name": layer.name, "neurons": math.prod(layer.shape)} for layer in network.layers]
 
 
 def store_snn(folder: Path, snn: SNN) -> None:

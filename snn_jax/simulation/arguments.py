@@ -62,11 +62,9 @@ def check_weights(network: Network, weights: Any) -> None:
             )
 
 
-def check_snn(network: Network, snn: SNN, simulation: Simulation | None = None) -> None:
+def check_snn(network: Network, snn: SNN) -> None:
     check_type("snn", snn, SNN)
     check_weights(network, snn.weights)
-    if simulation is not None:
-        check_simulation(network, simulation)
     for name, values in ("thresholds", snn.thresholds), ("leaks", snn.leaks):
         if not isinstance(values, tuple | list) or len(values) != len(network.layers):
             raise InputError(

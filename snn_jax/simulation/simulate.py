@@ -39,7 +39,8 @@ def simulate(
     batch runs at once, so memory grows with it.
     """
     rule = arguments.check_rule(rule, simulation)
-    arguments.check_snn(network, snn, simulation)
+    arguments.check_simulation(network, simulation)
+    arguments.check_snn(network, snn)
     if rule.window or rule.spike_penalty:
         raise InputError(
             "A rule's window and spike_penalty belong to finetune's loss; leave them out, and "
