@@ -11,9 +11,10 @@ import numpy as np
 from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_box, stack_images
 from snn_jax.data.split import Split
 
-AUGMENTATIONS = ("none", "crop_flip", "imagenet")
+AUGMENTATIONS = ("none", "crop_flip", "shift_flip", "imagenet")
 
 _PADDING = 4
+_SHIFT = 2
 _AREAS = (0.08, 1.0)
 _WIDEST = 4 / 3
 _ATTEMPTS = 10
@@ -21,7 +22,7 @@ DRAWS = 3 + 2 * _ATTEMPTS  # Flip, top and left, then an area and a shape for ea
 
 
 def read_augmented(
-    split: Split, indices: np.ndarray, draws: np.ndarray, augmentation: str
+    split: Split, indices: np.ndarray, draws: np.ndarray, augmentation: str, epoch: int
 ) -> np.ndarray:
     """Reads the images at `indices` [n] under one of `AUGMENTATIONS`, as uint8 [n, H, W, C].
 
@@ -36,6 +37,8 @@ def read_augmented(
         )
         return stack_images(views, len(indices), split.preprocessing)
     images = split.read(indices)
+    if augmentation == "shift_flip":
+        return shift_flip(images, draws, mirrored=(indices + epoch) % 2 == 1)
     return crop_flip(images, draws) if augmentation == "crop_flip" else images
 
 
@@ -46,8 +49,26 @@ def crop_flip(images: np.ndarray, draws: np.ndarray) -> np.ndarray:
     padded[:, _PADDING:-_PADDING, _PADDING:-_PADDING] = images
     mirrored = draws[:, 0] < 0.5
     padded[mirrored, _PADDING:-_PADDING, _PADDING:-_PADDING] = images[mirrored, :, ::-1]
-    top, left = (draws[:, 1:3] * (2 * _PADDING + 1)).astype(np.intp).T
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (1, height, width, channels))
+    return _crop(padded, draws, _PADDING)
+
+
+def shift_flip(images: np.ndarray, draws: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
+    """Shifts uint8 [n, H, W, C] by up to 2 pixels over its reflection, and mirrors as told.
+
+    Mirroring an image in every other epoch shows both views sooner than chance does (Jordan,
+    "94% on CIFAR-10 in 3.29 Seconds on a Single GPU", 2024).
+    """
+    images = np.where(mirrored[:, None, None, None], images[:, :, ::-1], images)
+    return _crop(
+        np.pad(images, [(0, 0), *[(_SHIFT, _SHIFT)] * 2, (0, 0)], "reflect"), draws, _SHIFT
+    )
+
+
+def _crop(padded: np.ndarray, draws: np.ndarray, padding: int) -> np.ndarray:
+    count, height, width, channels = padded.shape
+    top, left = (draws[:, 1:3] * (2 * padding + 1)).astype(np.intp).T
+    window = 1, height - 2 * padding, width - 2 * padding, channels
+    windows = np.lib.stride_tricks.sliding_window_view(padded, window)
     return windows[np.arange(count), top, left, 0, 0]
 
 

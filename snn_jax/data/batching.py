@@ -38,7 +38,8 @@ def train_batches(
     def load(numbered: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         step, indices = numbered
         draws = np.random.default_rng([seed, _AUGMENTING, step]).random((batch_size, DRAWS))
-        images = read_augmented(split, indices[mine], draws[mine], augmentation)
+        epoch = step // max(1, len(split) // batch_size)
+        images = read_augmented(split, indices[mine], draws[mine], augmentation, epoch)
         return images, labels[indices[mine]]
 
     steps = enumerate(_shuffled_indices(len(split), batch_size, seed, start), start)

@@ -21,8 +21,8 @@ def for_ann(
     """`sgd` is the paper's: momentum 0.9, and a tenth of the rate at 60, 80 and 90% of the steps.
 
     `adamw` warms up for a tenth of the steps and then decays, which suits short schedules.
-    `muon` is `adamw`, except that convolutions get orthogonalised updates of the same size, and
-    that a dense layer's rate falls as WIDE / inputs.
+    `muon` is `adamw`, except that convolutions get orthogonalised updates of the same size, that
+    only kernels decay, and that a dense layer's rate falls as WIDE / inputs.
     """
     schedule = _one_cycle(learning_rate, max(1, steps // 10), steps)
     if name == "adamw":
@@ -38,12 +38,23 @@ def for_ann(
                 lambda w: as_matrix if w.ndim == 4 else None, weights
             ),
         )
-        return optax.chain(muon, optax.stateless_with_tree_map(_slow_if_wide))
+        return optax.chain(
+            _decaying_only_kernels(muon), optax.stateless_with_tree_map(_slow_if_wide)
+        )
     drops = {max(1, round(share * steps)): 0.1 for share in (0.6, 0.8, 0.9)}
     return optax.chain(
         optax.add_decayed_weights(weight_decay),
         optax.sgd(optax.piecewise_constant_schedule(learning_rate, drops), momentum=0.9),
     )
+
+
+def _decaying_only_kernels(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Under batch norm a kernel's decay sets its learning rate, while a gain's silences neurons."""
+
+    def update(gradient: Any, state: Any, weights: Any = None) -> Any:
+        return optimizer.update(gradient, state, jax.tree.map(lambda w: w * (w.ndim > 1), weights))
+
+    return optax.GradientTransformation(optimizer.init, update)
 
 
 def _slow_if_wide(update: Any, _: Any) -> Any:
