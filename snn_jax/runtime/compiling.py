@@ -6,8 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
-from snn_jax.kernels.cpu import keeping_nothing, make_room, release_freed_memory
+from snn_jax.kernels.cpu import (
+    keeping_nothing,
+    make_room,
+    release_freed_memory,
+    reusing_freed_memory,
+)
 
 OPTIONS = {
     # By default XLA starts whatever can start, so that all layers' buffers are alive at once.
@@ -42,10 +48,17 @@ def compile_step(step: Any, *arguments: Any) -> Callable:
     scratch = compiled.memory_analysis().temp_size_in_bytes
 
     def call(*arguments: Any) -> Any:
+        if reusing_freed_memory() and jax.device_count() == 1:
+            # A step that waits for a copy of its batch starts in another thread, on new memory.
+            arguments = jax.block_until_ready(jax.tree.map(_on_device, arguments))
         make_room(scratch)
         return compiled(*arguments)
 
     return call
+
+
+def _on_device(x: Any) -> Any:
+    return jax.device_put(x) if isinstance(x, np.ndarray) else x
 
 
 def compile_on_call(step: Any) -> Callable:
