@@ -23,5 +23,5 @@ def get_config() -> ConfigDict:
     config.ann.update(learning_rate=1e-2, weight_decay=0.35, label_smoothing=0.2)
     config.snn.update(timesteps=4, encoding="direct", initial_potential=0.5)
     config.finetune.update(epochs=1, batch_size=64, learning_rate=2e-4, distillation=0.9)
-    config.finetune.update(gate=True)
+    config.finetune.gradient = "rate"
     return config

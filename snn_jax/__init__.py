@@ -10,6 +10,7 @@ from snn_jax.experiment.presets import load_config
 from snn_jax.experiment.run import Run, load, save
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Neurons
+from snn_jax.interop.importing.sources import import_network
 from snn_jax.interop.nir_export import to_nir
 from snn_jax.simulation.evaluation import Evaluation, evaluate, evaluate_ann
 from snn_jax.simulation.simulate import Output, simulate
@@ -39,6 +40,7 @@ __all__ = [
     "evaluate",
     "evaluate_ann",
     "finetune",
+    "import_network",
     "lif",
     "load",
     "load_config",

@@ -26,12 +26,12 @@ from snn_jax.kinds import (
 from snn_jax.models.catalogue import MODELS
 from snn_jax.models.vgg import POOL
 from snn_jax.spiking.encodings import ENCODINGS
-from snn_jax.spiking.neurons import MAX_TIMESTEPS
+from snn_jax.spiking.neurons import MAX_TIMESTEPS, NEURONS
 from snn_jax.spiking.surrogates import ALPHA, SURROGATES
 
 PRECISIONS = ("float32", "bfloat16")
 ANN_OPTIMIZERS = ("sgd", "adamw", "muon")
-METHODS = ("balance", "balance_stem", "percentile", "trained")
+METHODS = ("balance", "balance_stem", "percentile", "least_error", "trained")
 GRADIENTS = ("bptt", "rate")
 
 STEPS = whole(1, MAX_TIMESTEPS)
@@ -61,6 +61,7 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "data.std": (0.5, per_channel(POSITIVE)),
     "data.train_examples": (None, COUNT),
     "data.test_examples": (None, COUNT),
+    "data.test_fraction": (_DATA["test_fraction"], number("between 0 and 1", lambda x: 0 < x < 1)),
     "data.validation_examples": (_DATA["validation_examples"], COUNT),
     "model.name": ("vgg16", choice(MODELS)),
     "model.features": (None, FEATURES),
@@ -79,12 +80,14 @@ FIELDS: dict[str, tuple[Any, Kind]] = {
     "ann.dense_as_conv": (False, FLAG),
     "ann.levels": (None, STEPS),
     "ann.checkpoint": (None, TEXT),
+    "ann.init": (None, TEXT),
     "snn.timesteps": (100, STEPS),
     "snn.leak": (1.0, SHARE),
     "snn.encoding": ("poisson", choice(ENCODINGS)),
     "snn.input_gain": (1.0, number("of at least 1", lambda x: x >= 1)),
     "snn.initial_potential": (0.0, SHARE),
     "snn.settling": (0, whole(0)),
+    "snn.neuron": ("binary", choice(NEURONS)),
     "conversion.method": (None, choice(METHODS)),
     "conversion.scale": (None, POSITIVE),
     "conversion.examples": (512, COUNT),
@@ -124,6 +127,24 @@ def check(section: str, **values: Any) -> dict[str, Any]:
         unset = value is None and DEFAULTS[name] is None
         checked[key] = None if unset else FIELDS[name][1].check(name, value)
     return checked
+
+
+def check_channels(channels: int, mean: Any, std: Any) -> None:
+    for name, value in ("mean", mean), ("std", std):
+        if isinstance(value, tuple) and len(value) not in (1, channels):
+            raise InputError(
+                f"The images have {channels} channel(s), and data.{name} {len(value)} "
+                "values; give one value, or one per channel."
+            )
+
+
+def check_start(checkpoint: str | None, init: object, dense_as_conv: bool) -> None:
+    if checkpoint and init:
+        raise InputError(
+            "ann.checkpoint takes an ANN as it is, and ann.init trains it further; unset one."
+        )
+    if init and dense_as_conv:
+        raise InputError("ann.dense_as_conv is for a VGG that starts anew; set it to False.")
 
 
 def check_window(window: int | None, timesteps: int) -> None:

@@ -4,6 +4,7 @@ Simulating all earlier layers again for each layer would cost a pass per layer. 
 spikes are kept as bits for as long as a later layer reads them, so the whole costs two passes.
 """
 
+import dataclasses
 import logging
 import math
 from collections.abc import Sequence
@@ -47,10 +48,12 @@ def balance_thresholds(
 
     The earlier layers already spike at their thresholds. Only the first `layers` are balanced,
     if that is given, and the others get v = 1. `SNN.from_paper_thresholds` takes the result.
+    The neurons are binary here, whatever `simulation` says.
     """
     arguments.check_simulation(network, simulation)
     arguments.check_weights(network, weights)
     fields.check("", seed=seed)
+    simulation = dataclasses.replace(simulation, neuron="binary")
     feeders = network.graph.feeders[
         : None if layers is None else kinds.COUNT.check("layers", layers)
     ]
@@ -77,7 +80,7 @@ def balance_thresholds(
                 name = network.layers[layer].name
                 logger.warning("Layer %s gets no positive current; its threshold is 1.", name)
                 largest = float(thresholds[-1]) if thresholds else 1.0
-            thresholds.append(jnp.float32(largest))
+            thresholds.append(jnp.float32(min(largest, network.graph.ceilings[layer])))
             bar.update()
     v = paper_thresholds(thresholds)
     return np.concatenate([v, np.ones(len(network.layers) - len(v))])
@@ -129,7 +132,7 @@ def _largest_current(
         return block.currents[layer].max(), before
 
     inputs = unroll.encode(network, simulation, images, keys)
-    rest = unroll.at_rest(network, len(images))
+    rest = unroll.at_rest(network, simulation, len(images))
     _, (peaks, new) = unroll.unroll(
         network, snn, simulation, inputs, rest, replay=recordings, observe=observe
     )

@@ -9,7 +9,6 @@ import numpy as np
 
 from snn_jax import fields
 from snn_jax.conversion import balancing, scales
-from snn_jax.conversion.percentile import percentile_thresholds
 from snn_jax.data import Dataset
 from snn_jax.fields import DEFAULTS
 from snn_jax.graph.ann import trained_threshold
@@ -18,7 +17,7 @@ from snn_jax.graph.running import Weights
 from snn_jax.models.resnet import STEM_LAYERS
 from snn_jax.runtime import memory
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import arguments, evaluation
+from snn_jax.simulation import activations, arguments, evaluation
 from snn_jax.simulation.snn import SNN, Simulation
 
 logger = logging.getLogger(__name__)
@@ -50,9 +49,9 @@ def convert(
     """Turn an ANN into an SNN, from `examples` training images and as many validation images.
 
     `method` is `balance` (Algorithm 1), `balance_stem` (the paper's rule for ResNets: v = 1 after
-    the stem), `percentile`, or `trained` (a staircase's own). Unset, it is `trained` for a network
-    with `levels` and otherwise `balance`. `scale` multiplies the thresholds; None searches for the
-    best, but leaves trained ones as they are.
+    the stem), `percentile`, `least_error` (for this T, per channel), or `trained` (a staircase's
+    own). Unset, it is `trained` for a network with `levels` and otherwise `balance`. `scale`
+    multiplies the thresholds; None searches for the best, but leaves trained ones as they are.
     """
     fields.check("conversion", method=method, examples=examples, percentile=percentile)
     scale = fields.check("conversion", scale=scale, per_channel=per_channel)["scale"]
@@ -80,7 +79,11 @@ def convert(
         if method == "trained":
             found = [trained_threshold(weights, layer) for layer in range(count)]
         elif method == "percentile":
-            found = percentile_thresholds(network, weights, images, percentile, per_channel)
+            how = percentile, per_channel
+            found = activations.percentile_thresholds(network, weights, images, *how)
+        elif method == "least_error":
+            steps = simulation.timesteps - simulation.settling
+            found = activations.least_error_thresholds(network, weights, images, steps)
         else:
             v = balancing.balance_thresholds(
                 network, weights, simulation, images, leak=leak, layers=balanced, seed=seed

@@ -69,25 +69,22 @@ def diagnose(
     ]
 
 
-def diagnose_ann(network: Network, ann: Evaluation, labels: np.ndarray, trained: bool) -> list[str]:
-    """A warning if the ANN does no better than always guessing the commonest of `labels`."""
+def at_chance(ann: Evaluation, labels: np.ndarray) -> str | None:
+    """The figures, if the ANN does no better than always guessing the commonest of `labels`."""
     chance = np.bincount(labels).max() / len(labels)
-    if ann.accuracy > chance + min(
-        2 * np.sqrt(chance * (1 - chance) / len(labels)), (1 - chance) / 2
-    ):
+    margin = min(2 * np.sqrt(chance * (1 - chance) / len(labels)), (1 - chance) / 2)
+    if ann.accuracy > chance + margin or ann.accuracy == 1:
+        return None
+    return f"{ann.accuracy:.1%} on {len(labels):,} images, where guessing gives {chance:.1%}"
+
+
+def diagnose_ann(network: Network, ann: Evaluation, labels: np.ndarray) -> list[str]:
+    """A warning if training has left the ANN at chance on validation images."""
+    if not (figures := at_chance(ann, labels)):
         return []
-    dead = [
-        layer.name for layer, x in zip(network.layers, ann.activity, strict=True) if not x.any()
-    ]
-    if not trained:
-        fix = (
-            "Check that data.mean, data.std and the order of the classes are those it learned with."
-        )
-    elif dead:
+    layers = zip(network.layers, ann.activity, strict=True)
+    if dead := [layer.name for layer, x in layers if not x.any()]:
         fix = f"Layer {dead[0]} is never active: lower ann.learning_rate, in a new workdir."
     else:
         fix = "Check the labels, raise ann.epochs, or change ann.learning_rate or ann.optimizer."
-    return [
-        f"The ANN is at chance: {ann.accuracy:.1%} on validation images, where guessing gives "
-        f"{chance:.1%}. Converting and fine-tuning it will not help. {fix}"
-    ]
+    return [f"The ANN is at chance: {figures}. Converting and fine-tuning it will not help. {fix}"]

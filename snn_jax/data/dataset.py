@@ -8,10 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from snn_jax.data.cache import ImageCache
+from snn_jax.data.channels import check_channels
 from snn_jax.data.parallel import DECODING_THREADS, map_ahead
-from snn_jax.data.partition import partition
+from snn_jax.data.partition import check_classes, partition
 from snn_jax.data.pixels import drop_unused_colour
-from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_and_crop
+from snn_jax.data.preprocessing import Preprocessing, check_signal_size, is_signal, resize_and_crop
 from snn_jax.data.source import LabelledImages, Reading
 from snn_jax.data.sources import open_source
 from snn_jax.data.split import Split
@@ -36,6 +37,17 @@ class Dataset:
     class_names: tuple[str, ...]
     preprocessing: Preprocessing
 
+    def among(self, class_names: tuple[str, ...]) -> "Dataset":
+        """The same images, labelled by places in `class_names`, which include this data's."""
+        labels = np.array([class_names.index(name) for name in self.class_names], np.int32)
+
+        def relabel(split: Split) -> Split:
+            images = dataclasses.replace(split.originals, labels=labels[split.originals.labels])
+            return dataclasses.replace(split, originals=images, class_names=class_names)
+
+        train, validation, test = map(relabel, (self.train, self.validation, self.test))
+        return Dataset(train, validation, test, class_names, self.preprocessing)
+
 
 def load_dataset(
     *,
@@ -48,6 +60,9 @@ def load_dataset(
     validation_examples: int = 1000,
     seed: int = 0,
     stretch: bool = True,
+    test_fraction: float = 0.2,
+    shape: tuple[int, int, int] | None = None,
+    for_learning: bool = True,
 ) -> Dataset:
     """Loads labelled images. docs/data.md lists the layouts, formats and limits.
 
@@ -61,6 +76,9 @@ def load_dataset(
         validation_examples: The most images to validate on; never over a fifth of training's.
         seed: Decides every draw.
         stretch: Spread arrays that suit no standard range, such as counts, over all 256 levels.
+        test_fraction: The share of the images that is tested on, if the data has no test split.
+        shape: (H, W, C) of a trained network's input, used instead of `image_size`.
+        for_learning: If not, the training images only set thresholds, and may lack any class.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -75,12 +93,14 @@ def load_dataset(
         raise InputError(f"data.image_size is {image_size}; choose at most {MAX_IMAGE_SIZE}.")
     if not 0 < crop_fraction <= 1:
         raise InputError(f"data.crop_fraction is {crop_fraction}; choose above 0 and at most 1.")
+    if not 0 < test_fraction < 1:
+        raise InputError(f"data.test_fraction is {test_fraction}; choose between 0 and 1.")
 
     source = open_source(name, path, Reading(stretch=stretch))
-    parts = partition(source, train_examples, test_examples, validation_examples, seed)
-    shapes = _survey(parts[0])
-    height, width = _square_size(shapes, image_size) if image_size else _native_size(shapes)
-    channels = max(c for _, _, c in shapes)
+    check_classes(source, for_learning)
+    sizes = train_examples, test_examples, validation_examples
+    parts = partition(source, *sizes, seed, test_fraction)
+    height, width, channels = _input_shape(_survey(parts[0]), image_size, shape)
     low, high = source.pixel_range or (0.0, None)
     preprocessing = Preprocessing(height, width, channels, crop_fraction, low, high)
     if is_signal(height, width):
@@ -93,7 +113,7 @@ def load_dataset(
         small = np.mean([h * w for h, w, _ in shapes]) < _SMALL_IMAGE_PIXELS
         threads = 1 if small else DECODING_THREADS
         caches = [ImageCache(_views(part, preprocessing, threads), height, width) for part in parts]
-        channels = max(cache.channels for cache in caches if cache)
+        channels = channels if shape else max(cache.channels for cache in caches if cache)
         preprocessing = dataclasses.replace(preprocessing, channels=channels)
 
     train, validation, test = (
@@ -118,6 +138,19 @@ def _survey(images: LabelledImages) -> list[tuple[int, ...]]:
         if pixels > _SURVEY_PIXELS:
             break
     return shapes
+
+
+def _input_shape(
+    shapes: list[tuple[int, ...]], image_size: int | None, wanted: tuple[int, int, int] | None
+) -> tuple[int, int, int]:
+    channels = max(c for _, _, c in shapes)
+    if not wanted:
+        return *(_square_size(shapes, image_size) if image_size else _native_size(shapes)), channels
+    check_channels(channels, wanted[2], "The data")
+    check_signal_size(_commonest_size(shapes), wanted[:2], "The data")
+    if _commonest_size(shapes) != wanted[:2]:
+        logger.info("Resizing the images to the network's %dx%d.", wanted[1], wanted[0])
+    return wanted
 
 
 def _commonest_size(shapes: list[tuple[int, ...]]) -> tuple[int, int]:

@@ -17,15 +17,16 @@ def partition(
     test_examples: int | None,
     validation_examples: int,
     seed: int,
+    test_fraction: float,
 ) -> tuple[LabelledImages, LabelledImages, LabelledImages]:
     """Returns the training, validation and test images, none empty, each in a balanced order."""
-    _check_classes(source)
     train = source.splits["train"]
     validation, test = source.splits.get("validation"), source.splits.get("test")
     if test is None:
         validation, test = None, validation
     if test is None:
-        train, test = _hold_out(train, _a_fifth(train), seed)
+        count = max(1, min(len(train) - 2, int(round(test_fraction * len(train), 6))))
+        train, test = _hold_out(train, count, seed)
         logger.warning(
             "No test split found, so made a stratified one of %d of the %d images, with seed %d.",
             *(len(test), len(train) + len(test), seed),
@@ -41,12 +42,12 @@ def partition(
     )
 
 
-def _check_classes(source: Source) -> None:
+def check_classes(source: Source, for_learning: bool) -> None:
     names = source.class_names
     if len(names) < 2:
         raise InputError(f"The data has only the class {names[0]!r}; give at least two classes.")
     trained = source.splits["train"].labels
-    for split, images in source.splits.items():
+    for split, images in source.splits.items() if for_learning else ():
         unseen = np.setdiff1d(images.labels, trained)
         if np.isin(images.labels, unseen).all():
             raise InputError(

@@ -14,6 +14,8 @@ from snn_jax.data.parallel import map_ahead
 from snn_jax.data.pixels import decode_image, to_pillow
 from snn_jax.errors import InputError
 
+MAX_SCALED_PIXELS = 2**24
+
 
 @dataclasses.dataclass(frozen=True)
 class Preprocessing:
@@ -97,17 +99,21 @@ def check_signal_size(found: tuple[int, ...], size: tuple[int, ...], name: str) 
 
 
 def resize_and_crop(image: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
-    """Cuts the evaluation view [H, W, c] out of uint8 [h, w, c]."""
+    """Cuts the view [H, W, c] out of uint8 [h, w, c], as torchvision's Resize and CenterCrop do."""
     height, width, _ = preprocessing.shape
     if image.shape[:2] == (height, width) and preprocessing.crop_fraction == 1:
         return image
     size, target = np.array(image.shape[:2]), np.array([height, width])
-    scaled = np.rint(size * (target / size).max() / preprocessing.crop_fraction)
-    # A whole-pixel corner leaves an image that needs no scaling unblurred.
-    corner = (scaled - target) // 2
-    top, left = corner * size / scaled
-    bottom, right = (corner + target) * size / scaled
-    return resize_box(image, (left, top, right, bottom), preprocessing)
+    tight = np.argmax(target / size)
+    scaled = np.maximum(
+        target, size * int(target[tight] / preprocessing.crop_fraction + 1e-6) // size[tight]
+    )
+    top, left = corner = np.rint((scaled - target) / 2).astype(int)
+    if scaled.prod() > MAX_SCALED_PIXELS:  # a strip; scaling only its centre rounds otherwise
+        box = np.concatenate([corner, corner + target]) * np.tile(size / scaled, 2)
+        return resize_box(image, (box[1], box[0], box[3], box[2]), preprocessing)
+    whole = resize_box(image, (0, 0, *image.shape[1::-1]), Preprocessing(*scaled.tolist(), 0))
+    return whole[top : top + height, left : left + width].copy()
 
 
 def resize_box(

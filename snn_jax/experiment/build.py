@@ -7,7 +7,7 @@ from typing import Any
 import flax.linen as nn
 from ml_collections import ConfigDict
 
-from snn_jax.data import Dataset, load_dataset
+from snn_jax.data import Dataset, Preprocessing, load_dataset
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
@@ -20,12 +20,33 @@ from snn_jax.training import dense_as_conv
 logger = logging.getLogger(__name__)
 
 
-def dataset(config: ConfigDict, earlier: Mapping[str, Any] | None = None) -> Dataset:
-    """With the record of an `earlier` run, arrays get the levels that they had there."""
+def dataset(
+    config: ConfigDict,
+    earlier: Mapping[str, Any] | None = None,
+    shape: Any = None,
+    imported: bool = False,
+) -> Dataset:
+    """With the record of an `earlier` run, images get the levels and labels that they had there.
+
+    A network that is `imported` may fix their `shape`.
+    """
     stretch = not earlier or earlier["preprocessing"]["pixel_max"] is not None
+    fixed = earlier if earlier and "origin" in earlier else None
+    if fixed and not imported:
+        shape = Preprocessing(**fixed["preprocessing"]).shape
+    if shape and config.data.image_size:
+        shape = config.data.image_size, config.data.image_size, shape[2]
+    frozen = (imported or fixed or config.ann.checkpoint) and not config.ann.init
     used_later = ("augmentation", "mean", "std")
-    source = {name: value for name, value in config.data.items() if name not in used_later}
-    return load_dataset(**source, seed=config.seed, stretch=stretch)
+    loaded = load_dataset(
+        **{name: value for name, value in config.data.items() if name not in used_later},
+        seed=config.seed,
+        stretch=stretch,
+        shape=shape,
+        for_learning=bool(config.finetune.epochs or not frozen),
+    )
+    names = tuple(fixed["class_names"]) if fixed and not imported else ()
+    return loaded.among(names) if set(loaded.class_names) <= set(names) else loaded
 
 
 def network(
@@ -66,11 +87,13 @@ def simulation(config: ConfigDict) -> Simulation:
         precision=config.precision,
         settling=snn.settling,
         input_gain=snn.input_gain,
+        neuron=snn.neuron,
     )
 
 
-def conversion_method(config: ConfigDict, network: Network) -> str:
+def conversion_method(config: ConfigDict, network: Network, imported: bool) -> str:
     usual = "balance_stem" if isinstance(network.module, ResNet) else "balance"
+    usual = "least_error" if imported else usual
     return config.conversion.method or ("trained" if network.levels else usual)
 
 

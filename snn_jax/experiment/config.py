@@ -43,6 +43,7 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     fields.check_settling(values["snn.settling"], shortest)
     fields.check_per_channel(values["conversion.per_channel"], values["conversion.method"])
     fields.check_trained(values["conversion.method"], values["ann.levels"])
+    fields.check_start(*(values[f"ann.{k}"] for k in ("checkpoint", "init", "dense_as_conv")))
     fields.check_gradient(*(values[f"finetune.{k}"] for k in ("gradient", "window", "learn_leaks")))
     return _nested(values)
 

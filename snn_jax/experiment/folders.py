@@ -19,6 +19,7 @@ from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset, Preprocessing
 from snn_jax.data.files import is_stray
+from snn_jax.data.preprocessing import resize_box, stack_images
 from snn_jax.errors import InputError
 from snn_jax.experiment.config import flatten, resolve
 from snn_jax.graph.fingerprint import difference
@@ -74,11 +75,20 @@ def fingerprint(dataset: Dataset) -> dict[str, list]:
     return {
         "labels": [zlib.crc32(split.labels.astype("<i4").tobytes()) for split in splits],
         "brightness": [
-            round(float(image.mean()), 1)
+            round(_brightness(split.read_original(index), dataset.preprocessing), 1)
             for split in splits
-            for image in split.read(np.arange(min(_SAMPLED, len(split))))
+            for index in range(min(_SAMPLED, len(split)))
         ],
     }
+
+
+def _brightness(image: np.ndarray, preprocessing: Preprocessing) -> float:
+    """The mean of its centre. Stored fingerprints fix this crop, whatever the network sees."""
+    size, target = np.array(image.shape[:2]), np.array(preprocessing.shape[:2])
+    scaled = np.rint(size * (target / size).max() / preprocessing.crop_fraction)
+    (top, left), (bottom, right) = ((scaled - target) // 2 + [[0], [1]] * target) * size / scaled
+    view = resize_box(image, (left, top, right, bottom), preprocessing)
+    return float(stack_images([view], 1, preprocessing).mean())
 
 
 def read_record(folder: Path) -> Record:

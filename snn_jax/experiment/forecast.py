@@ -18,25 +18,26 @@ SEARCHED_SCALES = 8
 LONG_SECONDS = 600
 
 
-def flop(config: ConfigDict, network: Network, dataset: Dataset) -> float:
+def flop(config: ConfigDict, network: Network, dataset: Dataset, trains_ann: bool) -> float:
     """2 for each multiply-accumulate of a pass, and three passes for a step of training."""
     steps, tuned = config.snn.timesteps, config.finetune.epochs
     train, validation, test = len(dataset.train), len(dataset.validation), len(dataset.test)
-    ann = 0 if config.ann.checkpoint else 3 * config.ann.epochs * train
+    ann = 3 * config.ann.epochs * train if trains_ann else 0
     examples, scales = config.conversion.examples, 1 if config.conversion.scale else SEARCHED_SCALES
     conversion = 2 * min(examples, train) + scales * min(examples, validation)
     finetuning = 3 * tuned * train + max(5, tuned) * validation + test if tuned else 0
+    conversion += test if config.snn.neuron == "signed" else 0
     long = (config.conversion.long_timesteps or 0) * test
     return 2 * ann_costs(network)["macs"] * (ann + steps * (conversion + test + finetuning) + long)
 
 
-def announce(config: ConfigDict, network: Network, dataset: Dataset) -> None:
+def announce(config: ConfigDict, network: Network, dataset: Dataset, trains_ann: bool) -> None:
     if jax.default_backend() != "cpu":
         logger.info("Running on %d × %s.", jax.device_count(), jax.devices()[0].device_kind)
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     speed = CORE_FLOPS * (cores or 1) ** SCALING * jax.process_count()
-    if (seconds := flop(config, network, dataset) / speed) > LONG_SECONDS:
+    if (seconds := flop(config, network, dataset, trains_ann) / speed) > LONG_SECONDS:
         logger.warning(
             "JAX sees no GPU or TPU. On this CPU, with %s core(s), expect the whole run to take "
             "roughly %s. To use an accelerator, install JAX's build for it: "

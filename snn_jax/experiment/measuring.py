@@ -10,33 +10,41 @@ from snn_jax.errors import InputError
 from snn_jax.experiment import build, folders
 from snn_jax.experiment.run import Run, layer_sizes
 from snn_jax.graph.network import Network
+from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation.costs import ann_costs, costs
-from snn_jax.simulation.evaluation import Evaluation, evaluate
+from snn_jax.simulation.evaluation import evaluate_with_pools
 from snn_jax.simulation.snn import SNN, Simulation
 
 
 def summarise(
-    network: Network, snn: SNN, simulation: Simulation, test: Evaluation
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    split: Split,
+    seed: int,
+    title: str,
+    checkpoints: Checkpoints | None = None,
 ) -> dict[str, Any]:
+    """Simulate every image of `split`."""
+    test, pooled = evaluate_with_pools(network, snn, simulation, split, seed, title, checkpoints)
     return {
         "accuracy": test.accuracy,
         "timesteps": simulation.timesteps,
+        "neuron": simulation.neuron,
         "spikes_per_neuron": [float(counts.mean()) for counts in test.activity],
         "thresholds": paper_thresholds(snn.thresholds).tolist(),
-        **costs(network, simulation, test.input_spikes, test.activity),
+        **costs(network, simulation, test.input_spikes, test.activity, pooled),
         "accuracy_by_step": test.accuracy_by_step.tolist(),
     }
 
 
 def measure(run: Run, split: Split) -> dict[str, Any]:
     """What `snn-jax evaluate` reports."""
-    network, seed = run.network, run.config.seed
-    test = evaluate(network, run.snn, run.simulation, split, seed=seed, title="Evaluating")
     return {
-        **summarise(network, run.snn, run.simulation, test),
+        **summarise(run.network, run.snn, run.simulation, split, run.config.seed, "Evaluating"),
         "test_examples": len(split),
-        "layers": layer_sizes(network),
-        "ann_energy_pj": ann_costs(network)["energy_pj"],
+        "layers": layer_sizes(run.network),
+        "ann_energy_pj": ann_costs(run.network)["energy_pj"],
     }
 
 

@@ -10,17 +10,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-import flax.linen as nn
 from ml_collections import ConfigDict
 
 from snn_jax.conversion.convert import convert
-from snn_jax.conversion.diagnosis import diagnose, diagnose_ann
+from snn_jax.conversion.diagnosis import FAR_BELOW, diagnose, diagnose_ann
 from snn_jax.data import Dataset
-from snn_jax.errors import InputError
-from snn_jax.experiment import ann_sources, build, folders, forecast, measuring, run
+from snn_jax.experiment import build, folders, forecast, measuring, preparation, run
 from snn_jax.experiment.config import resolve
 from snn_jax.experiment.presets import load_config
-from snn_jax.graph.checks import check_module
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.report import page
@@ -61,67 +58,38 @@ class Experiment:
 def train_and_evaluate(
     config: ConfigDict | str | os.PathLike[str],
     workdir: str | os.PathLike[str],
-    module: nn.Module | None = None,
+    module: Any = None,
 ) -> Results:
     """Run or resume every stage in `workdir`. Returns the content of its results.json.
 
-    `config` may also name a preset or a config file. `module` is your own network, used instead of
-    `config.model`; a run that has begun goes on without it, from its stored graph.
+    `config` may also name a preset or a config file. `module` is used instead of `config.model`:
+    your own network to be trained, or a trained PyTorch, Keras, NNX or bound Linen model. A run
+    that has begun goes on without it, from its stored graph.
     """
     config = load_config(config) if isinstance(config, str | os.PathLike) else resolve(config)
     folder = folders.local_path(workdir)
-    if module is not None:
-        check_module(module)
-    devices.check_batch(config.ann.batch_size, "ann.batch_size")
-    devices.check_batch(config.finetune.batch_size, "finetune.batch_size")
-    devices.from_first_host(lambda: folders.check_usable(folder, config))
-    earlier = folders.shared_record(folder)
-    if earlier and "fingerprint" not in earlier:
-        raise InputError(f"{folder} was made by snn_jax.save, and has no stages to resume.")
-    own = (earlier and folders.stored_graph(folder, earlier, module)) or module
-    dataset = build.dataset(config, earlier or ann_sources.record_of(config))
-    names, preprocessing = dataset.class_names, dataset.preprocessing
-    network = build.network(config, preprocessing.shape, names, own)
-    record = folders.describe(config, network, names, preprocessing, own_module=own is not None)
-    record["fingerprint"] = folders.fingerprint(dataset)
-    if earlier and folders.same_images(earlier, record):
-        _check_same_network(folder, earlier, network, dataset)
-    found = None if run.trained_ann(folder) else ann_sources.find(config, folder, record, network)
-    # What a later start could not work out again, without the module or the ANN's source.
-    record["method"] = (earlier or {}).get("method") or build.conversion_method(config, network)
-    record["warnings"] = found.warnings if found else (earlier or {}).get("warnings", [])
+    record, network, dataset, found = preparation.prepare(config, folder, module)
     simulation = build.simulation(config)
     experiment = Experiment(config, folder, dataset, network, simulation, record["method"], [])
     with folders.claim(folder, record):
         logger.info("Working in %s.", folder)
         if not (folder / "results.json").exists():
-            forecast.announce(config, network, dataset)
+            forecast.announce(config, network, dataset, trains_ann=_trains_ann(config, record))
         experiment.warn(record["warnings"])
         if found:
-            experiment.checkpoints("ann").save({"best": found[0]}, dataclasses.asdict(found.log))
+            stage = experiment.checkpoints("init" if config.ann.init else "ann")
+            stage.save({"best": found.weights}, dataclasses.asdict(found.log))
         del found
-        results = _run_stages(experiment, network.graph.name if own else config.model.name)
+        model = network.graph.name if record["own_module"] else config.model.name
+        results = _run_stages(experiment, model)
         if devices.is_first_host():
             folders.write_text(folder / "report.html", page.render(results))
             folders.write_text(folder / "results.json", json.dumps(results, indent=2))
     return json.loads(json.dumps(results))
 
 
-def _check_same_network(
-    folder: Path, earlier: folders.Record, network: Network, dataset: Dataset
-) -> None:
-    """Format 1 has no graph, so there the module must earn what the stored ANN scored."""
-    folders.check_same_network(folder, earlier, network)
-    if earlier["graph"] or not (saved := Checkpoints(folder / "ann").latest()):
-        return
-    weights = run.check_weights(saved, "best", network, folder)
-    if earlier["own_module"] and saved.notes["history"]:
-        then = max(entry["validation_accuracy"] for entry in saved.notes["history"])
-        precision, images = earlier["config"].precision, dataset.validation
-        now = evaluate_ann(network, weights, images, precision=precision).accuracy
-        if abs(now - then) > 0.01 + 1 / len(images):
-            change = f"its ANN validated at {then:.1%}, and this module at {now:.1%}"
-            raise folders.another_network(folder, change)
+def _trains_ann(config: ConfigDict, record: folders.Record) -> bool:
+    return bool(config.ann.init or not (config.ann.checkpoint or "origin" in record))
 
 
 def _run_stages(experiment: Experiment, model: str) -> Results:
@@ -147,13 +115,15 @@ def _leave_stage(weights: Weights) -> None:
 
 def _ann_stage(experiment: Experiment) -> tuple[Weights, Results]:
     config, network, dataset = experiment.config, experiment.network, experiment.dataset
+    saved = None if run.trained_ann(experiment.folder) else run.first_weights(experiment.folder)
     weights, log = train_ann(
         network,
         dataset,
+        init=saved and run.check_weights(saved, "best", network, experiment.folder),
         **{
             name: value
             for name, value in config.ann.items()
-            if name not in ("checkpoint", "levels")
+            if name not in ("checkpoint", "init", "levels")
         },
         augmentation=config.data.augmentation,
         precision=config.precision,
@@ -169,10 +139,9 @@ def _ann_stage(experiment: Experiment) -> tuple[Weights, Results]:
         checkpoints=experiment.checkpoints("test_ann"),
     )
     logger.info("ANN: %.2f%%", 100 * test.accuracy)
-    if config.ann.epochs or config.ann.checkpoint:
+    if config.ann.epochs and log.history:
         held_out = evaluate_ann(network, weights, dataset.validation, precision=config.precision)
-        trained = not config.ann.checkpoint or bool(log.history)
-        experiment.warn(diagnose_ann(network, held_out, dataset.validation.labels, trained))
+        experiment.warn(diagnose_ann(network, held_out, dataset.validation.labels))
     training = {"history": log.history, "seconds": log.seconds}
     return weights, {"accuracy": test.accuracy, **ann_costs(network), **training}
 
@@ -195,6 +164,10 @@ def _conversion_stage(experiment: Experiment, weights: Weights) -> tuple[SNN, Re
     )
     _diagnose(experiment, weights, snn)
     results = {"converted": {**_test(experiment, "converted", snn, simulation), "scale": scale}}
+    if simulation.neuron == "signed":
+        binary = dataclasses.replace(simulation, neuron="binary")
+        results["converted_binary"] = _test(experiment, "converted_binary", snn, binary)
+        results["converted_binary"]["scale"] = scale
     if steps := config.conversion.long_timesteps:
         long = dataclasses.replace(simulation, timesteps=steps)
         results["converted_long"] = _test(experiment, "converted_long", unscaled, long)
@@ -207,12 +180,19 @@ def _diagnose(experiment: Experiment, weights: Weights, snn: SNN) -> None:
     count = min(DIAGNOSIS_EXAMPLES, config.conversion.examples)
     images = experiment.dataset.validation.subset(count, config.seed)
     ann = evaluate_ann(network, weights, images, precision=config.precision)
-    checkpoints = experiment.checkpoints("diagnosis")
+    checkpoints, simulation = experiment.checkpoints("diagnosis"), experiment.simulation
     converted = evaluate(
-        network, snn, experiment.simulation, images, seed=config.seed, checkpoints=checkpoints
+        network, snn, simulation, images, seed=config.seed, checkpoints=checkpoints
     )
+    if simulation.neuron == "signed":
+        if converted.accuracy >= FAR_BELOW * ann.accuracy:
+            return
+        # A signed neuron's spike count is not its rate.
+        binary = dataclasses.replace(simulation, neuron="binary")
+        rates = evaluate(network, snn, binary, images, seed=config.seed).activity
+        converted = converted._replace(activity=rates)
     searched = config.conversion.scale is None and experiment.method != "trained"
-    experiment.warn(diagnose(network, snn, experiment.simulation, ann, converted, searched))
+    experiment.warn(diagnose(network, snn, simulation, ann, converted, searched))
 
 
 def _finetuning_stage(experiment: Experiment, converted: SNN) -> tuple[SNN, Results]:
@@ -254,15 +234,16 @@ def _no_gain(log: Log) -> str:
 
 
 def _test(experiment: Experiment, name: str, snn: SNN, simulation: Simulation) -> Results:
-    label = f"{'final' if name == 'hybrid' else 'converted'} network at T={simulation.timesteps}"
-    test = evaluate(
+    kind = {"hybrid": "final", "converted_binary": "binary"}.get(name, "converted")
+    label = f"{kind} network at T={simulation.timesteps}"
+    results = measuring.summarise(
         experiment.network,
         snn,
         simulation,
         experiment.dataset.test,
-        seed=experiment.config.seed,
-        title=f"Testing the {label}",
-        checkpoints=experiment.checkpoints(f"test_{name}"),
+        experiment.config.seed,
+        f"Testing the {label}",
+        experiment.checkpoints(f"test_{name}"),
     )
-    logger.info("The %s: %.2f%%", label, 100 * test.accuracy)
-    return measuring.summarise(experiment.network, snn, simulation, test)
+    logger.info("The %s: %.2f%%", label, 100 * results["accuracy"])
+    return results

@@ -134,6 +134,11 @@ def trained_ann(folder: Path) -> Checkpoint | None:
     return saved if saved and saved.notes["finished"] else None
 
 
+def first_weights(folder: Path) -> Checkpoint | None:
+    """What `ann.init` brought, kept so that the run resumes without its source."""
+    return Checkpoints(folder / "init").latest()
+
+
 def check_weights(saved: Checkpoint, name: str, network: Network, folder: Path) -> Any:
     """The weights saved as `name`, which must be exactly those of `network`."""
     shapes = network.graph.weights.items()

@@ -1,9 +1,11 @@
 """A network as an ANN: its neurons are ReLUs, or staircases."""
 
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from snn_jax.graph.editing import LOG_THRESHOLDS
@@ -30,8 +32,10 @@ def run_ann(
 
     def activate(layer: int, currents: Array) -> Array:
         if own := network.graph.nodes[network.graph.neurons[layer]].options.get("levels"):
-            threshold = trained_threshold(weights, layer)
+            threshold = lax.broadcast_to_rank(trained_threshold(weights, layer), currents.ndim)
             activations.append(staircase(currents, threshold, own if levels is None else levels))
+        elif math.isfinite(ceiling := network.graph.ceilings[layer]):
+            activations.append(jnp.minimum(jax.nn.relu(currents), ceiling))
         else:
             activations.append(jax.nn.relu(currents))
         return (activations[layer] * (masks[layer] if masks else 1)).astype(precision)
@@ -39,8 +43,8 @@ def run_ann(
     return run(network.graph, weights, pixels.astype(precision), activate, after), activations
 
 
-def trained_threshold(weights: Weights, layer: int) -> Float[Array, ""]:
-    """θ of a layer's staircase."""
+def trained_threshold(weights: Weights, layer: int) -> Float[Array, "..."]:
+    """θ of a layer's staircase: one value, or one per channel."""
     return jnp.exp(weights[LOG_THRESHOLDS][str(layer)])
 
 

@@ -1,7 +1,8 @@
 """Whether a network can be converted, and if not, which node to change and how.
 
 Conversion rests on one fact: a layer's mean current is the ANN's current at the mean of the spikes
-before it. That holds if everything between two layers of neurons is affine.
+before it. That holds if everything between two layers of neurons is affine, or is a max pool
+that keeps count.
 """
 
 import inspect
@@ -21,14 +22,14 @@ _USE_CONV = (
 _USE_DENSE = "is a matrix product whose operations would go uncounted; use snn_jax.models.Dense"
 _MAXIMUM = (
     "takes a maximum, and the maximum of spikes is not that of their rates; use "
-    'snn_jax.models.AvgPool, or MaxPool before the first neurons with snn.encoding="direct"'
+    "snn_jax.models.MaxPool, which keeps count, or AvgPool"
 )
 _NOT_AFFINE = (
     "is not an affine layer, so it would act on spikes otherwise than on their rates; "
     "remove it, or call the `activate` that the module is handed"
 )
 _CAUSES = {"conv_general_dilated": _USE_CONV, "dot_general": _USE_DENSE}
-_CAUSES |= dict.fromkeys(("reduce_window_max", "reduce_max", "MaxPool"), _MAXIMUM)
+_CAUSES |= dict.fromkeys(("reduce_window_max", "reduce_max"), _MAXIMUM)
 _FOREIGN: dict[Any, str] = {
     nn.Conv: _USE_CONV,
     nn.Dense: _USE_DENSE,
@@ -40,19 +41,29 @@ _FOREIGN: dict[Any, str] = {
 }
 
 
+def takes_activation(module: Any) -> bool:
+    if not isinstance(module, nn.Module) or isinstance(module, nn.Sequential):
+        return False
+    signature = inspect.signature(module.__call__)
+    try:
+        signature.bind("x", "activate")
+    except TypeError:
+        return False
+    return not any(
+        "train" in name or name == "deterministic" for name in list(signature.parameters)[1:2]
+    )
+
+
 def check_module(module: Any) -> None:
     if isinstance(module, type):
         raise InputError(f"{module.__name__} is a class; give an instance, {module.__name__}(...).")
-    try:
-        if isinstance(module, nn.Module) and not isinstance(module, nn.Sequential):
-            inspect.signature(module.__call__).bind("x", "activate")
-            return
-    except TypeError:
-        pass
+    if takes_activation(module):
+        return
     raise InputError(
         f"{type(module).__name__} cannot be handed its activation; write a flax.linen.Module from "
         "the layers of snn_jax.models, whose __call__(self, x, activate) calls activate(x) in "
-        "place of ReLU."
+        "place of ReLU. For a trained network, give its PyTorch, Keras or NNX model, or "
+        "module.bind(variables), to train_and_evaluate or import_network."
     )
 
 
@@ -91,7 +102,7 @@ def _fault(graph: Graph, node: Node, encoding: str) -> str | None:
         return None if 0 <= rate < 1 else f"has dropout={rate}; choose at least 0 and below 1"
     if node.is_layer:
         constant = encoding == "direct" and graph.sources[node.inputs[0]] <= {0}
-        return None if node.layer.affine or constant else _CAUSES.get(node.kind, _NOT_AFFINE)
+        return None if node.layer.affine or constant or node.kind == "MaxPool" else _NOT_AFFINE
     if not signals:
         known = not node.inputs or node.kind in PRIMITIVES
         return None if known else "cannot be stored in a graph; compute it outside the module"

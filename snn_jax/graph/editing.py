@@ -1,10 +1,14 @@
-"""What a graph gains to be trained with batch norm or on a staircase."""
+"""Changes to a graph: for batch norm, a staircase, other pixels or other classes."""
 
 import dataclasses
+import itertools
 from collections import Counter
 from typing import Any
 
+import numpy as np
+
 from snn_jax.graph.nodes import Graph, Node
+from snn_jax.kinds import plain
 
 LOG_THRESHOLDS = "log_thresholds"  # in the weights: log θ of each layer's staircase, by its number
 
@@ -40,14 +44,63 @@ def with_biases(graph: Graph) -> Graph:
     return _with_weights(graph, additions)
 
 
-def with_staircases(graph: Graph, levels: int) -> Graph:
-    """Each layer of neurons with `levels`, and a threshold among the weights."""
-    additions = {
-        i: (graph.nodes[i].options | {"levels": levels}, _weight((LOG_THRESHOLDS, str(layer)), ()))
-        for layer, i in enumerate(graph.neurons)
-        if "levels" not in graph.nodes[i].options
-    }
-    return _with_weights(graph, additions)
+def with_staircases(graph: Graph, levels: int, per_channel: bool = False) -> Graph:
+    """Each layer of neurons with `levels`, and a threshold among the weights if it has none."""
+    nodes, additions = list(graph.nodes), {}
+    for layer, i in enumerate(graph.neurons):
+        node, options = nodes[i], nodes[i].options | {"levels": levels}
+        if "levels" in node.options:
+            nodes[i] = node._replace(options=options)
+        else:
+            shape = node.shape[-1:] if per_channel else ()
+            additions[i] = options, _weight((LOG_THRESHOLDS, str(layer)), shape)
+    return _with_weights(dataclasses.replace(graph, nodes=tuple(nodes)), additions)
+
+
+def with_input_scaling(graph: Graph, scale: np.ndarray, shift: np.ndarray) -> Graph:
+    """The graph on scale·x + shift, each one value or one per channel."""
+    nodes = [image := graph.nodes[0]]
+    for kind, values in ("mul", scale), ("add", shift):
+        options = {"value": plain(values.reshape(1, 1, 1, -1)), "dtype": "float32"}
+        nodes.append(Node("constant", "scaling", (1, 1, 1, values.size), (), options))
+        nodes.append(Node(kind, "scaling", image.shape, (len(nodes) - 2, len(nodes) - 1), {}))
+    added = len(nodes) - 1
+    nodes += [
+        node._replace(inputs=tuple(i + added for i in node.inputs)) for node in graph.nodes[1:]
+    ]
+    return Graph(graph.name, tuple(nodes), graph.output + added)
+
+
+def with_new_readout(graph: Graph, classes: int) -> Graph:
+    """A new dense layer in place of the last layer with weights, after a global pool if need be."""
+    last = graph.output
+    while graph.nodes[last].kind != "input" and not graph.nodes[last].options.get("parameters"):
+        last = graph.signals(graph.nodes[last])[0]
+    nodes, place = list(graph.nodes), graph.nodes[last].inputs[0]
+    *sides, features = nodes[place].shape
+    taken = {path[0] for path in graph.weights}
+    name = next(name for n in itertools.count(1) if (name := f"readout_{n}") not in taken)
+    if sides:
+        pool = {"fields": {"window": tuple(sides)}, "parameters": ()}
+        nodes.append(Node("AvgPool", f"{name}_pool", (1, 1, features), (place,), pool))
+        flat = {"new_sizes": (1, features), "dimensions": None}
+        nodes.append(Node("reshape", name, (features,), (len(nodes) - 1,), flat))
+        place = len(nodes) - 1
+    nodes += [_weight((name, "kernel"), (features, classes)), _weight((name, "bias"), (classes,))]
+    options = {"fields": {"features": classes, "use_bias": True}, "parameters": ("kernel", "bias")}
+    nodes.append(Node("Dense", name, (classes,), (place, len(nodes) - 2, len(nodes) - 1), options))
+    return _pruned(Graph(graph.name, tuple(nodes), len(nodes) - 1))
+
+
+def _pruned(graph: Graph) -> Graph:
+    """Without the nodes that the output does not depend on."""
+    needed = {0, graph.output}
+    for i in reversed(range(len(graph.nodes))):
+        needed.update(graph.nodes[i].inputs if i in needed else ())
+    moved = {old: new for new, old in enumerate(sorted(needed))}
+    kept = (graph.nodes[i] for i in moved)
+    nodes = tuple(node._replace(inputs=tuple(moved[j] for j in node.inputs)) for node in kept)
+    return Graph(graph.name, nodes, moved[graph.output])
 
 
 def _weight(path: tuple[str, ...], shape: tuple[int, ...]) -> Node:

@@ -12,7 +12,6 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Float, PRNGKeyArray, UInt8
 
 from snn_jax import fields
-from snn_jax.errors import InputError
 from snn_jax.graph import editing, tracing
 from snn_jax.graph.checks import check_convertible
 from snn_jax.graph.nodes import Graph, Neurons
@@ -45,12 +44,7 @@ class Network:
     def __post_init__(self) -> None:
         shape = fields.IMAGE_SHAPE.check("image_shape", self.image_shape)
         scaling = fields.check("data", mean=self.mean, std=self.std)
-        for name, value in scaling.items():
-            if np.size(value) not in (1, shape[2]):
-                raise InputError(
-                    f"The images have {shape[2]} channel(s), and data.{name} {np.size(value)} "
-                    "values; give one value, or one per channel."
-                )
+        fields.check_channels(shape[2], **scaling)
         vars(self).update(fields.check("ann", levels=self.levels))
         vars(self).update(fields.check("model", batch_norm=self.batch_norm))
         vars(self).update(scaling, image_shape=shape, class_names=plain(self.class_names))

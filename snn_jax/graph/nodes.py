@@ -18,9 +18,11 @@ class Node(NamedTuple):
     | "input"                    |                        |                          |
     | "weight"                   |                        | its `path` in the tree   |
     | "constant"                 |                        | `value`, `dtype`         |
-    | "neurons"                  | their current          | `dropout`, and `levels`  |
+    | "neurons"                  | their current          | `dropout`, and see below |
     | a layer, such as "Conv"    | x, then its parameters | `fields`, `parameters`   |
     | a primitive, such as "add" | its operands           | those in `primitives.py` |
+
+    Neurons have `levels` if the ANN's activation is a staircase, and a `ceiling` if it is ReLU6's.
     """
 
     kind: str
@@ -60,6 +62,17 @@ class Graph:
     def neurons(self) -> tuple[int, ...]:
         """The place of each layer of neurons."""
         return tuple(i for i, node in enumerate(self.nodes) if node.kind == "neurons")
+
+    @cached_property
+    def ceilings(self) -> tuple[float, ...]:
+        """The largest activation that each layer of neurons may have."""
+        return tuple(self.nodes[i].options.get("ceiling", math.inf) for i in self.neurons)
+
+    def pools_over_time(self, encoding: str) -> list[int]:
+        """The places of the max pools whose input changes from step to step."""
+        constant = {0} if encoding == "direct" else set()
+        nodes = enumerate(self.nodes)
+        return [i for i, node in nodes if node.kind == "MaxPool" and self.sources[i] - constant]
 
     @cached_property
     def sources(self) -> tuple[frozenset[int], ...]:

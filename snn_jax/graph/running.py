@@ -1,6 +1,6 @@
 """Running a graph. What its neurons do makes it the ANN or the SNN."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from operator import getitem
 from typing import Any
@@ -23,12 +23,18 @@ def run(
     x: Float[Array, "rows ..."],
     activate: Activate,
     after: After | None = None,
+    instead: Mapping[int, Callable[[Array], Array]] | None = None,
 ) -> Float[Array, "rows classes"]:
-    """The readout's current. `activate` is called for each layer of neurons in turn."""
+    """The readout's current. `activate` is called for each layer of neurons in turn.
+
+    The layers at the places in `instead` are run by the functions there.
+    """
     values = {0: x, **fixed_values(graph, weights)}
     for i, node in enumerate(graph.nodes):
         if node.kind == "neurons":
             values[i] = activate(graph.neurons.index(i), values[node.inputs[0]])
+        elif instead and i in instead:
+            values[i] = instead[i](values[node.inputs[0]])
         elif i not in values:
             result = apply(graph, node, [values[j] for j in node.inputs])
             values[i] = after(i, result) if after else result

@@ -112,9 +112,9 @@ class _Recorder:
                 results = operands  # the simulation chooses the precision
             elif kind in ("jit", "custom_jvp_call"):
                 inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-                results = self.follow(inner, operands, caller or _function(equation))
+                results = self.follow(inner, operands, caller or function_name(equation))
             elif kind == "mark" or any(isinstance(operand, int) for operand in operands):
-                inputs, name = tuple(map(self.place, operands)), caller or _function(equation)
+                inputs, name = tuple(map(self.place, operands)), caller or function_name(equation)
                 results = [
                     self.add(equation, n, name, inputs) for n in range(len(equation.outvars))
                 ]
@@ -160,7 +160,7 @@ def _option(value: Any) -> Any:
     return None if value != value else plain(value)  # NaN is a gather's default fill
 
 
-def _function(equation: Any) -> str:
+def function_name(equation: Any) -> str:
     """The function that the user called. Some, such as gelu, leave only arithmetic in a jaxpr."""
     name = equation.params.get("name", equation.primitive.name)
     if "call_jaxpr" in equation.params:

@@ -11,6 +11,8 @@ def require(package: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(package)
     except ImportError as error:
-        raise InputError(
-            f"{purpose} needs the package {package}; run: pip install 'snn-jax[{extra}]'"
-        ) from error
+        raise missing(package, extra, purpose) from error
+
+
+def missing(package: str, extra: str, purpose: str) -> InputError:
+    return InputError(f"{purpose} needs the package {package}; run: pip install 'snn-jax[{extra}]'")

@@ -36,6 +36,10 @@ def to_nir(network: Network, snn: SNN, simulation: Simulation) -> "nir.NIRGraph"
     """The network's graph. What NIR cannot express is logged and kept in `metadata`, or refused."""
     arguments.check_simulation(network, simulation)
     arguments.check_snn(network, snn)
+    if simulation.neuron == "signed":
+        raise InputError(
+            "NIR has no neuron that fires negative spikes; convert again with snn.neuron=binary."
+        )
     builder = _Builder(network, snn, simulation)
     builder.output(network.graph.output)
     caveats = _caveats(network, snn, simulation)
@@ -265,6 +269,6 @@ def _inexpressible(node: Node) -> InputError:
             "train the network with AvgPool in its place."
         )
     return InputError(
-        f"{node.name} cannot be exported to NIR; write the network from Conv, Dense, AvgPool, "
-        "flatten, sums and constant factors."
+        f"{node.name} cannot be exported to NIR; write the network from Dense, AvgPool, flatten, "
+        "sums, constant factors, and Conv with a square kernel, even padding and one group."
     )

@@ -18,6 +18,14 @@ from snn_jax.models.vgg import POOL, VGG
 
 BATCH_NORM_EPSILON = 1e-5  # PyTorch's default, which a checkpoint does not record
 BATCH_NORM_TENSORS = ("weight", "bias", "running_mean", "running_var")
+BRING_THE_NETWORK = (
+    "load the weights into their model in PyTorch. Then give that as module=, or save it with "
+    "torch.onnx.export and give that file."
+)
+_OTHER_NETWORK = (
+    "set model.name to the VGG that was saved, or to pretrained for a ResNet. "
+    f"For any other network, {BRING_THE_NETWORK}"
+)
 
 Tensors = dict[str, np.ndarray]
 Shapes = dict[str, tuple[int, ...]]
@@ -36,8 +44,7 @@ def load_weights(path: str | os.PathLike[str], network: Network) -> Weights:
     module = network.module
     if not isinstance(module, VGG | StandardResNet):
         raise InputError(
-            f"PyTorch weights cannot be read into a {type(module).__name__}; "
-            "set model.name to a VGG, or to torch_resnet18, torch_resnet34 or torch_resnet50."
+            f"PyTorch weights cannot be read into a {type(module).__name__}; {BRING_THE_NETWORK}"
         )
     tensors = read_state_dict(path)
     tensors = {name: x for name, x in tensors.items() if not name.endswith(".num_batches_tracked")}
@@ -56,6 +63,15 @@ def load_weights(path: str | os.PathLike[str], network: Network) -> Weights:
         widths = [network.image_shape[2], *(f for f in module.features if f != POOL)]
         first["kernel"] = _rows_channels_last(first["kernel"], int(widths[-1]))
     return jax.tree.map(jnp.asarray, traverse_util.unflatten_dict(layers))
+
+
+def count_outputs(path: str | os.PathLike[str]) -> int:
+    """Of a VGG's last layer."""
+    tensors = read_state_dict(path)
+    matches = (re.fullmatch(r"classifier\.(\d+)\.weight", name) for name in tensors)
+    if not (numbers := [int(match[1]) for match in matches if match]):
+        raise InputError(f"{path} holds weights but not their network; {BRING_THE_NETWORK}")
+    return len(tensors[f"classifier.{max(numbers)}.weight"])
 
 
 def fold_batch_norm(
@@ -85,7 +101,7 @@ def _vgg_sources(
             names = ", ".join(f"{group}.{number}.weight" for number in found)
             raise InputError(
                 f"{path} holds {len(found)} layers in `{group}` ({names}), but the network has "
-                f"{len(layers)}; set model.name to the network that was saved."
+                f"{len(layers)}; {_OTHER_NETWORK}"
             )
         numbers = found if len(found) == len(layers) else usual
         sources |= {(a,): Source(f"{group}.{n}") for a, n in zip(layers, numbers, strict=True)}
@@ -114,16 +130,14 @@ def _check(tensors: Tensors, expected: Shapes, path: str | os.PathLike[str]) -> 
     missing = [name for name in expected if name not in tensors]
     extra = [name for name in tensors if name not in expected]
     if missing or extra:
-        faults = [f"lacks {_some(missing)}"] if missing else []
-        faults += [f"holds {_some(extra)}, for which the network has no place"] if extra else []
-        raise InputError(
-            f"{path} {', and '.join(faults)}; set model.name to the network that was saved."
-        )
+        faults = [f"lacks {some(missing)}"] if missing else []
+        faults += [f"holds {some(extra)}, for which the network has no place"] if extra else []
+        raise InputError(f"{path} {', and '.join(faults)}; {_OTHER_NETWORK}")
     for name, shape in expected.items():
         if tensors[name].shape != shape:
             raise InputError(
                 f"{path}: {name} has shape {tensors[name].shape}, but the network needs {shape}; "
-                "use the network, the image size and the number of classes that it was saved with."
+                f"check the image size and the number of classes; {_OTHER_NETWORK}"
             )
         if not np.isfinite(tensors[name]).all():
             raise InputError(
@@ -133,7 +147,7 @@ def _check(tensors: Tensors, expected: Shapes, path: str | os.PathLike[str]) -> 
             raise InputError(f"{path}: {name} holds negative variances; use another checkpoint.")
 
 
-def _some(names: list[str], most: int = 4) -> str:
+def some(names: list[str], most: int = 4) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 

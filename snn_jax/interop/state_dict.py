@@ -1,9 +1,11 @@
 """Reads the named tensors of a PyTorch checkpoint, without running any code from it."""
 
+import contextlib
 import logging
 import os
 import re
 import warnings
+import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,12 @@ from snn_jax.interop.extras import require
 
 logger = logging.getLogger(__name__)
 
+_STATE_KEYS = ("state_dict", "model_state_dict", "model", "net")
+_OWNERS = r"(model|net|network|backbone)\."
+
 
 def read_state_dict(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
-    """The tensors of a safetensors or `torch.save` file, in float32 and without `module.`."""
+    """The tensors of a safetensors or `torch.save` file, in float32 and without prefixes."""
     path = Path(path).expanduser()
     try:
         with path.open("rb") as file:
@@ -28,18 +33,32 @@ def read_state_dict(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
             f"{path} cannot be opened ({error.strerror}); give a .safetensors or .pth file."
         ) from error
     content = _read_safetensors(path) if is_safetensors else _read_pickle(path)
-    state = content.get("state_dict", content) if isinstance(content, Mapping) else content
+    state = _unwrapped(content)
     if not isinstance(state, Mapping):
         raise InputError(
             f"{path} holds a {type(state).__name__}, not named tensors; save model.state_dict()."
         )
-    named = {str(name).removeprefix("module."): value for name, value in state.items()}
-    if len(named) < len(state):
-        twice = next(name for name in state if f"module.{name}" in state)
-        raise InputError(f"{path} holds both {twice} and module.{twice}; remove one of them.")
+    named = _without_prefixes(state, path)
     if named.pop("thresholds", content.get("thresholds")) is not None:
         logger.info("%s holds thresholds. They are not used: thresholds are balanced anew.", path)
     return {name: _to_array(value, name, path) for name, value in named.items()}
+
+
+def _unwrapped(content: Any) -> Any:
+    keys = _STATE_KEYS if isinstance(content, Mapping) else ()
+    return next((content[key] for key in keys if isinstance(content.get(key), Mapping)), content)
+
+
+def _without_prefixes(state: Mapping[Any, Any], path: Path) -> dict[str, Any]:
+    """Drop what DataParallel and torch.compile put into a name, and what all names begin with."""
+    given: dict[str, Any] = {}
+    for name in state:
+        short = re.sub(r"(?<![^.])(module|_orig_mod)\.", "", str(name))
+        if given.setdefault(short, name) != name:
+            raise InputError(f"{path} holds both {given[short]} and {name}; remove one of them.")
+    while given and all(re.match(_OWNERS, name) for name in given):
+        given = {name.partition(".")[2]: whole for name, whole in given.items()}
+    return {short: state[name] for short, name in given.items()}
 
 
 def _read_safetensors(path: Path) -> Any:
@@ -51,6 +70,12 @@ def _read_safetensors(path: Path) -> Any:
 
 
 def _read_pickle(path: Path) -> Any:
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        if any(name.endswith(("/constants.pkl", "/archive_format")) for name in archive.namelist()):
+            raise InputError(
+                f"{path} is a TorchScript or exported program, and no code is run from a file; if "
+                "you trust it, load it yourself and give it as module=, or export it to ONNX."
+            )
     torch = require("torch", "pytorch", f"Reading {path}")
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -59,15 +84,15 @@ def _read_pickle(path: Path) -> Any:
         if code := re.search(r"GLOBAL (\S+)", str(error)):
             raise InputError(
                 f"{path} refers to {code[1]}, and no code is run from a file; "
-                "save only tensors, with torch.save(model.state_dict(), path)."
+                "if you trust it, load it yourself and give it as module=, or export it to ONNX."
             ) from error
         raise _damaged(path) from error
 
 
 def _damaged(path: Path) -> InputError:
     return InputError(
-        f"{path} is damaged, or is not a file of PyTorch weights; "
-        "download it again, or save model.state_dict() with torch.save or safetensors."
+        f"{path} is damaged, or is not an ONNX, Keras or PyTorch file; "
+        "download it again, or export the network to ONNX."
     )
 
 

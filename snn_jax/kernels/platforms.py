@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from snn_jax.kernels.cpu import convolution as on_cpu
 from snn_jax.kernels.cpu import dense, pooling
+from snn_jax.kernels.geometry import Geometry
 
 
 @jax.custom_vjp
@@ -65,39 +66,41 @@ def _mean_by_window(x: Array, window: tuple[int, int]) -> Array:
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))
-def convolve(x: Float[Array, "n h w c"], kernel: Float[Array, "k k c d"], stride: int) -> Array:
-    """Convolve with padding k // 2, multiplying in x's precision and summing in float32."""
-    return _forward(x, kernel, stride)
+def convolve(x: Float[Array, "n h w c"], kernel: Float[Array, "i j g d"], how: Geometry) -> Array:
+    """Convolve, multiplying in x's precision and summing in float32."""
+    return _forward(x, kernel, how)
 
 
 # Under jit, layers of one shape are traced once, however often their network is.
 @partial(jax.jit, static_argnums=2)
-def _forward(x: Array, kernel: Array, stride: int) -> Array:
-    cpu, default = partial(on_cpu.convolve, stride=stride), partial(_xla, stride=stride)
+def _forward(x: Array, kernel: Array, how: Geometry) -> Array:
+    cpu, default = partial(on_cpu.convolve, how=how), partial(_xla, how=how)
     return lax.platform_dependent(x, kernel, cpu=cpu, default=default)
 
 
 @partial(jax.jit, static_argnums=0)
-def _backward(stride: int, operands: tuple[Array, Array], d_y: Array) -> tuple:
-    cpu, default = partial(on_cpu.gradients, stride=stride), partial(_xla_gradients, stride=stride)
+def _backward(how: Geometry, operands: tuple[Array, Array], d_y: Array) -> tuple:
+    cpu, default = partial(on_cpu.gradients, how=how), partial(_xla_gradients, how=how)
     return lax.platform_dependent(
         *operands, d_y.astype(operands[0].dtype), cpu=cpu, default=default
     )
 
 
-convolve.defvjp(lambda x, kernel, stride: (_forward(x, kernel, stride), (x, kernel)), _backward)
+convolve.defvjp(lambda x, kernel, how: (_forward(x, kernel, how), (x, kernel)), _backward)
 
 
-def _xla(x: Array, kernel: Array, stride: int, result: jnp.dtype = jnp.float32) -> Array:
+def _xla(x: Array, kernel: Array, how: Geometry, result: jnp.dtype = jnp.float32) -> Array:
     return lax.conv_general_dilated(
         x,
         kernel.astype(x.dtype),
-        window_strides=(stride, stride),
-        padding=[(len(kernel) // 2,) * 2] * 2,
+        window_strides=how.strides,
+        padding=how.padding,
+        rhs_dilation=how.dilation,
+        feature_group_count=how.groups,
         dimension_numbers=("NHWC", "HWIO", "NHWC"),
         preferred_element_type=result,
     )
 
 
-def _xla_gradients(x: Array, kernel: Array, d_y: Array, stride: int) -> tuple[Array, Array]:
-    return jax.vjp(partial(_xla, stride=stride, result=x.dtype), x, kernel)[1](d_y)
+def _xla_gradients(x: Array, kernel: Array, d_y: Array, how: Geometry) -> tuple[Array, Array]:
+    return jax.vjp(partial(_xla, how=how, result=x.dtype), x, kernel)[1](d_y)

@@ -7,7 +7,7 @@ from snn_jax.models.resnet import RESNETS, WIDTHS, ResNet
 from snn_jax.models.standard_resnet import STANDARD_RESNETS, StandardResNet
 from snn_jax.models.vgg import POOL, VGG, VGGS, Features
 
-MODELS = ("vgg", *VGGS, *RESNETS, *STANDARD_RESNETS)
+MODELS = ("vgg", *VGGS, *RESNETS, *STANDARD_RESNETS, "pretrained")
 LARGE_SIDE = 128  # from here on, networks take their ImageNet form
 
 
@@ -22,6 +22,11 @@ def build(
     dense_dropout: float,
 ) -> nn.Module:
     """`features` and `hidden` shape a custom `vgg`, and `widths` the stages of a ResNet."""
+    if name == "pretrained":
+        raise InputError(
+            "This config has no network of its own; give a trained one, as with "
+            "--config.ann.checkpoint=model.onnx."
+        )
     large = min(image_shape[:2]) >= LARGE_SIDE
     if name in STANDARD_RESNETS:
         return StandardResNet(classes, *STANDARD_RESNETS[name])

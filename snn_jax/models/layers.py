@@ -15,12 +15,14 @@ from jaxtyping import Array, Float
 
 from snn_jax.errors import InputError
 from snn_jax.kernels import platforms as kernels
+from snn_jax.kernels.geometry import Geometry, Pair
 
 HE = nn.initializers.variance_scaling(2.0, "fan_in", "normal")
 # Without batch norm nothing else keeps the first logits small.
 READOUT = nn.initializers.variance_scaling(0.1, "fan_in", "normal")
 KINDS: dict[str, type["Layer"]] = {}
 Shape = tuple[int, ...]
+Padding = int | Pair | tuple[Pair, Pair]  # on all sides, by axis, or before and after each axis
 
 
 class Activation(Protocol):
@@ -36,7 +38,7 @@ class Layer(nn.Module):
     weights calls them `kernel`, [..., inputs, outputs], and `bias`.
     """
 
-    affine = True  # if not, it may only see the constant currents of direct input
+    affine = True  # if not, yours may only see the constant currents of direct input
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -64,40 +66,62 @@ class Layer(nn.Module):
 
 
 class Conv(Layer):
-    """A square convolution of odd `size`, padded by size // 2 on every side.
+    """A convolution. Without `padding`, its size must be odd, and it is padded by half of it.
 
-    The paper's networks have no biases. In an SNN a bias is a current added at every step.
+    A signal is a map of one row, with a size such as (1, 5). The paper's networks have no biases.
+    In an SNN a bias is a current added at every step.
     """
 
     features: int
-    size: int = 3
-    stride: int = 1
+    size: int | Pair = 3
+    stride: int | Pair = 1
     kernel_init: nn.initializers.Initializer = HE
     use_bias: bool = False
+    padding: Padding | None = None
+    dilation: int | Pair = 1
+    groups: int = 1
 
     def __post_init__(self) -> None:
-        _settle(self, features=1, size=1, stride=1)
+        _settle_counts(self, "features", "groups")
+        _settle_pairs(self, "size", "stride", "dilation")
         super().__post_init__()
+
+    @property
+    def geometry(self) -> Geometry:
+        size, dilation = _pair(self, "size"), _pair(self, "dilation")
+        if self.padding is None and not size[0] % 2 == size[1] % 2 == 1:
+            raise _misfit(
+                self, f"has size {self.size}, which has no centre; use an odd size, or give padding"
+            )
+        half = size[0] // 2 * dilation[0], size[1] // 2 * dilation[1]
+        padding = _sides(self, half if self.padding is None else self.padding)
+        return Geometry(_pair(self, "stride"), padding, dilation, self.groups)
 
     @nn.compact
     def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h2 w2 features"]:
-        _check_map(self, x)
-        if self.size % 2 == 0:
-            raise _misfit(self, f"has size {self.size}, which has no centre; use an odd size")
-        shape = self.size, self.size, x.shape[-1], self.features
-        y = kernels.convolve(x, self.param("kernel", self.kernel_init, shape), self.stride)
+        how, size = self.geometry, _pair(self, "size")
+        _check_map(self, x, size, how)
+        if x.shape[-1] % self.groups or self.features % self.groups:
+            cause = f"has {x.shape[-1]} inputs and {self.features} features"
+            raise _misfit(self, f"{cause}; choose groups that divide both")
+        shape = *size, x.shape[-1] // self.groups, self.features
+        y = kernels.convolve(x, self.param("kernel", self.kernel_init, shape), how)
         return _add_bias(self, y) if self.use_bias else y
 
     def fan_out(self, shape: Shape) -> np.ndarray:
         rows, columns = (
-            (abs(np.arange(n)[:, None] - np.arange(0, n, self.stride)) <= self.size // 2).sum(1)
-            for n in shape[:2]
+            (self.geometry.taps(axis, size, length).reshape(-1, 1) == np.arange(length)).sum(0)
+            for axis, (size, length) in enumerate(zip(_pair(self, "size"), shape, strict=False))
         )
-        return self.features * np.outer(rows, columns)[..., None]
+        return self.features // self.groups * np.outer(rows, columns)[..., None]
 
     def to_nir(self, nir: Any, shape: Shape, *weight_and_bias: np.ndarray) -> Any:
-        weight, bias = weight_and_bias
-        return nir.Conv2d(shape[:2], weight, self.stride, self.size // 2, 1, 1, bias)
+        (weight, bias), ((top, bottom), (left, right)) = weight_and_bias, self.geometry.padding
+        # nir works out a convolution's shapes as if its kernel were square and it had one group.
+        if (top, left) != (bottom, right) or self.groups > 1 or not isinstance(self.size, int):
+            return None
+        padding = top if top == left else (top, left)
+        return nir.Conv2d(shape[:2], weight, self.stride, padding, self.dilation, 1, bias)
 
 
 class Dense(Layer):
@@ -108,7 +132,7 @@ class Dense(Layer):
     use_bias: bool = False
 
     def __post_init__(self) -> None:
-        _settle(self, features=1)
+        _settle_counts(self, "features")
         super().__post_init__()
 
     @nn.compact
@@ -132,11 +156,11 @@ class AvgPool(Layer):
     window: tuple[int, int] = (2, 2)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "window", _pair(self, "window", least=1))
+        object.__setattr__(self, "window", _pair(self, "window"))
         super().__post_init__()
 
     def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h2 w2 c"]:
-        _check_map(self, x, *self.window)
+        _check_map(self, x, self.window, Geometry(self.window, ((0, 0), (0, 0))))
         return kernels.average(x, self.window)
 
     def route(self, spikes: np.ndarray) -> Any:
@@ -151,27 +175,33 @@ class AvgPool(Layer):
 
 
 class MaxPool(Layer):
-    """Maxima over square windows, for the constant currents of direct input only.
+    """Maxima over windows. In an SNN they are of running totals, as `spiking.pooling` explains."""
 
-    The maximum of spikes is not the maximum of their rates, so this goes before the first neurons.
-    That loses nothing, since max(relu(x)) = relu(max(x)).
-    """
-
-    size: int = 2
-    stride: int = 2
-    padding: int = 0
+    size: int | Pair = 2
+    stride: int | Pair = 2
+    padding: Padding = 0
     affine = False
 
     def __post_init__(self) -> None:
-        _settle(self, size=1, stride=1, padding=0)
+        _settle_pairs(self, "size", "stride")
+        _sides(self, self.padding)
         super().__post_init__()
 
+    @property
+    def window(self) -> tuple[Pair, Pair, tuple[Pair, Pair]]:
+        return _pair(self, "size"), _pair(self, "stride"), _sides(self, self.padding)
+
     def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h2 w2 c"]:
-        _check_map(self, x, *[self.size - 2 * self.padding] * 2)
-        return nn.max_pool(x, (self.size,) * 2, (self.stride,) * 2, [(self.padding,) * 2] * 2)
+        size, *placing = self.window
+        _check_map(self, x, size, Geometry(*placing))  # type: ignore[arg-type]
+        return nn.max_pool(x, *self.window)
+
+    def route(self, spikes: np.ndarray) -> Any:
+        """All that arrive in a window: each is compared, and no more can leave."""
+        return nn.avg_pool(spikes * math.prod(self.window[0]), *self.window)
 
     def overhead(self) -> Mapping[str, int]:
-        return {"max_pool_comparisons": self.size**2 - 1}
+        return {"max_pool_comparisons": math.prod(self.window[0]) - 1}
 
 
 def flatten(x: Float[Array, "n ..."]) -> Float[Array, "n features"]:
@@ -184,35 +214,56 @@ def _add_bias(layer: Layer, y: Float[Array, "... c"]) -> Float[Array, "... c"]:
     return y + lax.broadcast_to_rank(bias, y.ndim)
 
 
-def _pair(layer: Layer, field: str, least: int) -> tuple[int, int]:
+def _are_whole(values: Any, least: int) -> bool:
+    return len(values) == 2 and all(isinstance(n, int | np.integer) and n >= least for n in values)
+
+
+def _both(given: Any) -> tuple:
+    return tuple(given) if isinstance(given, tuple | list) else (given, given)
+
+
+def _pair(layer: Layer, field: str) -> Pair:
     """A field that is given as one number or, as in Flax and PyTorch, as two."""
-    given = getattr(layer, field)
-    pair = tuple(given) if isinstance(given, tuple | list) else (given, given)
-    if len(pair) != 2 or not all(isinstance(n, int | np.integer) and n >= least for n in pair):
-        raise InputError(
-            f"{type(layer).__name__} has {field}={given!r:.40}; "
-            f"give a whole number of at least {least}."
-        )
+    pair = _both(getattr(layer, field))
+    if not _are_whole(pair, least=1):
+        raise _bad_field(layer, field, "a whole number of at least 1")
     return int(pair[0]), int(pair[1])
 
 
-def _settle(layer: Layer, **least: int) -> None:
-    """Make each of these fields one whole number."""
-    for field in least:
-        rows, columns = _pair(layer, field, least[field])
-        if rows != columns:
-            name = type(layer).__name__
-            raise InputError(f"{name} has {field}={rows, columns}; give one number for both axes.")
-        object.__setattr__(layer, field, rows)
+def _sides(layer: Layer, padding: Padding) -> tuple[Pair, Pair]:
+    sides = tuple(map(_both, _both(padding)))
+    if len(sides) != 2 or not all(_are_whole(pair, least=0) for pair in sides):
+        raise _bad_field(layer, "padding", "a whole number, or ((top, bottom), (left, right))")
+    (top, bottom), (left, right) = np.array(sides).tolist()
+    return (top, bottom), (left, right)
 
 
-def _check_map(layer: Layer, x: Array, rows: int = 1, columns: int = 1) -> None:
+def _settle_pairs(layer: Layer, *fields: str) -> None:
+    """Make each of these fields one whole number, or two that differ."""
+    for field in fields:
+        rows, columns = _pair(layer, field)
+        object.__setattr__(layer, field, rows if rows == columns else (rows, columns))
+
+
+def _settle_counts(layer: Layer, *fields: str) -> None:
+    _settle_pairs(layer, *fields)
+    for field in fields:
+        if not isinstance(getattr(layer, field), int):
+            raise _bad_field(layer, field, "one whole number")
+
+
+def _bad_field(layer: Layer, field: str, wanted: str) -> InputError:
+    given = getattr(layer, field)
+    return InputError(f"{type(layer).__name__} has {field}={given!r:.40}; give {wanted}.")
+
+
+def _check_map(layer: Layer, x: Array, size: Pair, how: Geometry) -> None:
     if x.ndim != 4:
         raise _misfit(layer, "takes [batch, height, width, channels]; reshape x before it")
-    if x.shape[1] < rows or x.shape[2] < columns:
+    if not all(how.taps(axis, size[axis], x.shape[1 + axis]).size for axis in (0, 1)):
         raise _misfit(
             layer,
-            f"gets a {x.shape[1]}×{x.shape[2]} map, too small to pool; "
+            f"gets a {x.shape[1]}×{x.shape[2]} map, too small for its window; "
             "raise data.image_size, or use a network with fewer pools",
         )
 

@@ -22,6 +22,7 @@ WIDTH = 8.0  # inches
 COLOURS = {
     "ann": "#666666",
     "converted_long": "#56b4e9",
+    "converted_binary": "#009e73",
     "converted": "#0072b2",
     "hybrid": "#e69f00",
 }

@@ -8,6 +8,7 @@ Results = dict[str, Any]
 NAMES = {
     "ann": "ANN",
     "converted_long": "converted, long T",
+    "converted_binary": "converted, binary",
     "converted": "converted",
     "hybrid": "fine-tuned",
 }
@@ -28,17 +29,17 @@ def kept_converted(results: Results) -> bool:
 
 
 def name(results: Results, key: str) -> str:
+    signed = ", signed" * (results[key].get("neuron") == "signed")
     if key == "hybrid" and kept_converted(results):
-        return "converted (kept)"
-    return NAMES[key] + " (rate gradient)" * (results[key].get("gradient") == "rate")
+        return f"converted{signed} (kept)"
+    return NAMES[key] + signed + " (rate gradient)" * (results[key].get("gradient") == "rate")
 
 
 def label(results: Results, key: str) -> str:
     """A stage's name with its T, such as "fine-tuned, T=100"."""
     if key == "ann":
         return NAMES[key]
-    short = NAMES["converted"] if key == "converted_long" else name(results, key)
-    return f"{short}, T={results[key]['timesteps']}"
+    return f"{name(results, key).replace(', long T', '')}, T={results[key]['timesteps']}"
 
 
 def standard_error(accuracy: float, examples: int) -> float:

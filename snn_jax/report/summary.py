@@ -30,6 +30,8 @@ def rows(results: Results) -> list[list[str]]:
 
 def footnote(results: Results) -> str:
     note = f"± is one standard error on {results['test_examples']:,} test images."
+    if "converted_binary" in results:
+        note += " Signed neurons fire +1 or −1, and both count as spikes."
     if kept_converted(results):
         note += " Fine-tuning never beat the converted network, so the run kept that one."
     return note
@@ -52,6 +54,7 @@ def measurement(result: Results) -> str:
     lines = {
         "accuracy": f"{100 * accuracy:.2f} ± {100 * error:.2f}% on {images:,} images",
         "time steps": result["timesteps"],
+        **({"neurons": "signed: they fire +1 or −1"} if result.get("neuron") == "signed" else {}),
         "spikes per neuron": rounded(mean_spikes({**result, "snn": result}, "snn")),
         "energy per image": f"{joules(energy)}, {rounded(energy / result['ann_energy_pj'])} "
         "times the ANN's (an estimate)",

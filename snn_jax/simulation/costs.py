@@ -26,12 +26,17 @@ SPIKES, CONSTANT, CHANGING = range(3)
 
 
 def costs(
-    network: Network, simulation: Simulation, input_spikes: np.ndarray, spikes: Sequence[np.ndarray]
+    network: Network,
+    simulation: Simulation,
+    input_spikes: np.ndarray,
+    spikes: Sequence[np.ndarray],
+    pooled: Sequence[np.ndarray] = (),
 ) -> dict[str, Any]:
     """The SNN's operations and energy per image. Synaptic operations are Σ spikes · fan-out.
 
     `spikes[l]`, of shape `network.layers[l].shape`, holds each neuron's mean number of spikes over
     all T steps. `input_spikes` is the same for Poisson input, and ignored for direct input.
+    `pooled` is the same for the max pools that work over time; without it they pass every spike on.
     """
     shapes, expected = list(map(np.shape, spikes)), [layer.shape for layer in network.layers]
     if shapes != expected:
@@ -39,16 +44,20 @@ def costs(
             f"Spike counts have shapes {shapes}: give one array per layer, {expected}."
         )
     image = (CONSTANT, 1) if simulation.encoding == "direct" else (SPIKES, input_spikes)
-    result = _count(network.graph, [image, *((SPIKES, n) for n in spikes)], simulation.timesteps)
+    pools = dict(zip(network.graph.pools_over_time(simulation.encoding), pooled, strict=False))
+    outputs = [image, *((SPIKES, n) for n in spikes)]
+    result = _count(network.graph, outputs, simulation.timesteps, pools)
     return {**result, "energy_delay_pj_steps": result["energy_pj"] * simulation.timesteps}
 
 
 def ann_costs(network: Network) -> dict[str, Any]:
     """The ANN's operations and energy per image. Zero activations are not skipped; padding is."""
-    return _count(network.graph, [(CONSTANT, 1)] * (1 + len(network.layers)), steps=1)
+    return _count(network.graph, [(CONSTANT, 1)] * (1 + len(network.layers)), steps=1, pools={})
 
 
-def _count(graph: Graph, outputs: list[tuple[int, Any]], steps: int) -> dict[str, Any]:
+def _count(
+    graph: Graph, outputs: list[tuple[int, Any]], steps: int, pools: dict[int, np.ndarray]
+) -> dict[str, Any]:
     """`outputs` has the row and the values that the image, then each layer of neurons, gives."""
     totals: dict[str, float] = defaultdict(float)
     tallies = {
@@ -74,9 +83,12 @@ def _count(graph: Graph, outputs: list[tuple[int, Any]], steps: int) -> dict[str
                 totals["bias_additions"] += math.prod(node.shape) * (steps if changing else 1)
             tallies[i] = _tally(node.shape, CHANGING if changing else CONSTANT, 1)
         else:
-            tallies[i] = np.asarray(node.layer.route(x), np.float64)
+            tallies[i] = np.array(node.layer.route(x), np.float64)
             for kind, each in node.layer.overhead().items():
                 totals[kind] += each * _evaluations(tallies[i], steps).sum()
+            if i in pools:
+                totals["max_pool_comparisons"] += tallies[i][SPIKES].sum()
+                tallies[i][SPIKES] = np.minimum(tallies[i][SPIKES], pools[i])
     accumulates, macs = (float(totals.pop(kind, 0)) for kind in ("synaptic_operations", "macs"))
     return {
         "synaptic_operations": accumulates,

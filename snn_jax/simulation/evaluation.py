@@ -22,8 +22,8 @@ from snn_jax.runtime import devices, progress
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.compiling import compile_on_call
 from snn_jax.simulation import arguments, batching
-from snn_jax.simulation.simulate import simulate
-from snn_jax.simulation.snn import SNN, Simulation
+from snn_jax.simulation.simulate import output_and_state
+from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.spiking import encodings
 
 ANN_STEPS = 8  # an ANN's batch is sized like that of an SNN with this many steps
@@ -62,11 +62,26 @@ def evaluate(
 
     `split` may also be (images, labels). A network with `class_names` matches classes by name.
     """
+    return evaluate_with_pools(network, snn, simulation, split, seed, title, checkpoints)[0]
+
+
+def evaluate_with_pools(
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    split: Split | tuple[ArrayLike, ArrayLike],
+    seed: int,
+    title: str | None,
+    checkpoints: Checkpoints | None = None,
+) -> tuple[Evaluation, tuple[np.ndarray, ...]]:
+    """`evaluate`, and the mean spike counts of the max pools that work over time."""
     arguments.check_simulation(network, simulation)
     arguments.check_snn(network, snn)
     fields.check("", seed=seed)
     split = arguments.as_split(network, split)
-    return _average(_snn_measure(network, simulation), snn, split, seed, title, checkpoints)
+    means = _average(_snn_measure(network, simulation), snn, split, seed, title, checkpoints)
+    layers = len(network.layers)
+    return means._replace(activity=means.activity[:layers]), means.activity[layers:]
 
 
 def evaluate_ann(
@@ -100,10 +115,11 @@ def image_keys(images: np.ndarray, seed: int) -> np.ndarray:
 @lru_cache(maxsize=4)
 def _snn_measure(network: Network, simulation: Simulation) -> _Measure:
     def run(snn: SNN, images: Images, keys: Array) -> tuple:
-        output = simulate(network, snn, simulation, images, keys)
+        output, final = output_and_state(network, snn, simulation, images, keys, Rule())
+        counts = *output.spike_counts, *(pool.spike_count for pool in final.pools.values())
         rates = encodings.input_rates(network.scale(images), simulation.input_gain)
         leaders = output.logits_by_step.argmax(-1).T
-        return output.logits, leaders, output.spike_counts, rates * simulation.timesteps
+        return output.logits, leaders, counts, rates * simulation.timesteps
 
     return _parallel(run, batching.images_at_once(network, simulation.timesteps))
 

@@ -37,16 +37,19 @@ def through_rates(
     def activate(layer: int, z: Array) -> Array:
         state, theta = states[layer], lax.broadcast_to_rank(thresholds[layer], z.ndim)
         heard = steps - first_step(layer, len(states), simulation.settling)
-        responsive = (state.spike_count > 0) & (state.charge < theta)  # the charge is u − θ·o
-        count = state.spike_count + heard * jnp.where(responsive, _tangent(z / theta), 0)
-        states[layer] = state._replace(spike_count=count)
-        return (theta * count / heard * (masks[layer] if masks else 1)).astype(simulation.precision)
+        count = state.spike_count if state.net_count is None else state.net_count
+        responsive = (count > 0) & (state.charge < theta)  # the charge is u − θ·o
+        change = heard * jnp.where(responsive, _tangent(z / theta), 0)
+        states[layer] = state._replace(spike_count=state.spike_count + change)
+        output = theta * (count + change) / heard
+        return (output * (masks[layer] if masks else 1)).astype(simulation.precision)
 
     x = network.scale(images)
     if simulation.encoding == "poisson":
         x = jnp.sign(x) * encodings.input_rates(x, simulation.input_gain) / simulation.input_gain
     current = run(network.graph, snn.weights, x.astype(simulation.precision), activate)
-    return Carry(tuple(states), final.readout + (steps - simulation.settling) * _tangent(current))
+    readout = final.readout + (steps - simulation.settling) * _tangent(current)
+    return final._replace(layers=tuple(states), readout=readout)
 
 
 def _tangent(x: Array) -> Array:

@@ -11,7 +11,7 @@ from snn_jax.graph.network import Images, Network
 from snn_jax.simulation import arguments
 from snn_jax.simulation.rates import through_rates
 from snn_jax.simulation.snn import SNN, Rule, Simulation
-from snn_jax.simulation.unroll import at_rest, encode, fold, unroll
+from snn_jax.simulation.unroll import Carry, at_rest, encode, fold, unroll
 
 
 class Output(NamedTuple):
@@ -19,7 +19,7 @@ class Output(NamedTuple):
 
     logits: Float[Array, "batch classes"]  # s·U[T]/T
     logits_by_step: Float[Array, "T batch classes"]  # s·U[t]/T
-    spike_counts: tuple[Array, ...]  # for each layer [batch, ...], over all T steps
+    spike_counts: tuple[Array, ...]  # for each layer [batch, ...], over all T steps, of either sign
 
 
 def simulate(
@@ -47,11 +47,28 @@ def simulate(
             "build your own loss from logits_by_step and spike_counts."
         )
     images = arguments.as_images(network, images)
-    keys, masks = arguments.as_keys(key, len(images)), []
+    keys = arguments.as_keys(key, len(images))
+    return output_and_state(network, snn, simulation, images, keys, rule, dropout)[0]
+
+
+def output_and_state(
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    images: Images,
+    keys: PRNGKeyArray,
+    rule: Rule,
+    dropout: bool = False,
+) -> tuple[Output, Carry]:
+    """`simulate`, on checked arguments, with the state that it ends in."""
+    masks = []
     if dropout:
         keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
         masks = network.dropout_masks(dropout_keys)
-    inputs, rest = encode(network, simulation, images, keys), at_rest(network, len(images))
+    inputs, rest = (
+        encode(network, simulation, images, keys),
+        at_rest(network, simulation, len(images)),
+    )
     by_rates, steps = rule.gradient == "rate", simulation.timesteps
     spiking = jax.lax.stop_gradient(snn) if by_rates else snn
     carry, readouts = unroll(
@@ -63,4 +80,4 @@ def simulate(
         so_far = jnp.maximum(jnp.arange(1, steps + 1) - simulation.settling, 0)
         readouts += (so_far / so_far[-1])[:, None, None] * (carry.readout - measured.readout)[None]
     scale, counts = jnp.exp(snn.log_scale), tuple(state.spike_count for state in carry.layers)
-    return Output(scale * carry.readout / steps, scale * readouts / steps, counts)
+    return Output(scale * carry.readout / steps, scale * readouts / steps, counts), carry

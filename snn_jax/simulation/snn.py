@@ -49,6 +49,7 @@ class Simulation:
 
     Over the first `settling` steps the layers begin one after another, and the readout last.
     `input_gain` multiplies the rates of Poisson input, and divides its spikes' worth.
+    A `neuron` is `binary`, or `signed`: it may then take a spike back with a negative one.
     """
 
     timesteps: int
@@ -57,6 +58,7 @@ class Simulation:
     precision: str = DEFAULTS["precision"]
     settling: int = DEFAULTS["snn.settling"]
     input_gain: float = DEFAULTS["snn.input_gain"]
+    neuron: str = DEFAULTS["snn.neuron"]
 
     def __post_init__(self) -> None:
         values = vars(self)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from snn_jax.graph.network import Images, Network
 from snn_jax.graph.running import run
 from snn_jax.simulation.snn import SNN, Rule, Simulation
-from snn_jax.spiking import bits, encodings, neurons
+from snn_jax.spiking import bits, encodings, neurons, pooling
 
 # The input at the steps that it is asked for, or a single step if the input is constant.
 Inputs = Callable[[Int[Array, " block"]], Float[Array, "block batch ..."]]
@@ -25,6 +25,7 @@ Inputs = Callable[[Int[Array, " block"]], Float[Array, "block batch ..."]]
 class Carry(NamedTuple):
     layers: tuple[neurons.State, ...]
     readout: Float[Array, "batch classes"]  # U of Eq. 4
+    pools: dict[int, pooling.State]  # by place in the graph
 
 
 class Block(NamedTuple):
@@ -44,10 +45,15 @@ def encode(network: Network, simulation: Simulation, images: Images, keys: PRNGK
     return lambda steps: poisson(keys, pixels, steps).astype(simulation.precision)
 
 
-def at_rest(network: Network, batch: int) -> Carry:
+def at_rest(network: Network, simulation: Simulation, batch: int) -> Carry:
     """Algorithm 2."""
-    layers = tuple(neurons.resting_state((batch, *layer.shape)) for layer in network.layers)
-    return Carry(layers, jnp.zeros((batch, network.classes)))
+    signed, nodes = simulation.neuron == "signed", network.graph.nodes
+    layers = tuple(neurons.resting_state((batch, *layer.shape), signed) for layer in network.layers)
+    pools = {
+        i: pooling.State(*(jnp.zeros((batch, *nodes[j].shape)) for j in (nodes[i].inputs[0], i)))
+        for i in network.graph.pools_over_time(simulation.encoding)
+    }
+    return Carry(layers, jnp.zeros((batch, network.classes)), pools)
 
 
 def first_step(layer: int, layers: int, settling: int) -> int:
@@ -91,7 +97,7 @@ def unroll(
     spike = jax.jit(partial(neurons.spike, surrogate=rule.surrogate, gate=rule.gate))
 
     def advance(carry: Carry, part: tuple[Array, Mapping[int, Array]]) -> tuple[Carry, Any]:
-        (first, words), states = part, list(carry.layers)
+        (first, words), states, pools = part, list(carry.layers), dict(carry.pools)
         now, live = first + jnp.arange(block), jnp.clip(stop - first, 0, block)
         x, all_currents, all_spikes = fold(inputs(now)), [], []
 
@@ -112,10 +118,17 @@ def unroll(
             # Broadcast in full, it would be kept outside the scan, as large as a block of spikes.
             return fold(spikes * lax.broadcast_to_rank(worth[layer], spikes.ndim)).astype(x.dtype)
 
-        currents = run(network.graph, snn.weights, x, activate)
+        def pool(place: int, inputs: Array) -> Array:
+            inputs = _only_at(now < stop, _unfold(inputs, block, batch)).astype(jnp.float32)
+            maximum = partial(network.graph.nodes[place].layer.apply, {})
+            pools[place], outputs = pooling.max_pool(pools[place], inputs, maximum)
+            return fold(outputs).astype(x.dtype)
+
+        counting = {place: partial(pool, place) for place in pools}
+        currents = run(network.graph, snn.weights, x, activate, instead=counting)
         currents = _only_at(now < stop, heard(len(states), currents))
         seen = Block(all_currents, all_spikes, carry.readout[None] + jnp.cumsum(currents, 0))
-        return Carry(tuple(states), carry.readout + currents.sum(0)), observe(seen)
+        return Carry(tuple(states), carry.readout + currents.sum(0), pools), observe(seen)
 
     fraction = simulation.initial_potential * (start == 0)
     charged = tuple(

@@ -14,6 +14,7 @@ from snn_jax.errors import InputError
 from snn_jax.spiking import bits, surrogates
 from snn_jax.spiking.surrogates import Surrogate
 
+NEURONS = ("binary", "signed")
 NEVER = -1000  # the last-spike time of a neuron that has not fired yet (Algorithm 2)
 MAX_TIMESTEPS = 30_000  # last-spike times are 16-bit
 MAX_BLOCK = 25  # fits a 32-bit word, and divides every T in the paper
@@ -26,11 +27,21 @@ class State(NamedTuple):
 
     charge: Float[Array, "*neurons"]  # λ·u − v·o: the next potential, before its current arrives
     last_spike: Int[Array, "*neurons"]  # counted from the start of the next block, so negative
-    spike_count: Float[Array, "*neurons"]  # so far
+    spike_count: Float[Array, "*neurons"]  # so far, of either sign
+    net_count: Int[Array, "*neurons"] | None = None  # signed neurons only: the sum of their spikes
 
 
-def resting_state(shape: tuple[int, ...]) -> State:
-    return State(jnp.zeros(shape), jnp.full(shape, NEVER, jnp.int16), jnp.zeros(shape))
+class Words(NamedTuple):
+    """The steps of a block at which each neuron…"""
+
+    fired: bits.Word  # had u > v
+    saturated: bits.Word  # had u ≥ 2v
+    negative: bits.Word | None  # fired −1
+
+
+def resting_state(shape: tuple[int, ...], signed: bool = False) -> State:
+    net_count = jnp.zeros(shape, jnp.int16) if signed else None
+    return State(jnp.zeros(shape), jnp.full(shape, NEVER, jnp.int16), jnp.zeros(shape), net_count)
 
 
 def lif_step(
@@ -50,26 +61,31 @@ def lif_step(
 
 
 def integrate(
-    charge: Array, currents: Array, threshold: Array, leak: Array, live: Array
-) -> tuple[Array, bits.Word, bits.Word, Array]:
+    state: State, currents: Array, threshold: Array, leak: Array, live: Array
+) -> tuple[Array, Words, Array]:
     """Scan `lif_step` over a block, whose steps from `live` on are padding and change nothing.
 
-    Returns the last charge, the words of spikes and of saturation (u ≥ 2v), and every u[t].
+    A signed neuron also fires o[t] = −1 if u[t] < 0 while the sum of its spikes is positive. That
+    takes back a spike that was sent too early (Wang et al., IJCAI 2022).
+    Returns the last charge, what happened at each step as bits, and every u[t].
     """
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
-        (charge, spikes, saturated), (t, current) = carry, inputs
+        (charge, (spikes, saturated, negative), net_count), (t, current) = carry, inputs
         after, potential, fired = lif_step(charge, current, threshold, leak)
-        return (
-            jnp.where(t < live, after, charge),
-            bits.set_bit(spikes, t, fired & (t < live)),
-            bits.set_bit(saturated, t, potential >= 2 * threshold),
-        ), potential
+        if net_count is not None:
+            retracts = (potential < 0) & (net_count > 0) & (t < live)
+            after += jnp.where(retracts, threshold, 0.0)
+            net_count, negative = net_count + fired - retracts, bits.set_bit(negative, t, retracts)
+        spikes = bits.set_bit(spikes, t, fired & (t < live))
+        words = Words(spikes, bits.set_bit(saturated, t, potential >= 2 * threshold), negative)
+        return (jnp.where(t < live, after, charge), words, net_count), potential
 
-    none = jnp.zeros_like(charge, jnp.uint32)
-    steps = jnp.arange(len(currents))
-    (charge, fired, saturated), potentials = lax.scan(step, (charge, none, none), (steps, currents))
-    return charge, fired, saturated, potentials
+    none = jnp.zeros_like(state.charge, jnp.uint32)
+    words = Words(none, none, None if state.net_count is None else none)
+    inputs = jnp.arange(len(currents)), currents
+    (charge, words, _), potentials = lax.scan(step, (state.charge, words, state.net_count), inputs)
+    return charge, words, potentials
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(5, 6))
@@ -86,6 +102,7 @@ def spike(
 
     The gradient is the surrogate's, from the last-spike times in `state`. With `gate` it is zero
     while a neuron is saturated, since more drive could not make that neuron fire more.
+    Negative spikes have no gradient of their own.
     """
     return _spike_forward(state, currents, threshold, leak, live, surrogate, gate)[0]
 
@@ -99,15 +116,20 @@ def _spike_forward(
     surrogate: Surrogate,
     gate: bool,
 ) -> tuple[tuple[State, Array], tuple]:
-    charge, fired, saturated, _ = integrate(state.charge, currents, threshold, leak, live)
+    charge, words, _ = integrate(state, currents, threshold, leak, live)
     # The output and the residuals both come from the tagged words. A backward pass that has
     # those words needs no currents, so it repeats no convolution.
-    fired, saturated = checkpoint_name((fired, saturated), STORED)
+    fired, saturated, negative = checkpoint_name(words, STORED)
     last_spike = bits.latest(fired, len(currents) - 1, state.last_spike) - live
     count = state.spike_count + lax.population_count(fired)
     spikes = bits.unpack(fired, len(currents)).astype(currents.dtype)
+    net_count = state.net_count
+    if net_count is not None:
+        count += lax.population_count(negative)
+        spikes -= bits.unpack(negative, len(currents))
+        net_count += spikes.sum(0).astype(jnp.int16)
     residuals = state, currents, threshold, leak, live, fired, saturated
-    return (State(charge, last_spike.astype(jnp.int16), count), spikes), residuals
+    return (State(charge, last_spike.astype(jnp.int16), count, net_count), spikes), residuals
 
 
 def _spike_backward(
@@ -120,7 +142,7 @@ def _spike_backward(
     state, currents, threshold, leak, live, fired, saturated = residuals
     d_state, d_spikes = cotangents
     # Dead code, which the compiler removes, unless the surrogate reads z or v or λ is learned.
-    charge, *_, potentials = integrate(state.charge, currents, threshold, leak, live)
+    charge, *_, potentials = integrate(state, currents, threshold, leak, live)
 
     def step(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
         # To save a block of memory, ∂L/∂I[t] takes the place of ∂L/∂o[t].

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 import optax
@@ -14,8 +15,10 @@ from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation import arguments, evaluation
-from snn_jax.training import batch_norm, batches, loop, optimizers, steps
+from snn_jax.training import batch_norm, batches, loop, optimizers, steps, warm_start
 from snn_jax.training.dense_as_conv import twin, write_out
+
+CLIPPING = 0.6  # the share of training from random weights in which a staircase only clips
 
 
 def train_ann(
@@ -23,6 +26,7 @@ def train_ann(
     dataset: Dataset,
     *,
     epochs: float,
+    init: Weights | None = None,
     batch_size: int = DEFAULTS["ann.batch_size"],
     optimizer: str | optax.GradientTransformation = DEFAULTS["ann.optimizer"],
     learning_rate: float = DEFAULTS["ann.learning_rate"],
@@ -37,6 +41,7 @@ def train_ann(
 ) -> tuple[Weights, loop.Log]:
     """Train the network as an ANN. Returns the weights that validated best, and the log.
 
+    Training starts from the weights `init`, or else from random ones.
     `optimizer` is `sgd`, `adamw` or `muon`, or any of optax's, which then has its own learning rate
     and weight decay. With `noise_steps` it trains on images as noisy as the mean of that many steps
     of Poisson input, and so does not come to rely on detail that the spikes will not carry. With
@@ -47,6 +52,7 @@ def train_ann(
     fields.check("ann", label_smoothing=label_smoothing, dense_as_conv=dense_as_conv)
     fields.check("data", augmentation=augmentation)
     fields.check("", precision=precision, seed=seed)
+    fields.check_start(None, init is not None, dense_as_conv)
     arguments.check_type("network", network, Network)
     dataset = arguments.as_dataset(network, dataset)
     plan = batches.plan("Training the ANN", dataset, epochs, batch_size)
@@ -68,7 +74,9 @@ def train_ann(
         with closing(batches.batches(*how, start)) as source:
             for step, batch in enumerate(source, start):
                 if network.levels:
-                    levels = levels_at(step / plan.steps, network.levels)
+                    progress = step / plan.steps
+                    progress = progress if init is None else CLIPPING + (1 - CLIPPING) * progress
+                    levels = levels_at(progress, network.levels)
                     batch = batch._replace(levels=np.full(len(batch.keys), levels, np.float32))
                 yield batch
 
@@ -76,10 +84,17 @@ def train_ann(
         weights = fold(weights) if network.batch_norm else weights
         return write_out(trained, weights) if dense_as_conv else weights
 
+    def first_weights() -> Weights:
+        if init is None:
+            return batch_norm.with_gains(trained, trained.init(seed))
+        weights = warm_start.completed(network, init, dataset.train)
+        unfold = partial(batch_norm.unfold, network, weights, dataset.train, batch_size)
+        return unfold() if network.batch_norm else weights
+
     trained = twin(network) if dense_as_conv else network
     fold = batch_norm.folder(trained, dataset.train, batch_size)
     return loop.fit(
-        batch_norm.with_gains(trained, trained.init(seed)),
+        first_weights(),
         optimizer,
         steps.ann_step(trained, precision, optimizer, noise_steps),
         feed,
@@ -99,6 +114,6 @@ def levels_at(progress: float, levels: int) -> int:
     >>> [levels_at(progress, levels=1) for progress in (0.0, 0.5, 0.65, 0.75, 0.85)]
     [0, 0, 4, 2, 1]
     """
-    if progress < 0.6:
+    if progress < CLIPPING:
         return 0
     return max(levels, 4 if progress < 0.7 else 2 if progress < 0.8 else 1)

@@ -35,6 +35,33 @@ def with_gains(network: Network, weights: Weights) -> Weights:
     return unflatten_dict(flat)
 
 
+def unfold(network: Network, weights: Weights, train: Split, batch_size: int) -> Weights:
+    """`with_gains` for trained weights: γ = σ and b = μ, so that the network computes the same.
+
+    Each channel's kernel then has no scale of its own, and gets the one it would start from anew.
+    """
+    layers, flat = normalised_layers(network.graph), flatten_dict(weights)
+
+    @jax.jit
+    def measure(weights: Weights, images: Images) -> Moments:
+        seen: Moments = {}
+
+        def note(place: int, y: Array) -> Array:
+            seen[place] = _moments(y.reshape(-1, y.shape[-1]))
+            return y
+
+        run_ann(network, weights, network.scale(images), levels=jnp.zeros(()), after=note)
+        return {place: seen[place] for place in layers}
+
+    moments = _mean_over(measure, weights, train, batch_size)
+    for place, path in layers.items():
+        (mean, square), kernel = moments[place], np.asarray(flat[*path, "kernel"])
+        norms = np.linalg.norm(kernel.reshape(-1, kernel.shape[-1]), axis=0)
+        flat[*path, "kernel"] = kernel * np.float32(2**0.5) / np.where(norms > 0, norms, 1)
+        flat[*path, "gain"], flat[*path, "bias"] = np.sqrt(abs(square - mean**2)), mean
+    return unflatten_dict(flat)
+
+
 def normaliser(
     network: Network, weights: Weights, axis: str | None = None, seen: Moments | None = None
 ) -> Callable[[int, Array], Array]:
@@ -45,7 +72,7 @@ def normaliser(
         if place not in layers:
             return y
         rows = y.reshape(-1, y.shape[-1])
-        moments = jnp.stack([rows.mean(0), jnp.square(rows).mean(0)])
+        moments = _moments(rows)
         moments = lax.pmean(moments, axis) if axis else moments
         if seen is not None:
             seen[place] = moments
@@ -67,14 +94,18 @@ def folder(network: Network, train: Split, batch_size: int) -> Callable[[Weights
         )
         return seen
 
+    return lambda weights: fold(network, weights, _mean_over(measure, weights, train, batch_size))
+
+
+def _mean_over(measure: Callable, weights: Weights, train: Split, batch_size: int) -> Moments:
     size = min(batch_size, len(train))
     starts = range(0, max(size, min(MEASURED_IMAGES, len(train))) - size + 1, size)
+    parts = [measure(weights, train.read(np.arange(first, first + size))) for first in starts]
+    return jax.tree.map(lambda *x: np.mean(x, 0), *parts)
 
-    def fold_measured(weights: Weights) -> Weights:
-        parts = [measure(weights, train.read(np.arange(first, first + size))) for first in starts]
-        return fold(network, weights, jax.tree.map(lambda *x: np.mean(x, 0), *parts))
 
-    return fold_measured
+def _moments(rows: Array) -> Array:
+    return jnp.stack([rows.mean(0), jnp.square(rows).mean(0)])
 
 
 def fold(network: Network, weights: Weights, moments: Moments) -> Weights:

@@ -65,7 +65,7 @@ def backpropagate(
         (value, carry), gradient = jax.value_and_grad(window_loss, has_aux=True)(snn, carry, start)
         return (carry, jax.tree.map(jnp.add, totals, (value, gradient))), None
 
-    rest = unroll.at_rest(network, len(targets))
+    rest = unroll.at_rest(network, simulation, len(targets))
     (_, totals), _ = lax.scan(add_window, (rest, totals), jnp.arange(0, steps, window))
     return totals
 

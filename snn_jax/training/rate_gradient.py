@@ -27,7 +27,10 @@ def loss_and_gradient(
         def simulate(part: tuple[Array, Array, Array]) -> unroll.Carry:
             images, input_keys, dropout_keys = part
             inputs = unroll.encode(network, simulation, images, input_keys)
-            rest, masks = unroll.at_rest(network, len(images)), network.dropout_masks(dropout_keys)
+            rest, masks = (
+                unroll.at_rest(network, simulation, len(images)),
+                network.dropout_masks(dropout_keys),
+            )
             return unroll.unroll(network, snn, simulation, inputs, rest, masks=masks)[0]
 
         most = batching.images_at_once(network, simulation.timesteps)

@@ -1,0 +1,163 @@
+"""From a JAX function to a graph: find how it takes an image, read it, and check the result."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from snn_jax.errors import InputError
+from snn_jax.graph.ann import run_ann
+from snn_jax.graph.network import Network
+from snn_jax.graph.nodes import Graph
+from snn_jax.graph.running import Weights
+from snn_jax.interop.importing.jaxprs import Reader
+from snn_jax.interop.importing.operations import Operation, to_graph, walk
+from snn_jax.interop.importing.refusals import printable, unconvertible
+from snn_jax.interop.importing.signals import Signal
+from snn_jax.models.layers import Shape
+
+logger = logging.getLogger(__name__)
+
+TOLERANCE, HALF_PRECISION_TOLERANCE = 1e-3, 5e-2  # of the largest logit
+BATCH = 2  # with one image, a mix of images would not show
+Declared = Sequence[int | None]  # an input's shape for one image, with None where it is free
+
+
+class Imported(NamedTuple):
+    graph: Graph
+    weights: Weights
+
+
+class Source(NamedTuple):
+    """A trained network that has been opened, and what it says about its input and its outputs."""
+
+    name: str
+    read: Callable[[np.ndarray], Imported]  # checked on some scaled pixels [n, H, W, C]
+    image_shape: Shape | None = None
+    class_names: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Layout(NamedTuple):
+    """How a source takes an image: its axes H, W, C in this order, then reshaped."""
+
+    axes: tuple[int, ...]
+    shape: Shape
+
+    def of(self, pixels: np.ndarray, batch: int) -> np.ndarray:
+        moved = pixels.transpose(0, *np.add(self.axes, 1))
+        return np.resize(moved, (batch, *self.shape))
+
+
+def layouts(image: Shape, channels_first: bool, declared: Declared | None = None) -> list[Layout]:
+    """The ways in which a network could take images of this shape, the likeliest first."""
+
+    def shapes(whole: Shape) -> Iterator[Shape]:
+        long, flat = tuple(n for n in whole if n != 1), (math.prod(whole),)
+        if declared and tuple(n for n in declared if n != 1) in (long, flat):
+            yield tuple(n or 1 for n in declared)
+        one_row = [whole[:axis] + whole[axis + 1 :] for axis in range(3) if whole[axis] == 1]
+        yield from (whole, *one_row, flat)
+
+    def fits(shape: Shape) -> bool:
+        wanted = declared or shape
+        return len(wanted) == len(shape) and all(n in (None, m) for n, m in zip(wanted, shape))  # noqa: B905
+
+    orders = [(2, 0, 1), (0, 1, 2)][:: 1 if channels_first else -1]
+    found = (Layout(axes, s) for axes in orders for s in shapes(tuple(image[a] for a in axes)))
+    return list(dict.fromkeys(layout for layout in found if fits(layout.shape)))
+
+
+def picture_shape(declared: Declared | None) -> Shape | None:
+    """(H, W, C), if a network declares that it takes grey or colour pictures of one size.
+
+    >>> picture_shape((3, 32, 48)), picture_shape((28, 28, 1)), picture_shape((3, None, None))
+    ((32, 48, 3), (28, 28, 1), None)
+    """
+    shape = tuple(n for n in declared or () if n)
+    if len(shape) != 3 or len(declared or ()) != 3:
+        return None
+    shape = (*shape[1:], shape[0]) if shape[0] < shape[2] else shape
+    return shape if shape[2] in (1, 3) and min(shape[:2]) > 4 else None
+
+
+def read_function(
+    name: str,
+    function: Callable[[Any], Any],
+    pixels: np.ndarray,
+    candidates: Sequence[Layout],
+    reference: Callable[[np.ndarray], Any] | None = None,
+    batch: int = BATCH,
+) -> Imported:
+    """The graph of `function`, whose logits for `pixels` must be `reference`'s, or its own."""
+    readings, errors = [], []
+    for layout in candidates:
+        try:
+            closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((batch, *layout.shape), "f4"))
+        except InputError:
+            raise
+        except Exception as error:  # another framework's code fails on a shape in any way
+            errors.append(error)
+            continue
+        reader = Reader(batch)
+        readings.append((_logits(name, reader, closed, pixels.shape[1:], layout), layout, reader))
+        if not _detours(readings[-1][0]):
+            break
+    if not readings:
+        raise misfit(name, pixels.shape[1:], errors[0])
+    output, layout, reader = min(readings, key=lambda reading: _detours(reading[0]))
+    if offenders := [x for x in walk(output) if x.kind == "unsupported"]:
+        raise unconvertible(name, ((x.name, x.options["function"]) for x in offenders))
+    imported = Imported(*to_graph(name, output))
+    with jax.default_matmul_precision("highest"):
+        expected = jax.tree.leaves((reference or jax.jit(function))(layout.of(pixels, batch)))[0]
+        _check(imported, pixels[:batch], np.asarray(expected, float).reshape(batch, -1), reader)
+    return imported
+
+
+def misfit(name: str, image: Shape, cause: object) -> InputError:
+    return InputError(
+        f"{name} does not run on images of {'×'.join(map(str, image))} ({printable(cause)}); give "
+        "data with the channels that it was trained on, and set data.image_size to its size."
+    )
+
+
+def _logits(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout) -> Operation:
+    pixels = Signal(Operation("input", "input", image), image, (0, 1, 2))
+    output, *others = reader.follow(closed, [pixels.transposed(layout.axes).reshaped(layout.shape)])
+    if not isinstance(output, Signal) or sum(n > 1 for n in output.shape) > 1:
+        raise InputError(
+            f"{name} returns an array of shape {closed.out_avals[0].shape}, not one score per "
+            "class for each image; give a classifier, with its last layer."
+        )
+    if others:
+        logger.warning("%s has %d outputs; the first is taken.", name, 1 + len(others))
+    return reader.without_softmax(output).laid_out()
+
+
+def _detours(output: Operation) -> int:
+    """In the wrong layout, a network's first convolution needs the image transposed."""
+    return sum(x.kind in ("transpose", "unsupported") for x in walk(output))
+
+
+def _check(imported: Imported, pixels: np.ndarray, expected: np.ndarray, reader: Reader) -> None:
+    network = Network(imported.graph, pixels.shape[1:])  # type: ignore[arg-type]
+    logits = np.asarray(jax.jit(lambda w, x: run_ann(network, w, x)[0])(imported.weights, pixels))
+    expected, largest = expected[: len(pixels)], np.abs(logits).max() or 1.0
+    if reader.before_softmax is not None:
+        # Half precision holds no smaller probability, and float32 no much smaller one.
+        least = 1e-4 if reader.half_precision else 1e-30
+        logs = expected if expected.min() < 0 else np.log(np.maximum(expected, least))
+        logits, expected = np.maximum([special.log_softmax(logits, 1), logs], np.log(least))
+    error = np.abs(logits - expected).max() / largest
+    if not error <= (HALF_PRECISION_TOLERANCE if reader.half_precision else TOLERANCE):
+        raise InputError(
+            f"{imported.graph.name} was read, but its logits here differ from its own by "
+            f"{error:.1%} of the largest. Put it in evaluation mode, and see that it treats each "
+            "image by itself."
+        )
+    logger.info("Imported %s. Its logits agree to %.0e.", imported.graph.name, error)

@@ -1,0 +1,88 @@
+"""The one reader: from the jaxpr of a trained network to its operations."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from snn_jax.graph.tracing import function_name
+from snn_jax.interop.importing.operations import Operation, walk
+from snn_jax.interop.importing.primitives import RULES
+from snn_jax.interop.importing.signals import Signal, in_order
+
+Value = Signal | np.ndarray
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+_LAYERS = {"conv_general_dilated": "Conv", "dot_general": "Dense"}
+
+
+@dataclass
+class Reader:
+    """Evaluates a jaxpr on signals. What has no rule becomes an "unsupported" operation."""
+
+    batch: int
+    half_precision: bool = False
+    layers: int = 0
+    latest: str = "the input"
+    before_softmax: Signal | None = None
+
+    def follow(
+        self, closed: Any, arguments: Sequence[Value], scope: str = "", caller: str = ""
+    ) -> list[Value]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        given = *map(np.asarray, getattr(closed, "consts", ())), *arguments
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+
+        def read(atom: Any) -> Value:
+            return np.array(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
+
+        for equation in jaxpr.eqns:
+            operands, results = list(map(read, equation.invars)), list[Any]()
+            place = f"{scope}/{equation.source_info.name_stack}".strip("/")
+            if equation.primitive.name in _CALLS:
+                inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+                results = self.follow(inner, operands, place, caller or function_name(equation))
+            elif Signal in map(type, operands):
+                function = caller or function_name(equation)
+                parts = range(len(equation.outvars))
+                results = [self.apply(equation, operands, n, place, function) for n in parts]
+            else:
+                results = jax.tree.leaves(equation.primitive.bind(*operands, **equation.params))
+            values.update(zip(equation.outvars, map(_on_host, results), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def apply(self, equation: Any, operands: list, part: int, place: str, function: str) -> Signal:
+        kind, result = equation.primitive.name, equation.outvars[part].aval
+        signals = [x for x in operands if isinstance(x, Signal)]
+        self.half_precision |= "16" in result.dtype.name
+        if kind in _LAYERS:
+            self.layers += 1
+            self.latest = place = place or f"{_LAYERS[kind]}_{self.layers - 1}"
+        name, shape = place or f"a node after {self.latest}", result.shape[1:]
+        if "softmax" in function:
+            self.before_softmax = self.before_softmax or signals[0]
+        elif kind in RULES and result.shape[:1] == (self.batch,):
+            options = equation.params | ({"part": part} if kind == "split" else {})
+            if signal := RULES[kind](name, shape, *operands, **options):
+                return signal
+        if kind in ("mul", "div", "dot_general") and signals[1:] and function == kind:
+            function = "product"
+        inputs = tuple(signal.operation for signal in signals)
+        unsupported = Operation("unsupported", name, shape, inputs, {"function": function})
+        return Signal(unsupported, shape, in_order(shape))
+
+    def without_softmax(self, output: Signal) -> Signal:
+        """The logits, if the network ends in a softmax over them."""
+        logits = self.before_softmax
+        if logits is None or math.prod(logits.shape) != math.prod(output.shape):
+            return output
+        later = set(walk(output.operation)) - set(walk(logits.operation))
+        kinds = {x.options.get("function", x.kind).removeprefix("log_") for x in later}
+        return logits if kinds <= {"softmax", "reshape", "transpose"} else output
+
+
+def _on_host(value: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+    return value if isinstance(value, Signal) or is_key else np.asarray(value)

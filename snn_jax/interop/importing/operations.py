@@ -1,0 +1,170 @@
+"""A network while it is being read: operations that hold their own weights, channels last."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from flax.traverse_util import unflatten_dict
+
+from snn_jax.errors import InputError
+from snn_jax.graph.nodes import Graph, Node
+from snn_jax.graph.running import Weights
+from snn_jax.kinds import plain
+from snn_jax.models.layers import KINDS, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """A node of the graph to be, or an "affine" scale·x + shift, or an "unsupported" one."""
+
+    kind: str
+    name: str
+    shape: Shape
+    inputs: tuple["Operation", ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    age: int = field(default_factory=itertools.count().__next__, init=False)
+
+
+def walk(output: Operation) -> list[Operation]:
+    """All that `output` depends on, each after its inputs."""
+    seen, stack = {output}, [output]
+    while stack:
+        new = set(stack.pop().inputs) - seen
+        seen |= new
+        stack += new
+    return sorted(seen, key=lambda operation: operation.age)
+
+
+def reshaped(x: Operation, shape: Shape) -> Operation:
+    x = x.inputs[0] if x.kind == "reshape" else x
+    options = {"new_sizes": (1, *shape), "dimensions": None}
+    return x if x.shape == shape else Operation("reshape", x.name, shape, (x,), options)
+
+
+def affine(x: Operation, name: str, scale: Any = 1.0, shift: Any = 0.0) -> Operation:
+    """scale·x + shift, for numbers or arrays of x's rank."""
+    if x.kind == "affine":
+        scale, shift = scale * x.arrays["scale"], scale * x.arrays["shift"] + shift
+        x, name = x.inputs[0], x.name
+    if np.allclose(scale, 1, rtol=1e-7, atol=0) and not np.any(shift):
+        return x
+    arrays = {"scale": np.asarray(scale, float), "shift": np.asarray(shift, float)}
+    return Operation("affine", name, x.shape, (x,), arrays=arrays)
+
+
+def weighted(kind: str, name: str, shape: Shape, x: Operation, kernel: Any, **fields: Any) -> Any:
+    """A Conv or a Dense."""
+    options = {"features": shape[-1], **fields}
+    return Operation(kind, name, shape, (x,), options, {"kernel": np.asarray(kernel, np.float32)})
+
+
+def dense(x: Operation, name: str, kernel: np.ndarray) -> Operation:
+    """If x is a map that was flattened channels first, the kernel's rows move instead of it."""
+    if x.kind == "reshape" and (moved := x.inputs[0]).kind == "transpose":
+        back = np.argsort(moved.options["permutation"][1:])
+        kernel = kernel.reshape(*moved.shape, -1).transpose(*back, -1).reshape(kernel.shape)
+        x = reshaped(moved.inputs[0], x.shape)
+    return weighted("Dense", name, kernel.shape[1:], x, kernel)
+
+
+def to_graph(name: str, output: Operation) -> tuple[Graph, Weights]:
+    """The graph that computes `output`, with batch norm folded wherever that is exact."""
+    output = reshaped(output, (math.prod(output.shape),))
+    if (output.inputs[0] if output.kind == "reshape" else output).kind == "neurons":
+        output = dense(output, "readout", np.eye(*output.shape))  # which sums their spikes
+    writer = _Writer()
+    places: dict[Operation, int] = {}
+    for operation in walk(_rewritten(_rewritten(output, _fold), _pool_first)):
+        places[operation] = writer.write(operation, tuple(places[x] for x in operation.inputs))
+    return Graph(name, tuple(writer.nodes), len(writer.nodes) - 1), unflatten_dict(writer.weights)
+
+
+def _rewritten(output: Operation, rule: Callable[[Operation, Operation], Operation]) -> Operation:
+    """Apply `rule` to each operation and its one input, where nothing else reads that input."""
+    operations, new = walk(output), dict[Operation, Operation]()
+    readers = Counter(x for operation in operations for x in operation.inputs)
+    for old in operations:
+        fresh = replace(old, inputs=tuple(new[x] for x in old.inputs))
+        alone = len(old.inputs) == 1 and readers[old.inputs[0]] == 1
+        new[old] = rule(fresh, fresh.inputs[0]) if alone else fresh
+    return new[output]
+
+
+def _fold(norm: Operation, layer: Operation) -> Operation:
+    """a·(Wx + b) + c = (a·W)x + (a·b + c), if a and c depend on the channel alone."""
+    by_channel = all(math.prod(array.shape[:-1]) == 1 for array in norm.arrays.values())
+    if norm.kind != "affine" or "kernel" not in layer.arrays or not by_channel:
+        return norm
+    scale, shift = (np.resize(norm.arrays[key], layer.shape[-1]) for key in ("scale", "shift"))
+    kernel, bias = scale * layer.arrays["kernel"], scale * layer.arrays.get("bias", 0) + shift
+    return replace(layer, arrays={"kernel": kernel.astype(np.float32), "bias": bias})
+
+
+def _pool_first(pool: Operation, neurons: Operation) -> Operation:
+    """max(relu(x)) = relu(max(x)). In a stem that saves most neurons, and pools only once."""
+    if (pool.kind, neurons.kind) != ("MaxPool", "neurons"):
+        return pool
+    if any(x.kind == "neurons" for x in walk(neurons.inputs[0])):
+        return pool
+    return replace(neurons, shape=pool.shape, inputs=(replace(pool, inputs=neurons.inputs),))
+
+
+@dataclass
+class _Writer:
+    nodes: list[Node] = field(default_factory=list)
+    weights: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
+    names: set[str] = field(default_factory=set)
+    latest: str = "input"  # the last layer with weights, after which neurons are named
+
+    def add(self, kind: str, name: str, shape: Shape, inputs: tuple, **options: Any) -> int:
+        self.nodes.append(Node(kind, name, plain(shape), inputs, plain(options)))
+        return len(self.nodes) - 1
+
+    def new_name(self, wanted: str) -> str:
+        """One that is safe as a key of a checkpoint, and not yet taken."""
+        stem = re.sub(r"[^A-Za-z0-9]+", "_", wanted)[-60:].strip("_") or "layer"
+        numbered = (f"{stem}_{number}" for number in itertools.count(1))
+        name = next(name for name in itertools.chain([stem], numbered) if name not in self.names)
+        self.names.add(name)
+        return name
+
+    def weight(self, layer: str, key: str, array: np.ndarray) -> int:
+        if not np.isfinite(array).all():
+            raise InputError(f"{layer} holds NaN or infinite weights; use another checkpoint.")
+        self.weights[layer, key] = np.ascontiguousarray(array, np.float32)
+        return self.add("weight", f"{layer}/{key}", array.shape, (), path=(layer, key))
+
+    def write(self, operation: Operation, inputs: tuple[int, ...]) -> int:
+        kind, shape, options = operation.kind, operation.shape, operation.options
+        if kind == "affine":
+            return self.write_affine(operation, inputs[0])
+        if kind == "pad":
+            inputs += (self.add("constant", "zero", (), (), value=0.0, dtype="float32"),)
+        if kind not in KINDS:
+            name = {"neurons": self.latest, "input": "input"}.get(kind, operation.name)
+            return self.add(kind, name, shape, inputs, **options)
+        name, arrays = self.new_name(operation.name), operation.arrays
+        if arrays:
+            self.latest, options = name, options | {"use_bias": "bias" in arrays}
+        inputs += tuple(self.weight(name, key, array) for key, array in arrays.items())
+        return self.add(kind, name, shape, inputs, fields=options, parameters=list(arrays))
+
+    def write_affine(self, operation: Operation, place: int) -> int:
+        name = self.new_name(operation.name)
+        for kind, key, neutral in ("mul", "scale", 1), ("add", "shift", 0):
+            array = operation.arrays[key]
+            if np.all(array == neutral):
+                continue
+            if array.size == 1:
+                other = self.add("constant", name, (), (), value=array.item(), dtype="float32")
+            else:  # stored flat, or optimisers would take it for a kernel
+                flat, shape = self.weight(name, key, array.ravel()), (1, *array.shape)
+                other = self.add("reshape", name, shape, (flat,), new_sizes=shape, dimensions=None)
+            place = self.add(kind, name, operation.shape, (place, other))
+        return place
