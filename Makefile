@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Where that is permitted, `make tpu` runs libtpu without a network.
 OFFLINE = $(shell for o in -n -rn; do unshare $$o true 2>/dev/null && echo unshare $$o && break; done)
 
-.PHONY: quickstart test tpu
+.PHONY: quickstart test frameworks tpu
 
 quickstart: .venv/has-package
 	$(BIN)/python -m experiments.main --config=configs/quickstart.py
@@ -13,7 +13,10 @@ test: .venv/has-test-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not frameworks"
+
+frameworks: .venv/has-test-tools
+	$(BIN)/pytest -q -n 2 --dist loadfile -m frameworks tests/importing
 
 tpu: .venv-tpu/has-compiler
 	$(OFFLINE) .venv-tpu/bin/python -m experiments.tpu $(PRESETS)

@@ -22,6 +22,7 @@ os.environ.update(
     XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false",
     JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2",
     TF_CPP_MIN_LOG_LEVEL="3",
+    ORT_DISABLE_TELEMETRY="1",
     PYTHONPATH=str(ROOT),
 )
 

@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import pytest
 import reference
-from flax import nnx
 
 import snn_jax
 from snn_jax import SNN, InputError, Network, Rule, Simulation
@@ -74,7 +73,8 @@ REFUSED = {
     "Did you mean linear?": lambda x: Rule("liner"),
     "stdb()": lambda x: Rule(snn_jax.surrogates.stdb),
     "window is 0": lambda x: Rule(window=0),
-    "one number for both axes": lambda x: Conv(8, (3, 5)),
+    "one whole number": lambda x: Conv((3, 5)),
+    "((top, bottom), (left, right))": lambda x: MaxPool(padding=-1),
     "features='M'": lambda x: Network(snn_jax.models.VGG(3, (4, "M")), (8, 8, 1)).init(),
     "features=0": lambda x: Dense(0),
     "window=1.5": lambda x: AvgPool(1.5),
@@ -83,7 +83,7 @@ REFUSED = {
     "std is 0": lambda x: Network(Between(abs), (14, 14, 1), std=0),
     "Poisson input cannot": lambda x: convert_with(x, lambda y: y, std=0.2),
     "tanh after Conv_0": lambda x: convert_with(x, jnp.tanh),
-    "takes a maximum": lambda x: convert_with(x, lambda y: MaxPool()(y)),
+    "takes a maximum": lambda x: convert_with(x, lambda y: nn.max_pool(y, (2, 2))),
     "method is 'max'": lambda x: snn_jax.convert(*x.converting, method="max"),
     "scale is -1": lambda x: snn_jax.convert(*x.converting, scale=-1),
     "leak is 2": lambda x: snn_jax.convert(*x.converting, leak=2),
@@ -121,8 +121,8 @@ def test_bad_arguments_get_one_line(x, words):
 
 @pytest.mark.parametrize(
     "module",
-    [nn.Sequential([Conv(2), flatten, Dense(3)]), nnx.Linear(2, 3, rngs=nnx.Rngs(0)), object()],
-    ids=["Sequential", "NNX", "another framework"],
+    [nn.Sequential([Conv(2), flatten, Dense(3)]), object()],
+    ids=["Sequential", "another framework"],
 )
 def test_a_module_that_takes_no_activation_is_refused(module, tiny_config, tmp_path):
     with pytest.raises(InputError, match=r"__call__\(self, x, activate\)"):

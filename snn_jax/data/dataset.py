@@ -100,7 +100,8 @@ def load_dataset(
     check_classes(source, for_learning)
     sizes = train_examples, test_examples, validation_examples
     parts = partition(source, *sizes, seed, test_fraction)
-    height, width, channels = _input_shape(_survey(parts[0]), image_size, shape)
+    shapes = _survey(parts[0])
+    height, width, channels = _input_shape(shapes, image_size, shape)
     low, high = source.pixel_range or (0.0, None)
     preprocessing = Preprocessing(height, width, channels, crop_fraction, low, high)
     if is_signal(height, width):

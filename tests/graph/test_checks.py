@@ -10,7 +10,7 @@ from snn_jax.errors import InputError
 from snn_jax.graph import checks
 from snn_jax.graph.ann import ann_logits
 from snn_jax.graph.network import Network
-from snn_jax.models import VGG, AvgPool, Conv, Dense, MaxPool, ResNet, StandardResNet, flatten
+from snn_jax.models import VGG, AvgPool, Conv, Dense, ResNet, StandardResNet, flatten
 from snn_jax.simulation.simulate import simulate
 from snn_jax.simulation.snn import SNN, Simulation
 
@@ -99,7 +99,7 @@ def test_what_passes_follows_its_ann(encoding):
         (lambda x: nn.Dense(4, name="theirs")(x), ["theirs", "snn_jax.models.Dense"]),
         (lambda x: x @ jnp.ones((4, 4)), ["after Conv_0", "snn_jax.models.Dense"]),
         (lambda x: nn.max_pool(x, (2, 2)), ["max_pool after Conv_0", "AvgPool"]),
-        (lambda x: MaxPool()(x), ["MaxPool_0", "AvgPool"]),
+        (lambda x: Conv(4, groups=3, name="three")(x), ["three", "groups that divide"]),
         (lambda x: Conv(4, 2, name="even")(x), ["even", "odd size"]),
         (lambda x: Dense(4)(x), ["Dense_0", "flatten"]),
         (lambda x: AvgPool((9, 9))(x), ["AvgPool_0", "8×8", "data.image_size"]),
@@ -108,12 +108,6 @@ def test_what_passes_follows_its_ann(encoding):
 def test_a_layer_is_refused_by_name(operation, words):
     message = refusal(between(operation), "direct")
     assert all(word in message for word in words), message
-
-
-def test_max_pooling_passes_only_on_a_constant_current():
-    network = network_of(lambda x, act: head(act(MaxPool()(Conv(4)(x)))))
-    check_convertible(network, "direct")
-    assert 'MaxPool before the first neurons with snn.encoding="direct"' in refusal(network)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import reference
 
 from snn_jax.kernels import platforms as kernels
 from snn_jax.kernels.cpu import events
+from snn_jax.models import Conv
 
 
 def assert_same_value_and_gradients(function, expected, *shapes, density=1.0):
@@ -48,11 +49,34 @@ def assert_same_value_and_gradients(function, expected, *shapes, density=1.0):
 )
 def test_convolution_matches_xla(each_platform, x, features, size, stride):
     assert_same_value_and_gradients(
-        lambda x, kernel: kernels.convolve(x, kernel, stride),
+        lambda x, kernel: kernels.convolve(x, kernel, Conv(features, size, stride).geometry),
         lambda x, kernel: reference.convolve(x, kernel, stride),
         x,
         (size, size, x[-1], features),
     )
+
+
+@pytest.mark.parametrize(
+    "conv",
+    [
+        Conv(16, 3, padding=0),
+        Conv(4, (2, 3), (2, 1), padding=((0, 1), (2, 0)), dilation=(1, 2)),
+        Conv(16, 3, 2, groups=16),
+        Conv(12, (1, 5), groups=4),
+    ],
+    ids=["valid", "uneven", "depthwise", "grouped"],
+)
+def test_any_convolution_matches_xla_and_counts_its_synapses(each_platform, conv):
+    how, x = conv.geometry, (2, 7, 8, 16)
+    kernel = (*np.broadcast_to(conv.size, 2), 16 // conv.groups, conv.features)
+
+    def xla(x, kernel):
+        where = how.strides, how.padding, None, how.dilation, ("NHWC", "HWIO", "NHWC"), how.groups
+        return jax.lax.conv_general_dilated(x, kernel, *where)
+
+    assert_same_value_and_gradients(lambda *both: kernels.convolve(*both, how), xla, x, kernel)
+    synapses = jax.grad(lambda x: xla(x, jnp.ones(kernel)).sum())(jnp.ones(x))
+    np.testing.assert_array_equal(np.broadcast_to(conv.fan_out(x[1:]), x), synapses)
 
 
 @pytest.fixture
@@ -118,7 +142,7 @@ def test_average_takes_numpys_float64(each_platform):
 
 
 def three_layers(x, kernel, matrix):
-    pooled = kernels.average(kernels.convolve(x, kernel, 1), (2, 2))
+    pooled = kernels.average(kernels.convolve(x, kernel, Conv(1).geometry), (2, 2))
     return kernels.multiply(pooled.reshape(len(x), -1), matrix)
 
 

@@ -64,11 +64,14 @@ class Reader:
         if "softmax" in function:
             self.before_softmax = self.before_softmax or signals[0]
         elif kind in RULES and result.shape[:1] == (self.batch,):
-            options = equation.params | ({"part": part} if kind == "split" else {})
+            options = {k: v for k, v in equation.params.items() if k not in ("name", "shape")}
+            options |= {"part": part} if kind == "split" else {}
             if signal := RULES[kind](name, shape, *operands, **options):
                 return signal
         if kind in ("mul", "div", "dot_general") and signals[1:] and function == kind:
             function = "product"
+        if place and self.latest.startswith(f"{place}/"):  # it has no scope of its own
+            name = f"{place} after {self.latest}"
         inputs = tuple(signal.operation for signal in signals)
         unsupported = Operation("unsupported", name, shape, inputs, {"function": function})
         return Signal(unsupported, shape, in_order(shape))

@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+import os
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -142,6 +143,7 @@ def _in_onnx_runtime(model: Any, name: str, x: np.ndarray) -> Any:
     """Without ONNX Runtime, or for a file that it cannot run in float32, our own operators."""
     image = _inputs(model)[0]
     if importlib.util.find_spec("onnxruntime") and image.type.tensor_type.elem_type == FLOATS[0]:
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # or it reports this use to Microsoft
         import onnxruntime
 
         options = onnxruntime.SessionOptions()
