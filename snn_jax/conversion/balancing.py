@@ -88,7 +88,7 @@ def balance_thresholds(
 
 def paper_thresholds(thresholds: Sequence[Array]) -> np.ndarray:
     """v[l] = θ[l] / θ[l−1], for spikes of weight 1. Channels' thresholds are averaged."""
-    theta = np.array([np.mean(threshold) for threshold in thresholds], np.float64)
+    theta = np.array([np.asarray(threshold, np.float64).mean() for threshold in thresholds])
     return theta / np.concatenate([[1.0], theta[:-1]])
 
 

@@ -112,7 +112,8 @@ def resize_and_crop(image: np.ndarray, preprocessing: Preprocessing) -> np.ndarr
     if scaled.prod() > MAX_SCALED_PIXELS:  # a strip; scaling only its centre rounds otherwise
         box = np.concatenate([corner, corner + target]) * np.tile(size / scaled, 2)
         return resize_box(image, (box[1], box[0], box[3], box[2]), preprocessing)
-    whole = resize_box(image, (0, 0, *image.shape[1::-1]), Preprocessing(*scaled.tolist(), 0))
+    uncut = dataclasses.replace(preprocessing, height=int(scaled[0]), width=int(scaled[1]))
+    whole = resize_box(image, (0, 0, image.shape[1], image.shape[0]), uncut)
     return whole[top : top + height, left : left + width].copy()
 
 

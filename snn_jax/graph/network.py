@@ -70,7 +70,7 @@ class Network:
     def init(self, seed: int = 0) -> Weights:
         """Random weights. A stored graph has no initialisers, so its kernels get He's."""
         if isinstance(self.module, Graph):
-            return random_weights(self.module, seed)
+            return random_weights(self.graph, seed)
         draw = partial(tracing.initialise, self.module, self.image_shape)
         weights = jax.jit(draw)(jax.random.key(seed))
         if not (self.batch_norm or self.levels):
@@ -96,11 +96,12 @@ class Network:
 
 
 def random_weights(graph: Graph, seed: int) -> Weights:
-    """He's kernels, biases near 0, and anything else near 1."""
+    """He's kernels, biases and log thresholds near 0, and anything else near 1."""
     random = np.random.default_rng(seed)
 
-    def draw(name: str, shape: tuple[int, ...]) -> np.ndarray:
+    def draw(path: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray:
+        name = "bias" if path[0] == editing.LOG_THRESHOLDS else path[-1]
         spread = math.sqrt(2 / math.prod(shape[:-1])) if name == "kernel" else 0.01
         return np.asarray(random.normal(name not in ("kernel", "bias"), spread, shape), np.float32)
 
-    return unflatten_dict({path: draw(path[-1], shape) for path, shape in graph.weights.items()})
+    return unflatten_dict({path: draw(path, shape) for path, shape in graph.weights.items()})

@@ -38,8 +38,8 @@ def read_state_dict(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         raise InputError(
             f"{path} holds a {type(state).__name__}, not named tensors; save model.state_dict()."
         )
-    named = _without_prefixes(state, path)
-    if named.pop("thresholds", content.get("thresholds")) is not None:
+    named = _without_prefixes({k: x for k, x in state.items() if k != "thresholds"}, path)
+    if state.get("thresholds", content.get("thresholds")) is not None:
         logger.info("%s holds thresholds. They are not used: thresholds are balanced anew.", path)
     return {name: _to_array(value, name, path) for name, value in named.items()}
 

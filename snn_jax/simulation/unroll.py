@@ -120,7 +120,7 @@ def unroll(
 
         def pool(place: int, inputs: Array) -> Array:
             inputs = _only_at(now < stop, _unfold(inputs, block, batch)).astype(jnp.float32)
-            maximum = partial(network.graph.nodes[place].layer.apply, {})
+            maximum: Any = partial(network.graph.nodes[place].layer.apply, {})
             pools[place], outputs = pooling.max_pool(pools[place], inputs, maximum)
             return fold(outputs).astype(x.dtype)
 

@@ -19,6 +19,15 @@ def test_crop_flip_gives_every_shift_and_mirror_and_nothing_else():
     assert {view.tobytes() for view in views} == expected
 
 
+def test_shift_flip_mirrors_each_image_in_every_other_epoch(tiny_dataset):
+    split = tiny_dataset.train.subset(1, seed=0)
+    padded = np.pad(split.read([0])[0], ((2, 2), (2, 2), (0, 0)), "reflect")
+    shifts = {padded[i : i + 14, j : j + 14].tobytes() for i in range(5) for j in range(5)}
+    batches = train_batches(split, 1, seed=0, augmentation="shift_flip")
+    views = [next(batches)[0][0][:, :: (-1) ** epoch] for epoch in range(200)]
+    assert {view.tobytes() for view in views} == shifts
+
+
 def test_resized_crops_span_the_usual_areas_and_shapes():
     rows, columns = np.mgrid[:200, :200]
     coordinates = np.stack([rows, columns, rows], axis=-1).astype(np.uint8)

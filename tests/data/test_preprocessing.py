@@ -7,7 +7,7 @@ from PIL import Image
 
 from snn_jax.data import Preprocessing, load_dataset, read_images
 from snn_jax.data.files import find_images
-from snn_jax.data.preprocessing import conform_images
+from snn_jax.data.preprocessing import conform_images, resize_and_crop
 from snn_jax.errors import InputError
 
 
@@ -32,6 +32,29 @@ def test_larger_images_are_scaled_and_then_cropped():
     scaled = np.asarray(Image.fromarray(image).resize((24, 16), Image.Resampling.BILINEAR))
     views = conform_images(image[None], Preprocessing(14, 14, 3, 0.875))
     np.testing.assert_array_equal(views[0], scaled[1:15, 5:19])
+
+
+@pytest.mark.parametrize(
+    ("size", "scaled", "corner"),
+    [
+        ((256, 343), (256, 343), (16, 60)),  # 59.5 rounds to even, and so does 58.5
+        ((375, 500), (256, 341), (16, 58)),
+        ((500, 333), (384, 256), (80, 16)),
+        ((300, 401), (256, 342), (16, 59)),
+        ((281, 500), (256, 455), (16, 116)),  # 455.5 is cut off, not rounded
+    ],
+)
+def test_sizes_round_as_in_torchvision(size, scaled, corner):
+    image = noise(*size, 3)
+    whole = np.asarray(Image.fromarray(image).resize(scaled[::-1], Image.Resampling.BILINEAR))
+    (view,) = conform_images(image[None], Preprocessing(224, 224, 3, 0.875))
+    np.testing.assert_array_equal(view, whole[corner[0] :, corner[1] :][:224, :224])
+
+
+def test_a_thin_strip_is_not_scaled_whole():
+    strip = np.broadcast_to(np.arange(200, dtype=np.uint8).repeat(500)[:, None], (5, 100_000, 1))
+    view = resize_and_crop(strip, Preprocessing(224, 224, 1))
+    assert view.shape == (224, 224, 1) and set(np.unique(view)) == {99, 100}
 
 
 def test_matching_images_are_left_alone():

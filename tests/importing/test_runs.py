@@ -71,7 +71,7 @@ def test_unsplit_images_of_another_size_and_some_of_the_classes(config, tiny_con
     assert np.mean(run.predict(colour).argmax(1) == labels + 3) > 0.85
     assert run.snn.thresholds[2].max() <= 6
     assert snn_jax.train_and_evaluate(config, tmp_path / "run") == results
-    with pytest.raises(InputError, match="snn.neuron=binary"):
+    with pytest.raises(InputError, match="neuron=binary"):
         snn_jax.to_nir(run.network, run.snn, run.simulation)
 
 

@@ -1,6 +1,8 @@
 import functools
+import json
 import logging
 import os
+import re
 import sys
 
 import jax
@@ -10,6 +12,7 @@ import torch
 from safetensors.torch import save_file
 from torch import nn
 
+import snn_jax
 from snn_jax.errors import InputError
 from snn_jax.graph.ann import ann_logits
 from snn_jax.graph.network import Network
@@ -108,12 +111,17 @@ def path(tmp_path):
     return tmp_path / "weights.pth"
 
 
-@pytest.mark.parametrize("prefix", ["", "module."])
+@pytest.mark.parametrize(
+    "prefix", ["", "module.", "_orig_mod.", "model._orig_mod.", "features.module."]
+)
 @pytest.mark.parametrize("wrapped", [False, True])
 @pytest.mark.parametrize("thresholds", [False, True])
 def test_the_authors_layout(path, caplog, prefix, wrapped, thresholds):
     model = torch_vgg()
-    content = {prefix + name: tensor for name, tensor in model.state_dict().items()}
+    content = {
+        name.replace("features.", prefix) if "features" in prefix else prefix + name: tensor
+        for name, tensor in model.state_dict().items()
+    }
     if wrapped:
         content = {"state_dict": content, "accuracy": 0.9, "epoch": 3, "optimizer": {"state": {}}}
     torch.save(content | ({"thresholds": [torch.tensor(2.0), 0.5]} if thresholds else {}), path)
@@ -234,3 +242,71 @@ def test_a_missing_package_names_the_extra(path, monkeypatch, save, package):
     save(torch_vgg().state_dict(), path)
     monkeypatch.setitem(sys.modules, package, None)
     assert "snn-jax[pytorch]" in refusal(path)
+
+
+def assert_imports(model, source, shape=(27, 32, 3)):
+    network, weights = snn_jax.import_network(source, shape, IMAGENET_MEAN, IMAGENET_STD)
+    images = np.random.default_rng(0).integers(0, 256, (3, *shape), np.uint8)
+    x = torch.tensor((images / 255 - IMAGENET_MEAN) / IMAGENET_STD).float().permute(0, 3, 1, 2)
+    np.testing.assert_allclose(compiled(network)(weights, images), model(x).detach(), atol=1e-4)
+
+
+def test_a_cifar_resnet_is_known_by_its_tensors(path, caplog):
+    class OptionA(nn.Module):
+        def forward(self, x):
+            return nn.functional.pad(x[:, :, ::2, ::2], (0, 0, 0, 0, 32, 32))
+
+    model = torch_resnet((1, 1), False)
+    model.conv1, model.maxpool = nn.Conv2d(3, 64, 3, 1, 1, bias=False), nn.Identity()
+    model.layer2[0].downsample = OptionA()
+    state = {f"module.{k}".replace("fc", "linear"): x for k, x in model.state_dict().items()}
+    torch.save({"net": state, "acc": 0.9}, path)
+    assert_imports(model, path, (8, 8, 3))
+    assert "is assumed" in caplog.text
+    torch.save(state | {"layer1.0.se.weight": torch.ones(1)}, path)
+    with pytest.raises(InputError, match=r"layer1.0.se.weight, unlike a ResNet.*onnx.export"):
+        snn_jax.import_network(path, (8, 8, 3))
+
+
+def test_a_transformers_folder(tmp_path):
+    def theirs(name):
+        name = re.sub(r"^(conv|bn)1", r"resnet.embedder.embedder.<\1>", name)
+        name = re.sub(
+            r"^layer(\d)", lambda m: f"resnet.encoder.stages.{int(m[1]) - 1}.layers", name
+        )
+        name = re.sub(r"(conv|bn)(\d)", lambda m: f"layer.{int(m[2]) - 1}.<{m[1]}>", name)
+        name = name.replace("downsample.0", "shortcut.<conv>").replace(
+            "downsample.1", "shortcut.<bn>"
+        )
+        return (
+            name.replace("<conv>", "convolution")
+            .replace("<bn>", "normalization")
+            .replace("fc", "classifier.1")
+        )
+
+    model = torch_resnet((1, 1), True)
+    save_file({theirs(k): x for k, x in model.state_dict().items()}, tmp_path / "model.safetensors")
+    (tmp_path / "config.json").write_text(json.dumps({"model_type": "resnet"}))
+    assert_imports(model, tmp_path)
+    (tmp_path / "config.json").write_text(json.dumps({"architecture": "resnet50_gn"}))
+    with pytest.raises(InputError, match=r"holds a resnet50_gn.*module="):
+        snn_jax.import_network(tmp_path)
+
+
+def test_a_run_says_what_it_assumed_of_a_vgg(path, tiny_run, tiny_config, tmp_path):
+    w = jax.tree.map(torch.tensor, snn_jax.load(tiny_run).snn.weights)
+    hidden = w["Dense_0"]["kernel"].reshape(49, 4, 16).permute(2, 1, 0).flatten(1)
+    state = {"features.0.weight": w["Conv_0"]["kernel"].permute(3, 2, 0, 1)}
+    state |= {"classifier.0.weight": hidden, "classifier.3.weight": w["readout"]["kernel"].T}
+    torch.save(state, path)
+    tiny_config.finetune.epochs = 0
+    for field in "checkpoint", "init":
+        tiny_config.ann.update({"checkpoint": None, "epochs": 0, field: str(path)})
+        results = snn_jax.train_and_evaluate(tiny_config, tmp_path / field)
+        assert results["ann"]["accuracy"] > 0.85
+        assert "average pools, data.mean=0.0 and data.std=1.0 are assumed" in results["warnings"][0]
+    torch.save(state | {"features.0.bias": torch.ones(4)}, path)
+    for name in "vgg", "pretrained":
+        tiny_config.model.name = name
+        with pytest.raises(InputError, match=r"as module=, or save it with torch.onnx.export"):
+            snn_jax.train_and_evaluate(tiny_config, tmp_path / "refused")

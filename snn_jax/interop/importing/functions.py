@@ -148,7 +148,7 @@ def _check(imported: Imported, pixels: np.ndarray, expected: np.ndarray, reader:
     network = Network(imported.graph, pixels.shape[1:])  # type: ignore[arg-type]
     logits = np.asarray(jax.jit(lambda w, x: run_ann(network, w, x)[0])(imported.weights, pixels))
     expected, largest = expected[: len(pixels)], np.abs(logits).max() or 1.0
-    if reader.before_softmax is not None:
+    if reader.dropped_softmax:
         # Half precision holds no smaller probability, and float32 no much smaller one.
         least = 1e-4 if reader.half_precision else 1e-30
         logs = expected if expected.min() < 0 else np.log(np.maximum(expected, least))

@@ -43,10 +43,10 @@ def read_folder(folder: Path) -> Card:
     )
     if file.name in _WEIGHTS:
         _check_architecture(folder, config)
-    timm = (
+    timm: Any = (
         config.get("pretrained_cfg") if isinstance(config.get("pretrained_cfg"), dict) else config
     )
-    side = timm.get("input_size") or processor.get("crop_size") or processor.get("size")
+    side: Any = timm.get("input_size") or processor.get("crop_size") or processor.get("size")
     side = list(side.values()) if isinstance(side, dict) else side
     side = side[-1] if side and isinstance(side, list) else side
     mean, std = (plain(timm.get(key) or processor.get(f"image_{key}")) for key in ("mean", "std"))

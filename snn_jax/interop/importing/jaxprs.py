@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -26,7 +26,8 @@ class Reader:
     half_precision: bool = False
     layers: int = 0
     latest: str = "the input"
-    before_softmax: Signal | None = None
+    into_softmax: list[Signal] = field(default_factory=list)
+    dropped_softmax: bool = False
 
     def follow(
         self, closed: Any, arguments: Sequence[Value], scope: str = "", caller: str = ""
@@ -62,7 +63,7 @@ class Reader:
             self.latest = place = place or f"{_LAYERS[kind]}_{self.layers - 1}"
         name, shape = place or f"a node after {self.latest}", result.shape[1:]
         if "softmax" in function:
-            self.before_softmax = self.before_softmax or signals[0]
+            self.into_softmax.append(signals[0])
         elif kind in RULES and result.shape[:1] == (self.batch,):
             options = {k: v for k, v in equation.params.items() if k not in ("name", "shape")}
             options |= {"part": part} if kind == "split" else {}
@@ -78,12 +79,15 @@ class Reader:
 
     def without_softmax(self, output: Signal) -> Signal:
         """The logits, if the network ends in a softmax over them."""
-        logits = self.before_softmax
-        if logits is None or math.prod(logits.shape) != math.prod(output.shape):
-            return output
-        later = set(walk(output.operation)) - set(walk(logits.operation))
-        kinds = {x.options.get("function", x.kind).removeprefix("log_") for x in later}
-        return logits if kinds <= {"softmax", "reshape", "transpose"} else output
+        whole = set(walk(output.operation))
+        for logits in self.into_softmax:
+            later = whole - set(walk(logits.operation))
+            kinds = {x.options.get("function", x.kind).removeprefix("log_") for x in later}
+            same_size = math.prod(logits.shape) == math.prod(output.shape)
+            if same_size and kinds - {"reshape", "transpose"} == {"softmax"}:
+                self.dropped_softmax = True
+                return logits
+        return output
 
 
 def _on_host(value: Any) -> Any:

@@ -84,7 +84,7 @@ def run(model: Any, name: str, x: jax.Array) -> list[Any]:
         raise _damaged(name, error) from error
     values[_inputs(model)[0].name] = x  # type: ignore[assignment]
     opsets = {opset.domain: opset.version for opset in model.opset_import}
-    for node in model.graph.node:
+    for node in _nodes(model):
         try:
             operands = [values[key] if key else None for key in node.input]
             if any(isinstance(operand, jax.Array) for operand in operands):
@@ -102,9 +102,33 @@ def run(model: Any, name: str, x: jax.Array) -> list[Any]:
     return [values[output.name] for output in model.graph.output]
 
 
+def _nodes(model: Any) -> Iterator[Any]:
+    """With one node in place of the three by which PyTorch picks an adaptive pool's windows."""
+    nodes = list(model.graph.node)
+    makers = {key: node for node in nodes for key in node.output}
+
+    def maker(node: Any, kind: str) -> Any:
+        before = node and node.input and makers.get(node.input[0])
+        return before if before and before.op_type == kind else None
+
+    def order(node: Any) -> list[int]:
+        return [axis for attribute in node.attribute for axis in attribute.ints] if node else []
+
+    skipped, fused = set(), {}
+    for node in nodes:
+        first = maker(gather := maker(node, "GatherND"), "Transpose")
+        if (order(first), order(node)) == ([2, 3, 0, 1], [4, 5, 0, 1, 2, 3]):
+            skipped |= {*first.output, *gather.output}
+            inputs = first.input[0], gather.input[1]
+            fused[node.output[0]] = type(node)(
+                op_type="AdaptiveWindows", name=gather.name, input=inputs, output=node.output
+            )
+    return (fused.get("".join(node.output), node) for node in nodes if not skipped & {*node.output})
+
+
 def _offenders(model: Any) -> Iterator[tuple[str, str]]:
     signals = {_inputs(model)[0].name}
-    for node in model.graph.node:
+    for node in _nodes(model):
         count = sum(key in signals for key in node.input)
         foreign = node.domain not in ("", "ai.onnx") or any(a.HasField("g") for a in node.attribute)
         if foreign or (count and node.op_type not in OPERATORS):

@@ -4,6 +4,7 @@ Later opsets turn attributes into inputs of the same name, so one signature serv
 """
 
 import math
+import operator
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -122,6 +123,21 @@ def _gather(x: Array, indices: Any, axis: int = 0) -> Array:
     return jnp.concatenate(parts, axis).reshape(shape)
 
 
+def _windows(x: Array, at: np.ndarray) -> Array:
+    """x[:, :, rows, columns], where `at` [h, i, w, j, 2] has the taps of an adaptive pool."""
+    rows, columns = at[:, :, :1, :1, 0], at[:1, :1, :, :, 1]
+    if np.any(at[..., 0] != rows) or np.any(at[..., 1] != columns):
+        raise ValueError("its indices are not those of a pool")
+    y = _gather(_gather(x, rows.ravel(), 2), columns.ravel(), 3)
+    return y.reshape(*x.shape[:2], *at.shape[:-1])
+
+
+def _where(mask: np.ndarray, x: Any, y: Any) -> Array:
+    kept = np.asarray(mask, np.float32)
+    parts = _arithmetic(operator.mul, x, kept), _arithmetic(operator.mul, y, 1 - kept)
+    return _arithmetic(jnp.add, *parts)
+
+
 def _pad(x: Array, pads: Any, value: Any = None, axes: Any = None, mode: Any = b"constant") -> Any:
     widths = np.zeros((x.ndim, 2), int)
     widths[list(_axes(axes) or range(x.ndim))] = np.reshape(pads, (2, -1)).T
@@ -172,6 +188,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Concat": lambda *xs, axis: jnp.concatenate(xs, axis),
     "Slice": _slice,
     "Gather": _gather,
+    "AdaptiveWindows": _windows,
+    "Where": _where,
     "Split": _split,
     "Pad": _pad,
     "Identity": lambda x: x,

@@ -77,7 +77,7 @@ def to_graph(name: str, output: Operation) -> tuple[Graph, Weights]:
     """The graph that computes `output`, with batch norm folded wherever that is exact."""
     output = reshaped(output, (math.prod(output.shape),))
     if (output.inputs[0] if output.kind == "reshape" else output).kind == "neurons":
-        output = dense(output, "readout", np.eye(*output.shape))  # which sums their spikes
+        output = dense(output, "readout", np.eye(output.shape[0]))  # which sums their spikes
     writer = _Writer()
     places: dict[Operation, int] = {}
     for operation in walk(_rewritten(_rewritten(output, _fold), _pool_first)):

@@ -177,11 +177,19 @@ def _pool(maximum: bool, name: str, shape: Shape, x: Signal, **options: Any) -> 
 
 
 def _reduce(maximum: bool, name: str, shape: Shape, x: Signal, axes: Any, **_: Any) -> Result:
-    """A global pool."""
+    """A global pool, or else a plain sum."""
     size = [n if axis in axes else 1 for axis, n in enumerate((2, *x.shape))]
     kept = tuple(n // window for n, window in zip(x.shape, size[1:], strict=True))
     window = {"window_dimensions": size, "window_strides": size, "padding": [(0, 0)] * len(size)}
     pooled = x if max(size) == 1 else _pool(maximum, name, kept, x, **window)
+    if not (pooled or maximum or 0 in axes):
+        total = _same_order("reduce_sum", name, kept, x, axes=[_place(x, axis) for axis in axes])
+        rest = (
+            n
+            for axis, n in enumerate(total.operation.shape, 1)
+            if axis not in total.operation.options["axes"]
+        )
+        pooled = total._replace(operation=replace(total.operation, shape=tuple(rest)))
     return pooled and pooled.reshaped(shape)
 
 

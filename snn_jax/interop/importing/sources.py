@@ -116,7 +116,7 @@ def open_path(path: Path, scaling: tuple[Any, ...]) -> Source | None:
     source = source._replace(name=path.absolute().name, image_shape=shape)
     if card.scaling and scaling == _UNSET:
         logger.info("Scaling pixels by the mean and std that %s records: %s.", path, card.scaling)
-        source = _rescaled(source, *map(np.array, card.scaling))
+        source = _rescaled(source, *np.broadcast_arrays(*card.scaling))
     return source._replace(class_names=card.class_names)
 
 
@@ -148,7 +148,7 @@ def _is_keras_archive(path: Path) -> bool:
 
 def _rescaled(source: Source, mean: np.ndarray, std: np.ndarray) -> Source:
     """`source` on pixels at the default scaling, which its graph first turns into its own."""
-    scale, shift = np.float32(_UNSET[1] / std), np.float32((_UNSET[0] - mean) / std)
+    scale, shift = np.array([_UNSET[1] / std, (_UNSET[0] - mean) / std], np.float32)
 
     def read(pixels: np.ndarray) -> Imported:
         graph, weights = source.read(pixels * scale + shift)

@@ -10,7 +10,6 @@ from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from snn_jax.kernels.cpu import winograd
@@ -59,7 +58,9 @@ def _suits_winograd(kernel: Array, how: Geometry) -> bool:
 
 def _on_patches(x: Array, kernel: Array, how: Geometry) -> Array:
     x = jnp.pad(x, ((0, 0), *how.padding, (0, 0)))
-    rows, columns = (how.dilation[axis] * np.arange(kernel.shape[axis]) for axis in (0, 1))
+    rows, columns = (
+        range(0, n * step, step) for n, step in zip(kernel.shape, how.dilation, strict=False)
+    )
     (n, h, w, c), steps = x.shape, (1, *how.strides, 1)
     taps = [
         lax.slice(x, (0, i, j, 0), (n, h - rows[-1] + i, w - columns[-1] + j, c), steps)
