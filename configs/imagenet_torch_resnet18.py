@@ -3,7 +3,7 @@
     python -m experiments.main --config=configs/imagenet_torch_resnet18.py \
         --config.ann.checkpoint=model.safetensors
 
-docs/pytorch.md has its accuracy, and where to get the weights.
+docs/importing.md has its accuracy, and where to get the weights.
 """
 
 from ml_collections import ConfigDict

@@ -10,6 +10,7 @@ import pytest
 
 import snn_jax
 from snn_jax import InputError
+from snn_jax.experiment import folders
 from snn_jax.graph.fingerprint import difference
 from snn_jax.models import AvgPool, Conv, Dense, flatten
 
@@ -58,6 +59,26 @@ def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, tmp
         before["hybrid"]["history"],
     )
     assert_predicts_as_it_did(snn_jax.load(folder))
+
+
+def test_format_3_opens_and_resumes_without_the_file_it_imported(tiny_config, tmp_path):
+    folder, expected = fixture("format_3", tmp_path), np.load(FIXTURES / "format_3.npz")
+    config = snn_jax.load(folder).config
+    config.data.path = tiny_config.data.path
+    before = interrupt(folder)
+    assert (
+        snn_jax.train_and_evaluate(config, folder)["hybrid"]["history"]
+        == before["hybrid"]["history"]
+    )
+    for run in snn_jax.load(FIXTURES / "format_3"), snn_jax.load(folder):
+        np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
+
+
+def test_the_fingerprint_keeps_the_crop_of_older_formats():
+    """59.5 columns are left on each side, which they rounded down."""
+    image = np.zeros((256, 343, 1), np.uint8)
+    image[:, 59] = 224
+    assert folders._brightness(image, snn_jax.data.Preprocessing(224, 224, 1, 0.875)) == 1
 
 
 def test_format_1_needs_its_module_until_it_has_resumed_once(tiny_config, tmp_path):

@@ -4,6 +4,7 @@ import shutil
 import pytest
 from PIL import Image
 
+from experiments import compare
 from experiments.benchmark import case, ours, step
 from experiments.studies import from_scratch, noisy_images, surrogates
 
@@ -25,6 +26,14 @@ def test_a_study_ends_in_a_table_and_a_figure(study, first, names, tiny_file, ti
     assert min(map(float, accuracies)) > 70
     with Image.open(tmp_path / "figure.png") as figure:
         assert figure.width > 500
+
+
+def test_the_comparison_draws_the_records_and_marks_what_is_published():
+    (axes,) = compare.draw(by_energy=False).axes
+    lines = {line.get_label(): line.get_xydata().tolist() for line in axes.lines}
+    assert lines["ours: VGG5, direct input"] == [[4, pytest.approx(85.68)]]
+    assert lines["published: Rathi et al., VGG16"] == [[100, 91.13]]
+    assert len(compare.draw(by_energy=True).axes[0].lines) == len(compare.OURS) + 1
 
 
 def test_an_ann_still_classifies_easy_images_under_noise(tiny_run, capsys):

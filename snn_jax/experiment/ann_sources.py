@@ -42,14 +42,18 @@ def find(
         if found := _from_run(source, record, network):
             return found
         raise InputError(f"{source} holds no trained ANN; name a run that has finished that stage.")
-    if network.levels:
-        raise InputError(
-            f"{source} was not trained on a staircase; leave ann.levels unset, "
-            "or give it as ann.init to train it on one."
-        )
+    refuse_levels(source.name, config)
     warnings = [assumed_for_vgg(source, config)] if isinstance(network.module, VGG) else []
     weights = load_weights(source, dataclasses.replace(network, batch_norm=False))
     return Found(weights, Log(finished=True), warnings)
+
+
+def refuse_levels(name: str, config: ConfigDict) -> None:
+    if config.ann.levels and not config.ann.init:
+        raise InputError(
+            f"{name} was not trained on a staircase; leave ann.levels unset, "
+            "or give it as ann.init to train it on one."
+        )
 
 
 def assumed_for_vgg(source: Path, config: ConfigDict) -> str:

@@ -36,9 +36,9 @@ class Taken(NamedTuple):
 
 
 def open_source(
-    config: ConfigDict, folder: Path, module: Any, earlier: folders.Record | None
+    config: ConfigDict, folder: Path, module: Any, earlier: folders.Record | None, stored: bool
 ) -> Source | None:
-    """The trained network to import, unless there is none or the run has stored it already."""
+    """The trained network to import, unless there is none or the run has `stored` its weights."""
     named = config.ann.init or config.ann.checkpoint
     if sources.is_trained(module):
         if named and config.ann.init != FROM_MODULE:
@@ -48,14 +48,15 @@ def open_source(
             )
         return sources.open_model(module)
     path = _named_path(config)
-    if earlier and (run.trained_ann(folder) or run.first_weights(folder)):
+    if earlier and stored:
         if path and path.exists() and "origin" in earlier:
             check_unchanged(folder, earlier, {"name": path.name, "digest": _file_digest(path)})
         return None
     if config.ann.init == FROM_MODULE or (not named and earlier and "origin" in earlier):
         raise InputError("This run starts from a trained model; give it as module=.")
     if not path:
-        return _from_run(config) if config.ann.init else None
+        whole = config.ann.init or (named and module is None and config.model.name == "pretrained")
+        return _from_run(config) if whole else None
     source = sources.open_path(path, (config.data.mean, config.data.std))
     # A state dict is read into the network that the config names.
     is_state_dict = path.is_file() and (source is None or source.warnings)
@@ -74,13 +75,10 @@ def open_source(
 
 def take(source: Source, config: ConfigDict, dataset: Dataset) -> Taken:
     """Import `source`, and match its outputs with the data's classes."""
-    if config.ann.levels and not config.ann.init:
-        raise InputError(
-            f"{source.name} was not trained on a staircase; leave ann.levels unset, "
-            "or give it as ann.init to train it on one."
-        )
     images = dataset.train.read(np.arange(CHECKED_IMAGES) % len(dataset.train))
     graph, weights = sources.read(source, images, (config.data.mean, config.data.std))
+    if editing.LOG_THRESHOLDS not in weights:
+        ann_sources.refuse_levels(source.name, config)
     path = _named_path(config)
     digest = _file_digest(path) if path else _digest(map(np.asarray, jax.tree.leaves(weights)))
     origin = {"name": source.name, "digest": digest}
@@ -109,17 +107,23 @@ def check_unchanged(folder: Path, earlier: folders.Record, origin: dict[str, str
         )
 
 
+def named_run(config: ConfigDict) -> Path | None:
+    """The run folder of `ann.init` or `ann.checkpoint`, if either names one."""
+    named = config.ann.init or config.ann.checkpoint
+    path = folders.local_path(named) if named and config.ann.init != FROM_MODULE else None
+    return path if path and folders.shared_record(path) else None
+
+
 def _named_path(config: ConfigDict) -> Path | None:
     """The file or folder of `ann.init` or `ann.checkpoint`, unless that is a run's."""
     named = config.ann.init or config.ann.checkpoint
     if not named or config.ann.init == FROM_MODULE:
         return None
-    path = folders.local_path(named)
-    return None if folders.shared_record(path) else path
+    return None if named_run(config) else folders.local_path(named)
 
 
 def _from_run(config: ConfigDict) -> Source:
-    folder = folders.local_path(config.ann.init)
+    folder = folders.local_path(config.ann.init or config.ann.checkpoint)
     record = folders.read_record(folder)
     theirs, shape = record["config"], tuple(record["preprocessing"].values())[:3]
     ann_sources.check_same(folder, ann_sources.scalings(theirs, config))

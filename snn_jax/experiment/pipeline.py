@@ -115,7 +115,7 @@ def _leave_stage(weights: Weights) -> None:
 
 def _ann_stage(experiment: Experiment) -> tuple[Weights, Results]:
     config, network, dataset = experiment.config, experiment.network, experiment.dataset
-    saved = None if run.trained_ann(experiment.folder) else run.first_weights(experiment.folder)
+    saved = run.first_weights(experiment.folder)
     weights, log = train_ann(
         network,
         dataset,

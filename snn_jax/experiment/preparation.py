@@ -20,7 +20,7 @@ from snn_jax.simulation.evaluation import evaluate_ann
 from snn_jax.training import warm_start
 from snn_jax.training.loop import Log
 
-CHANCE_EXAMPLES = 200
+CHANCE_EXAMPLES, TOO_FEW = 200, 20  # on fewer images a good network may look like chance
 
 
 class Prepared(NamedTuple):
@@ -41,7 +41,8 @@ def prepare(config: ConfigDict, folder: Path, module: Any) -> Prepared:
     if earlier and "fingerprint" not in earlier:
         raise InputError(f"{folder} was made by snn_jax.save, and has no stages to resume.")
     like, taken = earlier or ann_sources.record_of(config), None
-    if source := imports.open_source(config, folder, module, earlier):
+    stored = bool(run.trained_ann(folder) or run.first_weights(folder))
+    if source := imports.open_source(config, folder, module, earlier, stored):
         dataset = build.dataset(config, earlier, source.image_shape, imported=True)
         taken = imports.take(source, config, dataset)
         if earlier:
@@ -60,12 +61,14 @@ def prepare(config: ConfigDict, folder: Path, module: Any) -> Prepared:
     if earlier and folders.same_images(earlier, record):
         _check_same_network(folder, earlier, network, dataset)
     found = None
-    if not (run.trained_ann(folder) or run.first_weights(folder)):
+    if not stored:
         if source and taken:
-            found = Found(taken.weights, Log(finished=True), list(source.warnings))
+            other = imports.named_run(config)
+            warnings = ann_sources.warnings_of(other, record) if other else list(source.warnings)
+            found = Found(taken.weights, Log(finished=True), warnings)
         else:
             found = ann_sources.find(config, folder, record, network)
-        found = found and _checked(found, config, network, dataset, record)
+        found = found and _checked(found, config, network, dataset)
     # What a later start could not work out again, without the module or the ANN's source.
     method = build.conversion_method(config, network, imported=bool(origin))
     record["method"] = (earlier or {}).get("method") or method
@@ -73,16 +76,12 @@ def prepare(config: ConfigDict, folder: Path, module: Any) -> Prepared:
     return Prepared(record, network, dataset, found)
 
 
-def _checked(
-    found: Found, config: ConfigDict, network: Network, dataset: Dataset, record: folders.Record
-) -> Found:
+def _checked(found: Found, config: ConfigDict, network: Network, dataset: Dataset) -> Found:
     if found.log.history:  # a run has trained it, and judges it again
         return found
-    weights, start = warm_start.completed(network, found.weights, dataset.train), config.ann.init
-    if not start:
+    weights = warm_start.completed(network, found.weights, dataset.train)
+    if not config.ann.init:
         _refuse_at_chance(config, network, weights, dataset)
-    elif start != imports.FROM_MODULE and folders.shared_record(folders.local_path(start)):
-        found.warnings.extend(ann_sources.warnings_of(folders.local_path(start), record))
     return found._replace(weights=weights)
 
 
@@ -91,7 +90,7 @@ def _refuse_at_chance(
 ) -> None:
     images = dataset.train.subset(CHANCE_EXAMPLES, config.seed)
     ann = evaluate_ann(network, weights, images, precision=config.precision)
-    if figures := at_chance(ann, images.labels):
+    if len(images) >= TOO_FEW and (figures := at_chance(ann, images.labels)):
         raise InputError(
             f"The imported ANN is at chance: {figures}. Check that it was trained on pixels scaled "
             f"as (p/255 − {config.data.mean}) / {config.data.std} (data.mean and data.std), and "

@@ -41,24 +41,15 @@ _FOREIGN: dict[Any, str] = {
 }
 
 
-def takes_activation(module: Any) -> bool:
-    if not isinstance(module, nn.Module) or isinstance(module, nn.Sequential):
-        return False
-    signature = inspect.signature(module.__call__)
-    try:
-        signature.bind("x", "activate")
-    except TypeError:
-        return False
-    return not any(
-        "train" in name or name == "deterministic" for name in list(signature.parameters)[1:2]
-    )
-
-
 def check_module(module: Any) -> None:
     if isinstance(module, type):
         raise InputError(f"{module.__name__} is a class; give an instance, {module.__name__}(...).")
-    if takes_activation(module):
-        return
+    try:
+        if isinstance(module, nn.Module) and not isinstance(module, nn.Sequential):
+            inspect.signature(module.__call__).bind("x", "activate")
+            return
+    except TypeError:
+        pass
     raise InputError(
         f"{type(module).__name__} cannot be handed its activation; write a flax.linen.Module from "
         "the layers of snn_jax.models, whose __call__(self, x, activate) calls activate(x) in "

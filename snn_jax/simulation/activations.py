@@ -13,7 +13,7 @@ from snn_jax.graph.running import Weights
 from snn_jax.simulation.batching import images_at_once
 
 MAX_VALUES = 2**24  # of one layer; past this, only some places of its maps are looked at
-NOISE = 1 / 12
+ROUNDING = 1 / 12  # the mean square of an error that is uniform over a step of 1
 FEWEST = 8  # positive activations; a channel with fewer takes its layer's threshold
 
 
@@ -34,15 +34,14 @@ def least_error_thresholds(
 
 
 def least_error(activations: np.ndarray, steps: int) -> float:
-    """The θ that minimises Σ max(0, a − θ)² + NOISE·(θ/T)² over activations a > 0.
+    """The θ that minimises Σ max(0, a − θ)² + (θ/T)²/12 over activations a > 0.
 
-    A low threshold clips, and a high one makes each spike coarse (Li et al., ICML 2021). Rounding
-    alone would make NOISE 1/12, and spikes that arrive unevenly add to it.
+    A low threshold clips, and a high one makes each spike coarse (Li et al., ICML 2021).
     """
     falling = -np.sort(-activations).astype(float)
-    # If the k largest are clipped, θ = their sum / (k + n·NOISE/T²), and the true k maximises that.
+    # If the k largest are clipped, θ = their sum / (k + n/12T²), and the true k maximises that.
     clipped = np.arange(1, len(falling) + 1)
-    return float(np.max(np.cumsum(falling) / (clipped + len(falling) * NOISE / steps**2)))
+    return float(np.max(np.cumsum(falling) / (clipped + len(falling) * ROUNDING / steps**2)))
 
 
 def _thresholds(

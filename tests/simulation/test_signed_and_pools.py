@@ -98,5 +98,5 @@ def test_gradients_follow_the_anns(module, gradient):
 def test_the_least_error_threshold_is_the_minimum(steps):
     values, grid = np.random.default_rng(0).exponential(size=500), np.linspace(0.01, 9, 5000)
     clipping = np.square(np.maximum(values[:, None] - grid, 0)).mean(0)
-    best = grid[np.argmin(clipping + activations.NOISE * (grid / steps) ** 2)]
+    best = grid[np.argmin(clipping + (grid / steps) ** 2 / 12)]
     assert activations.least_error(values, steps) == pytest.approx(best, abs=0.002)

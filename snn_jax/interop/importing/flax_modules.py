@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from snn_jax.graph import tracing
-from snn_jax.graph.checks import takes_activation
 from snn_jax.interop.importing import functions
 from snn_jax.interop.importing.functions import Imported, Source
 
@@ -21,7 +20,11 @@ _EVALUATING |= {"deterministic": True, "use_running_average": True}
 
 def open_linen(bound: nn.Module) -> Source:
     module, variables = bound.unbind()
-    if not takes_activation(module):
+    others = list(inspect.signature(module.__call__).parameters.values())[1:2]
+    required = [
+        p.name for p in others if p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD
+    ]
+    if not set(required) - set(_EVALUATING):  # otherwise it is one of ours, and takes `activate`
         return _source(module, partial(module.apply, variables))
     weights = jax.tree.map(np.asarray, dict(variables["params"]))
     name = type(module).__name__

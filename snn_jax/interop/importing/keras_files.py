@@ -50,7 +50,8 @@ def inspect_file(path: Path) -> Declared | None:
         raise InputError(
             f"{path.name} holds Python code or a class of its own in {printable(', '.join(code))}, "
             "and no code is run from a file. Use Keras's own layers there or, if you trust the "
-            "file, load it yourself with KERAS_BACKEND=jax and give it as module=."
+            "file, load it yourself with KERAS_BACKEND=jax and give it as module=, or export it "
+            "to ONNX."
         )
     configs = (entry["config"] for _, entry in objects if isinstance(entry.get("config"), dict))
     shapes = (config.get("batch_shape") or config.get("batch_input_shape") for config in configs)
