@@ -136,7 +136,7 @@ def test_a_folder_that_is_not_this_runs_is_left_alone(copy, tiny_config, tmp_pat
 @pytest.mark.parametrize(
     ("section", "changes", "expected"),
     [
-        ("model", {"features": (4, "A", "A", "A", "A")}, "too small to pool"),
+        ("model", {"features": (4, "A", "A", "A", "A")}, "too small for its window"),
         ("model", {"hidden": (17,)}, "Dense_0.kernel is (196, 16) there and (196, 17) here"),
         ("data", {"std": 0.3}, "Poisson input cannot"),
         ("data", {"mean": 0.1}, "data.mean is 0.0 there and 0.1 here"),
@@ -198,13 +198,13 @@ def test_collapsed_finetuning_stops_and_is_not_called_fine_tuned(tiny_run, tiny_
 
 def test_a_long_run_on_a_cpu_says_so_first(tiny_config, tiny_dataset, caplog):
     network = build.network(tiny_config, (14, 14, 1), tiny_dataset.class_names, None)
-    forecast.announce(tiny_config, network, tiny_dataset)
+    forecast.announce(tiny_config, network, tiny_dataset, trains_ann=True)
     assert not caplog.text
     tiny_config.ann.epochs = 10**9
     macs = (3 * 14 - 2) ** 2 * 4 + 196 * 16 + 16 * 3
-    flop = forecast.flop(tiny_config, network, tiny_dataset)
+    flop = forecast.flop(tiny_config, network, tiny_dataset, trains_ann=True)
     assert flop == pytest.approx(6 * macs * 160 * 10**9)
-    forecast.announce(tiny_config, network, tiny_dataset)
+    forecast.announce(tiny_config, network, tiny_dataset, trains_ann=True)
     assert "no GPU or TPU" in caplog.text and re.search(
         r"roughly \d\S* (minutes|hours|days)", caplog.text
     )

@@ -48,6 +48,13 @@ class Dataset:
         train, validation, test = map(relabel, (self.train, self.validation, self.test))
         return Dataset(train, validation, test, class_names, self.preprocessing)
 
+    def with_channels(self, channels: int) -> "Dataset":
+        """The same pictures in grey or in colour."""
+        new = dataclasses.replace(self.preprocessing, channels=channels)
+        splits = self.train, self.validation, self.test
+        train, validation, test = (dataclasses.replace(x, preprocessing=new) for x in splits)
+        return Dataset(train, validation, test, self.class_names, new)
+
 
 def load_dataset(
     *,

@@ -19,13 +19,12 @@ from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.interop import pytorch
 from snn_jax.interop.importing import sources
-from snn_jax.interop.importing.functions import Imported, Source
+from snn_jax.interop.importing.functions import BATCH, Imported, Misfit, Source
 from snn_jax.models.standard_resnet import STANDARD_RESNETS
 
 logger = logging.getLogger(__name__)
 
 FROM_MODULE = "module"  # as ann.init
-CHECKED_IMAGES = 2
 
 
 class Taken(NamedTuple):
@@ -75,8 +74,7 @@ def open_source(
 
 def take(source: Source, config: ConfigDict, dataset: Dataset) -> Taken:
     """Import `source`, and match its outputs with the data's classes."""
-    images = dataset.train.read(np.arange(CHECKED_IMAGES) % len(dataset.train))
-    graph, weights = sources.read(source, images, (config.data.mean, config.data.std))
+    (graph, weights), dataset = _read(source, config, dataset)
     if editing.LOG_THRESHOLDS not in weights:
         ann_sources.refuse_levels(source.name, config)
     path = _named_path(config)
@@ -120,6 +118,21 @@ def _named_path(config: ConfigDict) -> Path | None:
     if not named or config.ann.init == FROM_MODULE:
         return None
     return None if named_run(config) else folders.local_path(named)
+
+
+def _read(source: Source, config: ConfigDict, dataset: Dataset) -> tuple[Imported, Dataset]:
+    """A network that does not declare its input may want grey pictures in colour, or the reverse."""
+    scaling, own = (config.data.mean, config.data.std), dataset.preprocessing.channels
+    options = {1: [1, 3], 3: [3, 1]}.get(own, [own])
+    misfits = []
+    for channels in [n for n in options if {*map(np.size, scaling)} <= {1, n}] or [own]:
+        dataset = dataset.with_channels(channels)
+        try:
+            images = dataset.train.read(np.arange(BATCH) % len(dataset.train))
+            return sources.read(source, images, scaling), dataset
+        except Misfit as misfit:
+            misfits.append(misfit)
+    raise misfits[0]
 
 
 def _from_run(config: ConfigDict) -> Source:

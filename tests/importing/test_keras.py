@@ -66,6 +66,17 @@ def small(keras, *middle):
     return keras.Sequential([*ends, *middle, keras.layers.Flatten(), keras.layers.Dense(3)])
 
 
+def test_a_depthwise_layer_as_keras_2_saved_it(keras, same_logits, tmp_path):
+    model = small(keras, keras.layers.DepthwiseConv2D(3, activation="relu6"))
+    model.save(path := tmp_path / "model.h5")
+    with h5py.File(path, "a") as file:
+        config = file.attrs["model_config"]
+        file.attrs["model_config"] = config.replace(
+            '"depth_multiplier"', '"groups": 1, "depth_multiplier"'
+        )
+    same_logits(path, lambda x: model.predict(x, verbose=0), (8, 8, 3))
+
+
 def test_another_backend_is_left_as_it_is():
     code = """
 import keras, numpy as np, snn_jax

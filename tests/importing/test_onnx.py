@@ -104,6 +104,12 @@ def test_moving_data_about(same_logits, path, ending):
     same_logits(b.save(y, path), b.reference(y), (8, 8, 3))
 
 
+def test_a_batch_that_only_a_reshape_fixes(same_logits, path):
+    b = Builder(["n", 3, 8, 8])
+    y = b("MatMul", b("Reshape", b("Relu", b.conv("x", 4, (3, 3))), [1, -1]), b.normal(144, 3))
+    same_logits(b.save(y, path), b.reference(y), (8, 8, 3))
+
+
 def test_channels_last_in_an_old_opset(same_logits, path):
     b = Builder(["n", 6, 7, 3], opset=9)
     x = b.conv(b("Transpose", "x", perm=[0, 3, 1, 2]), 4, (3, 3))

@@ -4,13 +4,15 @@ import json
 import shutil
 import sys
 
+import flax.linen as nn
+import jax
 import numpy as np
 import pytest
 from onnx_builder import Builder
 
 import snn_jax
 from snn_jax import InputError
-from snn_jax.experiment import pipeline
+from snn_jax.experiment import pipeline, preparation
 from snn_jax.graph.ann import ann_logits
 from snn_jax.report import summary
 from snn_jax.training import batch_norm, warm_start
@@ -123,6 +125,15 @@ def test_a_trained_module_is_used_as_it_is(tiny_run, tiny_config, tmp_path):
     with pytest.raises(InputError, match="began from other weights"):
         other = run.network.module.bind({"params": run.network.init()})
         snn_jax.train_and_evaluate(tiny_config, tmp_path, other)
+
+
+def test_grey_pictures_for_a_module_that_takes_colour(config, tmp_path):
+    model = nn.Sequential([nn.Conv(4, (3, 3)), nn.relu, lambda x: x.mean((1, 2)), nn.Dense(7)])
+    module = model.bind(model.init(jax.random.key(0), np.zeros((1, 14, 14, 3))))
+    config.ann.update(checkpoint=None, init="module")
+    _, network, dataset, found = preparation.prepare(config, tmp_path, module)
+    assert dataset.test.read([0]).shape[1:] == network.image_shape == (14, 14, 3)
+    assert (network.classes, found.weights["readout_1"]["kernel"].shape) == (3, (4, 3))
 
 
 def test_training_on_with_batch_norm_starts_from_the_same_function(onnx_file, tiny_dataset):

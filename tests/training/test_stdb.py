@@ -39,7 +39,7 @@ def golden_inputs(steps):
 
 
 def test_golden_readout(each_platform):
-    snn, rest = golden_snn(), unroll.at_rest(GOLDEN_NETWORK, 3)
+    snn, rest = golden_snn(), unroll.at_rest(GOLDEN_NETWORK, Simulation(20), 3)
     carry, _ = unroll.unroll(GOLDEN_NETWORK, snn, Simulation(20), golden_inputs, rest)
     reference.assert_close(carry.readout / snn.thresholds[-1], GOLDEN["potential"])
 
@@ -122,7 +122,7 @@ def test_gradient_matches_the_step_by_step_reference(case):
 
 def test_only_spikes_over_the_budget_are_penalised():
     counts = jnp.array([[1.0, 0, 0], [4, 2, 0]]), jnp.array([[1.0], [6]])  # 0.5 and 3 per neuron
-    carry = unroll.Carry(tuple(State(n, n, spike_count=n) for n in counts), jnp.zeros((2, 2)))
+    carry = unroll.Carry(tuple(State(n, n, spike_count=n) for n in counts), jnp.zeros((2, 2)), {})
     rule = Rule(spike_penalty=5.0, spike_budget=1.0)
     losses = bptt.loss(carry, jnp.eye(2), jnp.zeros(()), 10, rule)
     np.testing.assert_allclose(losses, np.log(2) + np.array([0, 5 * (3 - 1) / 10]), rtol=1e-6)
@@ -171,7 +171,10 @@ def test_inference_has_the_references_spikes_in_any_batch(network, simulation):
 def test_bfloat16_keeps_float32_state_and_tracks_the_float32_gradient():
     snn, images, _, keys = arguments = problem(WIDE_VGG)
     short = Simulation(16, precision="bfloat16")
-    inputs, rest = unroll.encode(WIDE_VGG, short, images, keys), unroll.at_rest(WIDE_VGG, BATCH)
+    inputs, rest = (
+        unroll.encode(WIDE_VGG, short, images, keys),
+        unroll.at_rest(WIDE_VGG, short, BATCH),
+    )
     carry, _ = jax.eval_shape(lambda: unroll.unroll(WIDE_VGG, snn, short, inputs, rest))
     assert {carry.readout.dtype, *(s.charge.dtype for s in carry.layers)} == {np.dtype("float32")}
     actual, expected = (

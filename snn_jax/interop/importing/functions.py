@@ -27,6 +27,10 @@ BATCH = 2  # with one image, a mix of images would not show
 Declared = Sequence[int | None]  # an input's shape for one image, with None where it is free
 
 
+class Misfit(InputError):
+    """The network does not take images of this shape."""
+
+
 class Imported(NamedTuple):
     graph: Graph
     weights: Weights
@@ -47,10 +51,11 @@ class Layout(NamedTuple):
 
     axes: tuple[int, ...]
     shape: Shape
+    batch: int = BATCH
 
-    def of(self, pixels: np.ndarray, batch: int) -> np.ndarray:
+    def of(self, pixels: np.ndarray) -> np.ndarray:
         moved = pixels.transpose(0, *np.add(self.axes, 1))
-        return np.resize(moved, (batch, *self.shape))
+        return np.resize(moved, (self.batch, *self.shape))
 
 
 def layouts(image: Shape, channels_first: bool, declared: Declared | None = None) -> list[Layout]:
@@ -91,19 +96,18 @@ def read_function(
     pixels: np.ndarray,
     candidates: Sequence[Layout],
     reference: Callable[[np.ndarray], Any] | None = None,
-    batch: int = BATCH,
 ) -> Imported:
     """The graph of `function`, whose logits for `pixels` must be `reference`'s, or its own."""
     readings, errors = [], []
     for layout in candidates:
         try:
-            closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((batch, *layout.shape), "f4"))
+            closed = jax.make_jaxpr(function)(layout.of(pixels))
         except InputError:
             raise
         except Exception as error:  # another framework's code fails on a shape in any way
             errors.append(error)
             continue
-        reader = Reader(batch)
+        reader = Reader(layout.batch)
         readings.append((_logits(name, reader, closed, pixels.shape[1:], layout), layout, reader))
         if not _detours(readings[-1][0]):
             break
@@ -114,15 +118,16 @@ def read_function(
         raise unconvertible(name, ((x.name, x.options["function"]) for x in offenders))
     imported = Imported(*to_graph(name, output))
     with jax.default_matmul_precision("highest"):
-        expected = jax.tree.leaves((reference or jax.jit(function))(layout.of(pixels, batch)))[0]
-        _check(imported, pixels[:batch], np.asarray(expected, float).reshape(batch, -1), reader)
+        expected = jax.tree.leaves((reference or jax.jit(function))(layout.of(pixels)))[0]
+        expected = np.asarray(expected, float).reshape(layout.batch, -1)
+        _check(imported, pixels[: layout.batch], expected, reader)
     return imported
 
 
-def misfit(name: str, image: Shape, cause: object) -> InputError:
-    return InputError(
-        f"{name} does not run on images of {'×'.join(map(str, image))} ({printable(cause)}); give "
-        "data with the channels that it was trained on, and set data.image_size to its size."
+def misfit(name: str, image: Shape, cause: object) -> Misfit:
+    return Misfit(
+        f"{name} does not run on images of {'×'.join(map(str, image))} ({printable(cause)}); "
+        "set data.image_size to the size that it was trained on."
     )
 
 

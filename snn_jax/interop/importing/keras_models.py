@@ -75,14 +75,26 @@ def _read_file(path: Path, name: str, pixels: np.ndarray) -> Imported:
         with path.open("rb") as file:
             copy = Path(folder, "model.keras" if file.read(2) == b"PK" else "model.h5")
         copy.write_bytes(path.read_bytes())
+        older = _of_keras_2() if copy.suffix == ".h5" else None
         try:
-            model = keras.saving.load_model(copy, compile=False, safe_mode=True)
+            model = keras.saving.load_model(copy, older, compile=False, safe_mode=True)
         except Exception as error:  # each layer's constructor has its own
             raise InputError(
                 f"Keras cannot load {name} ({printable(error)}); export it to ONNX from the "
                 "version of Keras that saved it."
             ) from error
     return _read(model, name, pixels)
+
+
+def _of_keras_2() -> dict[str, type]:
+    """Keras 2 saved this layer with a `groups` of 1, which Keras 3 refuses."""
+    import keras
+
+    class DepthwiseConv2D(keras.layers.DepthwiseConv2D):
+        def __init__(self, groups: int = 1, **options: Any) -> None:
+            super().__init__(**options)
+
+    return {"DepthwiseConv2D": DepthwiseConv2D}
 
 
 def _in_own_process(path: Path, name: str, pixels: np.ndarray, folder: Path) -> Imported:

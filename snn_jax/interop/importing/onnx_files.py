@@ -35,7 +35,8 @@ def open_onnx(path: Path) -> Source:
             cause = f"its input is {'×'.join(str(n or 'any') for n in declared)}"
             raise functions.misfit(path.name, pixels.shape[1:], cause)
         reference = partial(_in_onnx_runtime, model, path.name)
-        how = pixels, candidates, reference, batch or functions.BATCH
+        sizes = [batch] if batch else [functions.BATCH, 1]  # a reshape may fix it after all
+        how = pixels, [x._replace(batch=n) for n in sizes for x in candidates], reference
         return functions.read_function(path.name, partial(run, model, path.name), *how)
 
     return Source(path.name, read, functions.picture_shape(declared))

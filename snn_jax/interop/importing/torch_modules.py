@@ -34,7 +34,7 @@ def open_module(module: Any) -> Source:
 
     def read(pixels: np.ndarray) -> Imported:
         layout = _first_that_runs(name, logits, pixels)
-        example = torch.from_numpy(layout.of(pixels, functions.BATCH))
+        example = torch.from_numpy(layout.of(pixels))
         traceable = not isinstance(module, torch.jit.ScriptModule)
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
             path = Path(folder, "model.onnx")
@@ -56,7 +56,7 @@ def _first_that_runs(name: str, logits: Callable, pixels: np.ndarray) -> Layout:
     errors: list[object] = []
     for layout in functions.layouts(pixels.shape[1:], channels_first=True):
         try:
-            shape = logits(layout.of(pixels, functions.BATCH)).shape
+            shape = logits(layout.of(pixels)).shape
         except Exception as error:  # the user's code
             errors.append(error)
             continue
