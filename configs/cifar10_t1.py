@@ -17,7 +17,7 @@ from snn_jax import load_config
 def get_config() -> ConfigDict:
     config = load_config("cifar10_t4")
     config.ann.update(init="runs/cifar10_t4", levels=1, epochs=4)
-    config.ann.update(learning_rate=5e-3, weight_decay=0.1)
+    config.ann.update(learning_rate=7e-3, weight_decay=0.1)
     config.snn.timesteps = 1
     config.finetune.epochs = 0
     return config

@@ -121,7 +121,7 @@ def _named_path(config: ConfigDict) -> Path | None:
 
 
 def _read(source: Source, config: ConfigDict, dataset: Dataset) -> tuple[Imported, Dataset]:
-    """A network that does not declare its input may want grey pictures in colour, or the reverse."""
+    """Where a source does not declare its input, it may take grey as colour, or the reverse."""
     scaling, own = (config.data.mean, config.data.std), dataset.preprocessing.channels
     options = {1: [1, 3], 3: [3, 1]}.get(own, [own])
     misfits = []

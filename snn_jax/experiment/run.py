@@ -54,12 +54,13 @@ def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Ru
     """Open a finished run, from the graph that it stores.
 
     Only a folder of format 1 that trained your own `module` needs that module again. Where one is
-    given, it must be the network that was trained.
+    given, it must be the network that was trained; an imported run ignores it.
     """
     folder = folders.local_path(workdir)
     record = folders.read_record(folder)
     config, preprocessing = record["config"], Preprocessing(**record["preprocessing"])
     names = tuple(record["class_names"])
+    module = None if "origin" in record else module
     stored = folders.stored_graph(folder, record, module)
     network = build.network(config, preprocessing.shape, names, stored or module)
     folders.check_same_network(folder, record, network)

@@ -18,7 +18,7 @@ from snn_jax.simulation import arguments, evaluation
 from snn_jax.training import batch_norm, batches, loop, optimizers, steps, warm_start
 from snn_jax.training.dense_as_conv import twin, write_out
 
-CLIPPING = 0.6  # the share of training from random weights in which a staircase only clips
+WARM_START = 0.7  # where trained weights enter the schedule of `levels_at`
 
 
 def train_ann(
@@ -74,9 +74,8 @@ def train_ann(
         with closing(batches.batches(*how, start)) as source:
             for step, batch in enumerate(source, start):
                 if network.levels:
-                    progress = step / plan.steps
-                    progress = progress if init is None else CLIPPING + (1 - CLIPPING) * progress
-                    levels = levels_at(progress, network.levels)
+                    begin = 0.0 if init is None else WARM_START
+                    levels = levels_at(begin + (1 - begin) * step / plan.steps, network.levels)
                     batch = batch._replace(levels=np.full(len(batch.keys), levels, np.float32))
                 yield batch
 
@@ -114,6 +113,6 @@ def levels_at(progress: float, levels: int) -> int:
     >>> [levels_at(progress, levels=1) for progress in (0.0, 0.5, 0.65, 0.75, 0.85)]
     [0, 0, 4, 2, 1]
     """
-    if progress < CLIPPING:
+    if progress < 0.6:
         return 0
     return max(levels, 4 if progress < 0.7 else 2 if progress < 0.8 else 1)
