@@ -77,7 +77,7 @@ def draw(by_energy: bool) -> Figure:
 
 
 def _name_steps(axes: Axes, point: Point) -> None:
-    place, offset = (point.energy[-1], point.accuracy), (5, -10)
+    place, offset = (point.energy[-1], point.accuracy), (-12, 6)
     axes.annotate(f"T={point.timesteps}", place, offset, textcoords="offset points", fontsize=8)
 
 
