@@ -40,12 +40,8 @@ class Dataset:
     def among(self, class_names: tuple[str, ...]) -> "Dataset":
         """The same images, labelled by places in `class_names`, which include this data's."""
         labels = np.array([class_names.index(name) for name in self.class_names], np.int32)
-
-        def relabel(split: Split) -> Split:
-            images = dataclasses.replace(split.originals, labels=labels[split.originals.labels])
-            return dataclasses.replace(split, originals=images, class_names=class_names)
-
-        train, validation, test = map(relabel, (self.train, self.validation, self.test))
+        splits = self.train, self.validation, self.test
+        train, validation, test = (split.relabelled(labels, class_names) for split in splits)
         return Dataset(train, validation, test, class_names, self.preprocessing)
 
     def with_channels(self, channels: int) -> "Dataset":

@@ -50,6 +50,11 @@ class Split:
         """Draws min(count, N) images evenly across classes. Any prefix of them is even too."""
         return dataclasses.replace(self, rows=self.rows[draw_evenly(self.labels, count, seed)])
 
+    def relabelled(self, labels: np.ndarray, class_names: tuple[str, ...] | None) -> "Split":
+        """The same images, with `labels[i]` in place of each label i."""
+        originals = dataclasses.replace(self.originals, labels=labels[self.originals.labels])
+        return dataclasses.replace(self, originals=originals, class_names=class_names)
+
     def _view(self, row: int) -> np.ndarray:
         if self.cache is not None:
             return self.cache.read(row)

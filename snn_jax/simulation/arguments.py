@@ -147,8 +147,7 @@ def _relabel(network: Network, split: Split, outputs: np.ndarray) -> Split:
         )
     if split.originals.labels.max() >= len(outputs):
         raise InputError(f"The data has more classes than the network's {network.classes} outputs.")
-    labelled = dataclasses.replace(split.originals, labels=outputs[split.originals.labels])
-    return dataclasses.replace(split, originals=labelled, class_names=network.class_names)
+    return split.relabelled(outputs, network.class_names)
 
 
 def _outputs_of(network: Network, names: tuple[str, ...]) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Generator
 from contextlib import closing
-from functools import partial
 
 import numpy as np
 import optax
@@ -87,8 +86,9 @@ def train_ann(
         if init is None:
             return batch_norm.with_gains(trained, trained.init(seed))
         weights = warm_start.completed(network, init, dataset.train)
-        unfold = partial(batch_norm.unfold, network, weights, dataset.train, batch_size)
-        return unfold() if network.batch_norm else weights
+        if network.batch_norm:
+            return batch_norm.unfold(network, weights, dataset.train, batch_size)
+        return weights
 
     trained = twin(network) if dense_as_conv else network
     fold = batch_norm.folder(trained, dataset.train, batch_size)
