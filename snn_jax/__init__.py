@@ -12,14 +12,17 @@ from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Neurons
 from snn_jax.interop.importing.sources import import_network
 from snn_jax.interop.nir_export import to_nir
-from snn_jax.simulation.evaluation import Evaluation, evaluate, evaluate_ann
+from snn_jax.simulation.evaluation import evaluate, evaluate_ann
+from snn_jax.simulation.recording import Recording, record
 from snn_jax.simulation.simulate import Output, simulate
 from snn_jax.simulation.snn import SNN, Rule, Simulation
+from snn_jax.simulation.sweep import Evaluation
 from snn_jax.spiking import surrogates
 from snn_jax.spiking.neurons import lif
 from snn_jax.training.ann import train_ann
 from snn_jax.training.finetuning import finetune
 from snn_jax.training.loop import Log
+from snn_jax.version import __version__
 
 __all__ = [
     "SNN",
@@ -30,9 +33,11 @@ __all__ = [
     "Network",
     "Neurons",
     "Output",
+    "Recording",
     "Rule",
     "Run",
     "Simulation",
+    "__version__",
     "balance_thresholds",
     "convert",
     "data",
@@ -46,6 +51,7 @@ __all__ = [
     "load_config",
     "models",
     "normalise_weights",
+    "record",
     "save",
     "simulate",
     "surrogates",

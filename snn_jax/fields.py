@@ -1,13 +1,12 @@
-"""Every setting, with its default and the values that it takes.
+"""Every setting, with its default, the values that it takes and its meaning.
 
 Configs, the command line and the stage functions are all checked against this one table.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from snn_jax.data import load_dataset
 from snn_jax.data.augmentation import AUGMENTATIONS
-from snn_jax.errors import InputError
 from snn_jax.kinds import (
     BELOW_ONE,
     COUNT,
@@ -26,7 +25,7 @@ from snn_jax.kinds import (
 from snn_jax.models.catalogue import MODELS
 from snn_jax.models.vgg import POOL
 from snn_jax.spiking.encodings import ENCODINGS
-from snn_jax.spiking.neurons import MAX_TIMESTEPS, NEURONS
+from snn_jax.spiking.neurons import MAX_TIMESTEPS, NEURONS, RESETS
 from snn_jax.spiking.surrogates import ALPHA, SURROGATES
 
 PRECISIONS = ("float32", "bfloat16")
@@ -43,73 +42,253 @@ IMAGE_SHAPE = Kind(
 THRESHOLDS = tuple_like("(2.5, 0.8), with a number above 0 for each layer", POSITIVE.accepts)
 _DATA = load_dataset.__kwdefaults__ or {}
 
+
+class Field(NamedTuple):
+    default: Any
+    kind: Kind
+    meaning: str  # as docs/configuration.md shows it
+
+
 # A stored run lacks later fields, so no default may change.
 # A field whose default is None may be left unset.
-FIELDS: dict[str, tuple[Any, Kind]] = {
-    "seed": (0, whole(0, 2**31 - 1)),
-    "precision": ("float32", choice(PRECISIONS)),
-    "save_seconds": (120, NOT_NEGATIVE),
-    "data.name": (None, TEXT),
-    "data.path": (None, TEXT),
-    "data.image_size": (None, COUNT),
-    "data.crop_fraction": (
+FIELDS = {
+    "seed": Field(
+        0,
+        whole(0, 2**31 - 1),
+        "decides the splits, first weights, order, augmentation, dropout and input spikes",
+    ),
+    "precision": Field(
+        "float32",
+        choice(PRECISIONS),
+        "the format of the products; membrane potentials, sums and weights stay in float32",
+    ),
+    "save_seconds": Field(120, NOT_NEGATIVE, "the time between checkpoints"),
+    "data.name": Field(None, TEXT, "a TFDS data set such as `cifar10`, or `fashion_mnist_sample`"),
+    "data.path": Field(None, TEXT, "your own folder or file, used instead of the name"),
+    "data.image_size": Field(
+        None, COUNT, "the side of a square input; unset keeps the data's size"
+    ),
+    "data.crop_fraction": Field(
         _DATA["crop_fraction"],
         number("above 0 and at most 1", lambda x: 0 < x <= 1),
+        "the share of an image's short side that testing keeps",
     ),
-    "data.augmentation": ("crop_flip", choice(AUGMENTATIONS)),
-    "data.mean": (0.5, per_channel(SHARE)),
-    "data.std": (0.5, per_channel(POSITIVE)),
-    "data.train_examples": (None, COUNT),
-    "data.test_examples": (None, COUNT),
-    "data.test_fraction": (_DATA["test_fraction"], number("between 0 and 1", lambda x: 0 < x < 1)),
-    "data.validation_examples": (_DATA["validation_examples"], COUNT),
-    "model.name": ("vgg16", choice(MODELS)),
-    "model.features": (None, FEATURES),
-    "model.hidden": (None, tuple_like("(256,)", COUNT.accepts)),
-    "model.widths": (None, tuple_like("(16,32,64,128)", COUNT.accepts)),
-    "model.dropout": (0.2, BELOW_ONE),
-    "model.dense_dropout": (0.5, BELOW_ONE),
-    "model.batch_norm": (False, FLAG),
-    "ann.epochs": (250, NOT_NEGATIVE),
-    "ann.batch_size": (64, COUNT),
-    "ann.optimizer": ("sgd", choice(ANN_OPTIMIZERS)),
-    "ann.learning_rate": (0.01, POSITIVE),
-    "ann.weight_decay": (5e-4, NOT_NEGATIVE),
-    "ann.noise_steps": (None, STEPS),
-    "ann.label_smoothing": (0.0, BELOW_ONE),
-    "ann.dense_as_conv": (False, FLAG),
-    "ann.levels": (None, STEPS),
-    "ann.checkpoint": (None, TEXT),
-    "ann.init": (None, TEXT),
-    "snn.timesteps": (100, STEPS),
-    "snn.leak": (1.0, SHARE),
-    "snn.encoding": ("poisson", choice(ENCODINGS)),
-    "snn.input_gain": (1.0, number("of at least 1", lambda x: x >= 1)),
-    "snn.initial_potential": (0.0, SHARE),
-    "snn.settling": (0, whole(0)),
-    "snn.neuron": ("binary", choice(NEURONS)),
-    "conversion.method": (None, choice(METHODS)),
-    "conversion.scale": (None, POSITIVE),
-    "conversion.examples": (512, COUNT),
-    "conversion.percentile": (99.9, number("above 0 and at most 100", lambda x: 0 < x <= 100)),
-    "conversion.per_channel": (False, FLAG),
-    "conversion.long_timesteps": (None, STEPS),
-    "finetune.epochs": (20, NOT_NEGATIVE),
-    "finetune.batch_size": (32, COUNT),
-    "finetune.learning_rate": (1e-4, POSITIVE),
-    "finetune.gradient": ("bptt", choice(GRADIENTS)),
-    "finetune.surrogate": ("stdb", choice(SURROGATES)),
-    "finetune.alpha": (ALPHA, POSITIVE),
-    "finetune.beta": (None, NOT_NEGATIVE),
-    "finetune.gate": (False, FLAG),
-    "finetune.window": (None, STEPS),
-    "finetune.spike_penalty": (0.0, NOT_NEGATIVE),
-    "finetune.spike_budget": (0.0, NOT_NEGATIVE),
-    "finetune.learn_thresholds": (False, FLAG),
-    "finetune.learn_leaks": (False, FLAG),
-    "finetune.distillation": (0.0, SHARE),
+    "data.augmentation": Field(
+        "crop_flip",
+        choice(AUGMENTATIONS),
+        "[what training sees](data.md#size-and-channels) of an image",
+    ),
+    "data.mean": Field(
+        0.5,
+        per_channel(SHARE),
+        "pixels p become (p/255 − mean) / std. Poisson input needs the result in [−1, 1]",
+    ),
+    "data.std": Field(0.5, per_channel(POSITIVE), "see `data.mean`"),
+    "data.train_examples": Field(
+        None, COUNT, "use only this many training images, drawn evenly across classes"
+    ),
+    "data.test_examples": Field(None, COUNT, "the same for test images"),
+    "data.test_fraction": Field(
+        _DATA["test_fraction"],
+        number("between 0 and 1", lambda x: 0 < x < 1),
+        "the share that is tested on, of data that has no test split",
+    ),
+    "data.validation_examples": Field(
+        _DATA["validation_examples"],
+        COUNT,
+        "the most images that choose scales and checkpoints; never test images",
+    ),
+    "model.name": Field(
+        "vgg16",
+        choice(MODELS),
+        "`vgg` is laid out by the next two fields, and `pretrained` is for a network that [comes "
+        "from a file](importing.md)",
+    ),
+    "model.features": Field(
+        None,
+        FEATURES,
+        "for `vgg`: the widths of 3×3 convolutions, and `'A'` for a 2×2 average pool",
+    ),
+    "model.hidden": Field(
+        None, tuple_like("(256,)", COUNT.accepts), "for `vgg`: the widths of dense layers"
+    ),
+    "model.widths": Field(
+        None,
+        tuple_like("(16,32,64,128)", COUNT.accepts),
+        "the channels of a `resnet`'s stages; unset is (64, 128, 256, 512)",
+    ),
+    "model.dropout": Field(
+        0.2,
+        BELOW_ONE,
+        "after a VGG's convolutions that no pool follows, and within a ResNet's stem and blocks",
+    ),
+    "model.dense_dropout": Field(0.5, BELOW_ONE, "after dense layers"),
+    "model.batch_norm": Field(
+        False,
+        FLAG,
+        "trains the ANN [with batch norm](few-steps.md#training-the-ann-for-few-steps), which is "
+        "folded into weights and biases before conversion. It applies to your own module too",
+    ),
+    "ann.epochs": Field(250, NOT_NEGATIVE, "may be a fraction; 0 keeps the random weights"),
+    "ann.batch_size": Field(64, COUNT, "over all devices"),
+    "ann.optimizer": Field(
+        "sgd",
+        choice(ANN_OPTIMIZERS),
+        "`sgd`: momentum 0.9, and a tenth of the learning rate at 60, 80 and 90% of the steps. "
+        "`adamw`: warm-up and cosine decay. `muon`: as `adamw`, with Muon for convolutions, for "
+        "schedules of a few epochs; under Poisson input it needs `ann.noise_steps`",
+    ),
+    "ann.learning_rate": Field(0.01, POSITIVE, "the peak learning rate"),
+    "ann.weight_decay": Field(
+        5e-4,
+        NOT_NEGATIVE,
+        "added to the gradient by `sgd`; decoupled in the others, where 0.05–0.3 is usual. `muon`"
+        " decays only kernels",
+    ),
+    "ann.noise_steps": Field(
+        None,
+        STEPS,
+        "trains on images as noisy as the mean of this many steps of Poisson input; a little "
+        "below T suits. Validation and test images stay clean",
+    ),
+    "ann.label_smoothing": Field(
+        0.0, BELOW_ONE, "the share of each target that is spread evenly over the classes"
+    ),
+    "ann.dense_as_conv": Field(
+        False,
+        FLAG,
+        "trains a VGG's hidden layers as 3×3 convolutions with as many neurons, of stride 2 on a "
+        "map larger than 4×4. The run stores them as dense matrices, whose entries fine-tuning "
+        "moves freely. Each hidden size must be a multiple of its map's places",
+    ),
+    "ann.levels": Field(
+        None,
+        STEPS,
+        "trains the ANN on [a staircase](few-steps.md#training-the-ann-for-few-steps) of this "
+        "many levels in place of ReLU; set it to T",
+    ),
+    "ann.checkpoint": Field(
+        None, TEXT, "a run folder or [a trained network](importing.md) to use instead of training"
+    ),
+    "ann.init": Field(
+        None, TEXT, "the same, but [training goes on from there](importing.md#training-it-further)"
+    ),
+    "snn.timesteps": Field(100, STEPS, "T, the number of time steps"),
+    "snn.leak": Field(
+        1.0, SHARE, "λ, the share of the membrane potential that a step keeps; 1 is no leak"
+    ),
+    "snn.encoding": Field(
+        "poisson",
+        choice(ENCODINGS),
+        "`poisson` is rate coding; `direct` feeds the pixels themselves at every step",
+    ),
+    "snn.input_gain": Field(
+        1.0,
+        number("of at least 1", lambda x: x >= 1),
+        "Poisson input fires this many times as often, with spikes as many times smaller; see "
+        "[Few steps](few-steps.md)",
+    ),
+    "snn.initial_potential": Field(
+        0.0,
+        SHARE,
+        "the first membrane potential, as a share of the threshold; 0.5 suits direct input, and "
+        "about 0.2 Poisson input",
+    ),
+    "snn.settling": Field(
+        0,
+        whole(0),
+        "over this many first steps the layers [begin one after another](few-steps.md#settling), "
+        "the readout last",
+    ),
+    "snn.neuron": Field(
+        "binary", choice(NEURONS), "a [`signed`](importing.md#signed-neurons) neuron also fires −1"
+    ),
+    "snn.reset": Field(
+        "subtract",
+        choice(RESETS),
+        "a spike subtracts the threshold (soft reset), or [sets the membrane potential to "
+        "zero](method.md#other-neurons) (hard reset)",
+    ),
+    "conversion.method": Field(
+        None,
+        choice(METHODS),
+        "`balance`: every layer by Algorithm 1. `balance_stem`: the first three layers, and v = 1"
+        " after them, as the paper does for ResNets. `percentile`: from the ANN's activations. "
+        "`least_error`: [from those too, for this T](importing.md#signed-neurons). `trained`: a "
+        "staircase's own. Unset is `trained` under `ann.levels`, `least_error` for an imported "
+        "network, `balance_stem` for a `resnet`, and otherwise `balance`",
+    ),
+    "conversion.scale": Field(
+        None,
+        POSITIVE,
+        "multiplies the thresholds; unset searches from 1 down to 0.1 for the least validation "
+        "loss, but leaves `trained` ones as they are",
+    ),
+    "conversion.examples": Field(
+        512,
+        COUNT,
+        "how many training images set the thresholds, and how many validation images the scales",
+    ),
+    "conversion.percentile": Field(
+        99.9,
+        number("above 0 and at most 100", lambda x: 0 < x <= 100),
+        "of the positive activations, for `percentile`",
+    ),
+    "conversion.per_channel": Field(False, FLAG, "one threshold per channel, for `percentile`"),
+    "conversion.long_timesteps": Field(
+        None, STEPS, "also test the unscaled network at this T; 2500 gives the paper's column"
+    ),
+    "finetune.epochs": Field(20, NOT_NEGATIVE, "may be a fraction; 0 converts only"),
+    "finetune.batch_size": Field(
+        32, COUNT, "over all devices; under `bptt`, memory does not grow with it"
+    ),
+    "finetune.learning_rate": Field(1e-4, POSITIVE, "the weights' peak learning rate"),
+    "finetune.gradient": Field(
+        "bptt",
+        choice(GRADIENTS),
+        "`bptt` is backpropagation through time, as in the paper; "
+        "[`rate`](few-steps.md#the-rate-gradient) goes through firing rates",
+    ),
+    "finetune.surrogate": Field(
+        "stdb", choice(SURROGATES), "[the surrogate gradient](method.md#fine-tuning)"
+    ),
+    "finetune.alpha": Field(ALPHA, POSITIVE, "the surrogate's height"),
+    "finetune.beta": Field(
+        None, NOT_NEGATIVE, "its decay; unset is 0.01 for `stdb` and 1 for `exponential`"
+    ),
+    "finetune.gate": Field(
+        False,
+        FLAG,
+        "no gradient at a saturated neuron, whose membrane potential is at least twice its "
+        "threshold; advised for a short T",
+    ),
+    "finetune.window": Field(
+        None, STEPS, "truncates backpropagation through time to this many steps"
+    ),
+    "finetune.spike_penalty": Field(
+        0.0,
+        NOT_NEGATIVE,
+        "adds this times the mean firing rate, in spikes per neuron and step, to the loss",
+    ),
+    "finetune.spike_budget": Field(
+        0.0,
+        NOT_NEGATIVE,
+        "the spikes per neuron that an image may use before that penalty applies. [Set it with "
+        "the penalty](troubleshooting.md#too-many-spikes)",
+    ),
+    "finetune.learn_thresholds": Field(False, FLAG, "trains the thresholds too"),
+    "finetune.learn_leaks": Field(False, FLAG, "trains the leaks too"),
+    "finetune.distillation": Field(
+        0.0, SHARE, "the share of each target that is the ANN's prediction instead of the label"
+    ),
+    "finetune.weight_bits": Field(
+        None,
+        whole(2, 8),
+        "fine-tunes and stores the weights [on an integer grid](export.md#training-for-a-chip) of"
+        " this many bits",
+    ),
 }
-DEFAULTS = {name: default for name, (default, _) in FIELDS.items()}
+DEFAULTS = {name: field.default for name, field in FIELDS.items()}
 # A config starts from the paper's schedule of days, and a function from one that suits a notebook.
 FUNCTION_DEFAULTS: dict[str, Any] = DEFAULTS | {
     "data.augmentation": "none",
@@ -125,54 +304,5 @@ def check(section: str, **values: Any) -> dict[str, Any]:
     for key, value in values.items():
         name = f"{section}.{key}".lstrip(".")
         unset = value is None and DEFAULTS[name] is None
-        checked[key] = None if unset else FIELDS[name][1].check(name, value)
+        checked[key] = None if unset else FIELDS[name].kind.check(name, value)
     return checked
-
-
-def check_channels(channels: int, mean: Any, std: Any) -> None:
-    for name, value in ("mean", mean), ("std", std):
-        if isinstance(value, tuple) and len(value) not in (1, channels):
-            raise InputError(
-                f"The images have {channels} channel(s), and data.{name} {len(value)} "
-                "values; give one value, or one per channel."
-            )
-
-
-def check_start(checkpoint: str | None, init: object, dense_as_conv: bool) -> None:
-    if checkpoint and init:
-        raise InputError(
-            "ann.checkpoint takes an ANN as it is, and ann.init trains it further; unset one."
-        )
-    if init and dense_as_conv:
-        raise InputError("ann.dense_as_conv is for a VGG that starts anew; set it to False.")
-
-
-def check_window(window: int | None, timesteps: int) -> None:
-    if window and window > timesteps:
-        raise InputError(
-            f"finetune.window is {window}, above snn.timesteps; choose at most {timesteps}, "
-            "or leave it unset for full BPTT."
-        )
-
-
-def check_settling(settling: int, timesteps: int) -> None:
-    if settling >= timesteps:
-        raise InputError(f"snn.settling leaves no step to read; choose less than {timesteps}.")
-
-
-def check_per_channel(per_channel: bool, method: str | None) -> None:
-    if per_channel and method != "percentile":
-        raise InputError("conversion.per_channel needs conversion.method=percentile; set that too.")
-
-
-def check_trained(method: str | None, levels: int | None) -> None:
-    if method == "trained" and not levels:
-        raise InputError("conversion.method=trained needs an ANN with a staircase; set ann.levels.")
-
-
-def check_gradient(gradient: str, window: int | None, learn_leaks: bool) -> None:
-    if gradient == "rate" and (window or learn_leaks):
-        raise InputError(
-            f"finetune.{'window' if window else 'learn_leaks'} needs a gradient through time; "
-            "leave it at its default, or set finetune.gradient=bptt."
-        )

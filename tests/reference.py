@@ -47,9 +47,12 @@ def at_rest(potential):
     return potential, jnp.zeros_like(potential), jnp.full_like(potential, -1000)
 
 
-def neuron(state, t, current, threshold, leak, surrogate, gate=False, cut=False):
+def neuron(state, t, current, threshold, leak, surrogate, gate=False, cut=False, reset="subtract"):
     potential, spike, last = state
     carried = leak * potential - threshold * spike
+    if reset == "zero":  # the jump at the threshold is as high as the threshold
+        fired = lax.stop_gradient(spike)
+        carried = leak * (potential * (1 - fired) - threshold * (spike - fired))
     potential = jnp.where(cut, lax.stop_gradient(carried), carried) + current
     fired = potential > threshold
     last = jnp.where(fired, t, last)
@@ -59,16 +62,17 @@ def neuron(state, t, current, threshold, leak, surrogate, gate=False, cut=False)
     return (potential, spike, last), spike
 
 
-def lif(currents, threshold, leak, surrogate):
+def lif(currents, threshold, leak, surrogate, reset="subtract"):
     def step(state, inputs):
-        return neuron(state, *inputs, threshold[None], leak, surrogate)
+        return neuron(state, *inputs, threshold[None], leak, surrogate, reset=reset)
 
     state = at_rest(jnp.zeros(currents.shape[1:]))
     return lax.scan(step, state, (jnp.arange(len(currents)), currents))[1]
 
 
 def simulate(network, snn, simulation, rule, images, targets, input_keys, masks):
-    """Returns the mean loss, then each layer's spike counts and the readout after every step."""
+    """Returns the mean loss, then each layer's spike counts, and the readout and the neurons'
+    states after every step."""
     steps, pixels = simulation.timesteps, network.scale(images)
     window = rule.window or steps
     thresholds = snn.thresholds if rule.learn_thresholds else lax.stop_gradient(snn.thresholds)
@@ -90,9 +94,8 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
         def activate(current, dropout=0.0):
             i = len(after)
             current = current * (t >= simulation.settling * i // len(before))
-            state, spike = neuron(
-                before[i], t, current, thresholds[i], leaks[i], rule.surrogate, rule.gate, cut
-            )
+            how = rule.surrogate, rule.gate, cut, simulation.reset
+            state, spike = neuron(before[i], t, current, thresholds[i], leaks[i], *how)
             after.append(state)
             return spike * thresholds[i] * masks[i]
 
@@ -108,7 +111,7 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
         carry = jax.tree.map(
             lambda x: jnp.where(ends, lax.stop_gradient(x), x), (after, counts, readout)
         )
-        return carry, (loss * ends, readout)
+        return carry, (loss * ends, readout, after)
 
     zeros = [jnp.zeros((len(images), *layer.shape)) for layer in network.layers]
     states = [
@@ -117,5 +120,5 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
     ]
     carry = states, zeros, jnp.zeros_like(targets)
     # Unrolled loops would compile for minutes; these networks are too small for the scan to hurt.
-    (_, counts, _), (losses, readouts) = lax.scan(step, carry, jnp.arange(steps))
-    return losses.sum(), (counts, readouts)
+    (_, counts, _), (losses, readouts, states) = lax.scan(step, carry, jnp.arange(steps))
+    return losses.sum(), (counts, readouts, states)

@@ -138,6 +138,24 @@ def test_evaluate_repeats_the_runs_test_at_any_t(tiny_run, capsys):
         cli.main(["evaluate", str(tiny_run), "--timesteps=0"])
 
 
+def test_evaluate_costs_each_layer_and_stops_early(tiny_run, capsys):
+    def evaluate(*options):
+        cli.main(["evaluate", str(tiny_run), *options])
+        return capsys.readouterr().out
+
+    whole, stopped = (json.loads(evaluate("--json", *more)) for more in ([], ["--early-stop"]))
+    first, hidden, readout = whole["costs_by_layer"]
+    assert readout["synaptic_operations"] == pytest.approx(whole["spikes_per_neuron"][1] * 16 * 3)
+    assert hidden["other_operations"] == {"neuron_updates": 16 * 6}
+    assert sum(x["energy_pj"] for x in (first, hidden, readout)) == pytest.approx(
+        whole["energy_pj"]
+    )
+    assert 1 <= stopped["mean_steps"] < 6 and stopped["energy_pj"] < whole["energy_pj"]
+    assert stopped["accuracy_without_stopping"] == whole["accuracy"]
+    text = evaluate(f"--margin={stopped['margin']}")
+    assert f"{stopped['mean_steps']:.2f} on average, of 6" in text and "\nDense_0 " in text
+
+
 def test_evaluate_matches_a_folders_classes_by_name(tiny_run, tiny_dataset, tmp_path, capsys):
     run, test = snn_jax.load(tiny_run), tiny_dataset.test
     images = test.read(np.flatnonzero(test.labels == 2))

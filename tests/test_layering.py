@@ -7,10 +7,10 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "snn_jax"
 # From the bottom up. A part imports from itself and from lower rows only.
 ROWS = [
-    "errors",
+    "errors version",
     "kinds spiking kernels",
     "models data runtime",
-    "fields",
+    "fields conflicts",
     "graph",
     "simulation",
     "conversion training interop report",

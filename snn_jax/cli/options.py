@@ -54,8 +54,8 @@ def parse_config(parser: Parser, words: Sequence[str]) -> tuple[argparse.Namespa
 
     With --workdir alone, the config is the one that its run has stored.
     """
-    for name, (_, kind) in FIELDS.items():
-        bare: dict[str, Any] = {"nargs": "?", "const": "True"} if kind is FLAG else {}
+    for name, field in FIELDS.items():
+        bare: dict[str, Any] = {"nargs": "?", "const": "True"} if field.kind is FLAG else {}
         parser.add_argument(f"--config.{name}", dest=name, help=argparse.SUPPRESS, **bare)
     options, strays = parser.parse_known_args(words)
     if strays:

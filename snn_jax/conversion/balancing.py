@@ -24,8 +24,8 @@ from snn_jax.graph.network import Images, Network
 from snn_jax.graph.running import Weights
 from snn_jax.runtime import progress
 from snn_jax.simulation import arguments, batching, unroll
-from snn_jax.simulation.evaluation import image_keys
-from snn_jax.simulation.snn import SNN, Simulation
+from snn_jax.simulation.snn import INTEGERS, SNN, Simulation
+from snn_jax.simulation.sweep import image_keys
 from snn_jax.spiking import bits, neurons
 
 logger = logging.getLogger(__name__)
@@ -44,11 +44,27 @@ def balance_thresholds(
     layers: int | None = None,
     seed: int = DEFAULTS["seed"],
 ) -> np.ndarray:
-    """The paper's v for each layer: its largest current over `images` and all steps.
+    """Threshold balancing (the paper's Algorithm 1).
 
-    The earlier layers already spike at their thresholds. Only the first `layers` are balanced,
-    if that is given, and the others get v = 1. `SNN.from_paper_thresholds` takes the result.
-    The neurons are binary here, whatever `simulation` says.
+    Layer after layer, with the earlier ones already spiking at their thresholds:
+
+        v[l] = max over images, neurons and steps t of I[l][t]
+
+    Args:
+        network: The network.
+        weights: The ANN's weights.
+        simulation: How it runs. The neurons are binary here, whatever this says.
+        images: uint8 [N, H, W, C].
+        leak: λ of every layer.
+        layers: Balances only this many first layers, and gives the others v = 1.
+        seed: Decides the input spikes.
+
+    Returns:
+        v for each layer, which `SNN.from_paper_thresholds` takes.
+
+    Examples:
+        >>> snn_jax.balance_thresholds(network, weights, simulation, images).shape
+        (2,)
     """
     arguments.check_simulation(network, simulation)
     arguments.check_weights(network, weights)
@@ -93,9 +109,20 @@ def paper_thresholds(thresholds: Sequence[Array]) -> np.ndarray:
 
 
 def normalise_weights(network: Network, snn: SNN) -> SNN:
-    """The same spikes from thresholds of 1: W[l] becomes W[l] / v[l].
+    """Weight normalisation: the same spikes from thresholds of 1.
 
-    For a chain of layers without biases or sums, each with one threshold.
+        W[l] ← W[l] / v[l]
+
+    Args:
+        network: A chain of layers without biases or sums.
+        snn: Its parameters, with one threshold per layer.
+
+    Returns:
+        The normalised SNN.
+
+    Examples:
+        >>> [float(v) for v in snn_jax.normalise_weights(network, snn).thresholds]
+        [1.0, 1.0]
     """
     arguments.check_snn(network, snn)
     graph, weights = network.graph, flatten_dict(snn.weights)
@@ -111,6 +138,8 @@ def normalise_weights(network: Network, snn: SNN) -> SNN:
         )
     for path, v in zip(own, paper_thresholds(snn.thresholds), strict=True):
         weights[path] = weights[path] / np.float32(v)
+    if snn.integer_thresholds is not None:
+        weights[INTEGERS,] = snn.integer_thresholds.at[-1].multiply(snn.thresholds[-1])
     ones = tuple(jnp.ones(()) for _ in snn.thresholds)
     log_scale = snn.log_scale + jnp.log(snn.thresholds[-1])
     return SNN(unflatten_dict(weights), ones, snn.leaks, log_scale)

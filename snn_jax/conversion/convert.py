@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from snn_jax import fields
+from snn_jax import conflicts, fields
 from snn_jax.conversion import balancing, scales
 from snn_jax.data import Dataset
 from snn_jax.fields import DEFAULTS
@@ -24,7 +24,13 @@ logger = logging.getLogger(__name__)
 
 
 class Conversion(NamedTuple):
-    """What `convert` returns."""
+    """What `convert` returns.
+
+    Attributes:
+        snn: The converted network.
+        scale: What its thresholds were multiplied by.
+        unscaled: The network without that scale, for a long T.
+    """
 
     snn: SNN
     scale: float
@@ -46,21 +52,46 @@ def convert(
     seed: int = DEFAULTS["seed"],
     checkpoints: Checkpoints | None = None,
 ) -> Conversion:
-    """Turn an ANN into an SNN, from `examples` training images and as many validation images.
+    """Turn an ANN into an SNN: find thresholds, scale them, and fit the logit scale s.
 
-    `method` is `balance` (Algorithm 1), `balance_stem` (the paper's rule for ResNets: v = 1 after
-    the stem), `percentile`, `least_error` (for this T, per channel), or `trained` (a staircase's
-    own). Unset, it is `trained` for a network with `levels` and otherwise `balance`. `scale`
-    multiplies the thresholds; None searches for the best, but leaves trained ones as they are.
+    A neuron of threshold θ then stands for a ReLU of its mean current z:
+
+        θ · spikes / T ≈ clip(z, 0, θ)
+
+    Args:
+        network: The network.
+        weights: The ANN's weights.
+        simulation: How the SNN will run.
+        dataset: Its training images set the thresholds, and its validation images the scales.
+        method: `balance` (Algorithm 1), `balance_stem` (the paper's rule for ResNets: v = 1 after
+            the stem), `percentile`, `least_error` (for this T, per channel), or `trained` (a
+            staircase's own). None is `trained` for a network with `levels`, and otherwise
+            `balance`.
+        scale: Multiplies the thresholds. None searches for the best, but leaves trained ones as
+            they are.
+        examples: How many images of each split to use.
+        percentile: Of the positive activations, for `percentile`.
+        per_channel: One threshold per channel, for `percentile`.
+        leak: λ of every layer.
+        seed: Decides the input spikes.
+        checkpoints: For the command alone; it is not public.
+
+    Returns:
+        The SNN, with its scale.
+
+    Examples:
+        >>> conversion = snn_jax.convert(network, weights, simulation, dataset, method="percentile")
+        >>> 0.1 <= conversion.scale <= 1
+        True
     """
     fields.check("conversion", method=method, examples=examples, percentile=percentile)
     scale = fields.check("conversion", scale=scale, per_channel=per_channel)["scale"]
     fields.check("", seed=seed)
-    fields.check_per_channel(per_channel, method)
+    conflicts.check_per_channel(per_channel, method)
     arguments.check_simulation(network, simulation)
     arguments.check_weights(network, weights)
     dataset = arguments.as_dataset(network, dataset)
-    fields.check_trained(method, network.levels)
+    conflicts.check_trained(method, network.levels)
     method = method or ("trained" if network.levels else "balance")
     if method == "trained":
         scale = scale or 1.0

@@ -3,8 +3,8 @@
 import numpy as np
 
 from snn_jax.graph.network import Network
-from snn_jax.simulation.evaluation import Evaluation
 from snn_jax.simulation.snn import SNN, Simulation
+from snn_jax.simulation.sweep import Evaluation
 from snn_jax.simulation.unroll import first_step
 
 FAR_BELOW = 0.75  # of the ANN's accuracy

@@ -23,10 +23,27 @@ def train_batches(
     host: int = 0,
     hosts: int = 1,
 ) -> Generator[tuple[np.ndarray, np.ndarray], None, None]:
-    """Yields this host's images, uint8 [B / hosts, H, W, C], and labels, int32, without end.
+    """Shuffled batches without end.
 
     An epoch is `max(1, len(split) // batch_size)` steps, shuffled anew. Batch k depends only on
     `seed` and k, so `start=k` resumes exactly, and the hosts' slices join to the one-host batch.
+
+    Args:
+        split: The images.
+        batch_size: B, over all hosts.
+        seed: Decides the order and the augmentation.
+        augmentation: `none`, `crop_flip`, `shift_flip` or `imagenet`.
+        start: The number of the first batch.
+        host: This host's number, from 0.
+        hosts: How many hosts share each batch.
+
+    Returns:
+        A generator of this host's images, uint8 [B / hosts, H, W, C], and labels, int32.
+
+    Examples:
+        >>> batches = snn_jax.data.train_batches(dataset.train, 16, seed=0, augmentation="none")
+        >>> next(batches)[0].shape
+        (16, 28, 28, 1)
     """
     if augmentation not in AUGMENTATIONS:
         raise InputError(
@@ -49,10 +66,23 @@ def train_batches(
 def evaluation_batches(
     split: Split, batch_size: int, *, start: int = 0, host: int = 0, hosts: int = 1
 ) -> Generator[tuple[np.ndarray, np.ndarray, np.ndarray], None, None]:
-    """Yields this host's images, uint8 [B / hosts, H, W, C], labels and indices, both int32.
+    """Every image once, in order. The last batch is filled up with black images of index -1.
 
-    Over all hosts every image from `start` on comes once, in order. `indices` are positions in the
-    split. The last batch is filled up with black images of label 0 and index -1.
+    Args:
+        split: The images.
+        batch_size: B, over all hosts.
+        start: The position of the first image.
+        host: This host's number, from 0.
+        hosts: How many hosts share each batch.
+
+    Returns:
+        A generator of this host's images, uint8 [B / hosts, H, W, C], their labels, and their
+        positions in the split.
+
+    Examples:
+        >>> _, _, positions = next(snn_jax.data.evaluation_batches(dataset.test, 4, start=98))
+        >>> positions.tolist()
+        [98, 99, -1, -1]
     """
     mine = _host_slice(batch_size, host, hosts)
     labels = split.labels

@@ -29,7 +29,15 @@ _SMALL_IMAGE_PIXELS = 128 * 128
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
-    """Three splits with no image in common. Label i stands for `class_names[i]`."""
+    """Three splits with no image in common.
+
+    Attributes:
+        train: The images that are learned from.
+        validation: Those that choose scales and checkpoints.
+        test: Those that choose nothing.
+        class_names: Label i stands for `class_names[i]`.
+        preprocessing: How images are cut to size.
+    """
 
     train: Split
     validation: Split
@@ -85,6 +93,13 @@ def load_dataset(
 
     Raises:
         InputError: The data or an argument cannot be used.
+
+    Returns:
+        The training, validation and test images.
+
+    Examples:
+        >>> snn_jax.data.load_dataset(name="fashion_mnist_sample").preprocessing.shape
+        (28, 28, 1)
     """
     _check_positive(
         image_size=image_size,

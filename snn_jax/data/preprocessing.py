@@ -50,7 +50,21 @@ def is_signal(height: int, width: int) -> bool:
 def read_images(
     paths: Sequence[str | os.PathLike[str]], preprocessing: Preprocessing
 ) -> np.ndarray:
-    """Reads image files as the network's input, uint8 [N, H, W, C]."""
+    """Read image files as a network's input.
+
+    Args:
+        paths: The files.
+        preprocessing: How to cut them to size: a run's or a data set's.
+
+    Returns:
+        uint8 [N, H, W, C].
+
+    Examples:
+        >>> from PIL import Image
+        >>> Image.new("RGB", (64, 48), "white").save("white.png")
+        >>> snn_jax.data.read_images(["white.png"], dataset.preprocessing).shape
+        (1, 28, 28, 1)
+    """
 
     def read(path: str | os.PathLike[str]) -> np.ndarray:
         return resize_and_crop(decode_image(path, str(path)), preprocessing)

@@ -38,7 +38,18 @@ class Split:
         return self.originals.labels[self.rows]
 
     def read(self, indices: ArrayLike) -> np.ndarray:
-        """Returns the evaluation view of the images at `indices` [n], uint8 [n, H, W, C]."""
+        """Read images as the network is tested on them.
+
+        Args:
+            indices: Their positions in the split, [n].
+
+        Returns:
+            uint8 [n, H, W, C].
+
+        Examples:
+            >>> dataset.test.read([0, 5]).shape
+            (2, 28, 28, 1)
+        """
         rows = self.rows[np.asarray(indices, np.intp)].tolist()
         return stack_images(map(self._view, rows), len(rows), self.preprocessing)
 

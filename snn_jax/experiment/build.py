@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset, Preprocessing, load_dataset
 from snn_jax.errors import InputError
+from snn_jax.graph import wiring
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.models import ResNet, catalogue
@@ -73,6 +74,8 @@ def network(
             f"The module has {built.classes} outputs and the data {classes} classes; "
             f"give its last layer {classes} features."
         )
+    if config.finetune.weight_bits:
+        wiring.paths(built.graph)  # refuses now what it would refuse when fine-tuning starts
     if config.ann.dense_as_conv and not isinstance(module, Graph):
         dense_as_conv.twin(built)  # refuses now what it would refuse when training starts
     return built
@@ -88,6 +91,7 @@ def simulation(config: ConfigDict) -> Simulation:
         settling=snn.settling,
         input_gain=snn.input_gain,
         neuron=snn.neuron,
+        reset=snn.reset,
     )
 
 

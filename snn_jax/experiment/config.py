@@ -8,7 +8,7 @@ from typing import Any
 from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 
-from snn_jax import fields
+from snn_jax import conflicts, fields
 from snn_jax.errors import InputError
 from snn_jax.fields import DEFAULTS, FIELDS
 from snn_jax.kinds import FLAG, TEXT, nearest
@@ -16,7 +16,15 @@ from snn_jax.models.vgg import POOL
 
 
 def default_config() -> ConfigDict:
-    """Every field at its default, for a config file or a notebook to change."""
+    """Every field at its default, for a config file or a notebook to change.
+
+    Returns:
+        A config that refuses unknown fields.
+
+    Examples:
+        >>> snn_jax.default_config().snn.timesteps
+        100
+    """
     return _nested(DEFAULTS)
 
 
@@ -38,19 +46,24 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
         raise InputError(f"There is no config field {name}; did you mean {nearest(name, FIELDS)}?")
     values = DEFAULTS | fields.check("", **given)
     steps = values["snn.timesteps"]
-    fields.check_window(values["finetune.window"], steps)
+    conflicts.check_window(values["finetune.window"], steps)
     shortest = min(steps, values["conversion.long_timesteps"] or steps)
-    fields.check_settling(values["snn.settling"], shortest)
-    fields.check_per_channel(values["conversion.per_channel"], values["conversion.method"])
-    fields.check_trained(values["conversion.method"], values["ann.levels"])
-    fields.check_start(*(values[f"ann.{k}"] for k in ("checkpoint", "init", "dense_as_conv")))
-    fields.check_gradient(*(values[f"finetune.{k}"] for k in ("gradient", "window", "learn_leaks")))
+    conflicts.check_settling(values["snn.settling"], shortest)
+    conflicts.check_per_channel(values["conversion.per_channel"], values["conversion.method"])
+    conflicts.check_trained(values["conversion.method"], values["ann.levels"])
+    conflicts.check_start(*(values[f"ann.{k}"] for k in ("checkpoint", "init", "dense_as_conv")))
+    conflicts.check_gradient(
+        *(values[f"finetune.{k}"] for k in ("gradient", "window", "learn_leaks"))
+    )
+    conflicts.check_reset(values["snn.reset"], values["snn.neuron"])
+    leaky = values["snn.leak"] != 1 or values["finetune.learn_leaks"]
+    conflicts.check_weight_bits(values["finetune.weight_bits"], leaky)
     return _nested(values)
 
 
 def parse_value(name: str, text: str) -> Any:
     """The value of field `name` that a command line means by `text`."""
-    kind = FIELDS[name][1]
+    kind = FIELDS[name].kind
     if text == "None":
         return None
     if kind is TEXT or kind.choices:

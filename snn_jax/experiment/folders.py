@@ -29,7 +29,7 @@ from snn_jax.runtime import devices
 
 logger = logging.getLogger(__name__)
 
-FORMAT = 3
+FORMAT = 4
 RUNS = "runs"
 Record = dict[str, Any]
 _LIBRARIES = ("snn-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")

@@ -10,6 +10,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from snn_jax.conversion.convert import convert
@@ -23,6 +24,7 @@ from snn_jax.graph.running import Weights
 from snn_jax.report import page
 from snn_jax.runtime import compiling, devices, memory
 from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.simulation import recording
 from snn_jax.simulation.costs import ann_costs
 from snn_jax.simulation.evaluation import evaluate, evaluate_ann
 from snn_jax.simulation.snn import SNN, Simulation
@@ -34,6 +36,7 @@ logger = logging.getLogger(__name__)
 
 Results = dict[str, Any]
 DIAGNOSIS_EXAMPLES = 200
+SHOWN_IMAGES = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,11 +63,26 @@ def train_and_evaluate(
     workdir: str | os.PathLike[str],
     module: Any = None,
 ) -> Results:
-    """Run or resume every stage in `workdir`. Returns the content of its results.json.
+    """Run or resume every stage: train the ANN, convert it, fine-tune it, test it and report.
 
-    `config` may also name a preset or a config file. `module` is used instead of `config.model`:
-    your own network to be trained, or a trained PyTorch, Keras, NNX or bound Linen model. A run
-    that has begun goes on without it, from its stored graph.
+    Args:
+        config: A config, a preset's name or a config file.
+        workdir: The run's folder.
+        module: Used instead of `config.model`: your own network to be trained, or a trained
+            PyTorch, Keras, NNX or bound Linen model. A run that has begun goes on without it, from
+            its stored graph.
+
+    Returns:
+        The content of the run's results.json.
+
+    Examples:
+        The quickstart's ANN, converted for eight steps:
+
+        >>> config = snn_jax.load("runs/quickstart").config
+        >>> config.ann.checkpoint = "runs/quickstart"
+        >>> config.snn.timesteps, config.finetune.epochs = 8, 0
+        >>> snn_jax.train_and_evaluate(config, "runs/eight")["converted"]["timesteps"]
+        8
     """
     config = load_config(config) if isinstance(config, str | os.PathLike) else resolve(config)
     folder = folders.local_path(workdir)
@@ -81,9 +99,12 @@ def train_and_evaluate(
             stage.save({"best": found.weights}, dataclasses.asdict(found.log))
         del found
         model = network.graph.name if record["own_module"] else config.model.name
-        results = _run_stages(experiment, model)
+        results, snn = _run_stages(experiment, model)
+        _leave_stage(snn.weights)
         if devices.is_first_host():
-            folders.write_text(folder / "report.html", page.render(results))
+            images = dataset.validation.read(np.arange(min(SHOWN_IMAGES, len(dataset.validation))))
+            shown = recording.glimpse(network, snn, simulation, images, config.seed)
+            folders.write_text(folder / "report.html", page.render(results, shown))
             folders.write_text(folder / "results.json", json.dumps(results, indent=2))
     return json.loads(json.dumps(results))
 
@@ -92,7 +113,7 @@ def _trains_ann(config: ConfigDict, record: folders.Record) -> bool:
     return bool(config.ann.init or not (config.ann.checkpoint or "origin" in record))
 
 
-def _run_stages(experiment: Experiment, model: str) -> Results:
+def _run_stages(experiment: Experiment, model: str) -> tuple[Results, SNN]:
     config = experiment.config
     data = Path(config.data.path).absolute().name if config.data.path else config.data.name
     results = run.outline(experiment.network, f"{model} on {data}", len(experiment.dataset.test))
@@ -100,11 +121,11 @@ def _run_stages(experiment: Experiment, model: str) -> Results:
     _leave_stage(weights)
     snn, converted = _conversion_stage(experiment, weights)
     results |= {"warnings": experiment.warnings, **converted}
-    if config.finetune.epochs:
+    if config.finetune.epochs or config.finetune.weight_bits:
         _leave_stage(weights)
         snn, results["hybrid"] = _finetuning_stage(experiment, snn)
     run.store_snn(experiment.folder, snn)
-    return {**results, "config": config.to_dict()}
+    return {**results, "config": config.to_dict()}, snn
 
 
 def _leave_stage(weights: Weights) -> None:
@@ -207,15 +228,17 @@ def _finetuning_stage(experiment: Experiment, converted: SNN) -> tuple[SNN, Resu
         batch_size=config.finetune.batch_size,
         learning_rate=config.finetune.learning_rate,
         distillation=config.finetune.distillation,
+        weight_bits=config.finetune.weight_bits,
         augmentation=config.data.augmentation,
         seed=config.seed,
         checkpoints=experiment.checkpoints("finetune"),
     )
-    if not log.best_step:
+    if log.step and not log.best_step:
         experiment.warn([_no_gain(log)])
     return snn, {
         **_test(experiment, "hybrid", snn, experiment.simulation),
         "gradient": config.finetune.gradient,
+        "weight_bits": config.finetune.weight_bits,
         "best_step": log.best_step,
         "collapsed": log.collapsed,
         "seconds": log.seconds,

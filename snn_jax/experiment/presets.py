@@ -23,7 +23,18 @@ def presets() -> dict[str, Path]:
 
 
 def load_config(source: str | os.PathLike[str]) -> ConfigDict:
-    """The config of a preset, such as "quickstart", or of a Python file with `get_config()`."""
+    """The config of a preset or of a config file.
+
+    Args:
+        source: A preset's name, or a Python file with `get_config()`, which is run.
+
+    Returns:
+        The checked config, with defaults for the fields that it lacks.
+
+    Examples:
+        >>> snn_jax.load_config("quickstart").snn.encoding
+        'direct'
+    """
     path, known = Path(source).expanduser(), presets()
     if not path.is_file():
         if path.stem not in known or str(path.parent) not in (".", "configs"):

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +24,24 @@ from snn_jax.experiment.config import resolve
 from snn_jax.graph.network import Network
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints, named_arrays
-from snn_jax.simulation import arguments, evaluation
-from snn_jax.simulation.snn import SNN, Simulation
+from snn_jax.simulation import arguments, evaluation, recording
+from snn_jax.simulation.recording import Recording
+from snn_jax.simulation.snn import INTEGERS, SNN, Simulation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:
-    """A finished run. `snn` is the fine-tuned network, or without fine-tuning the converted one."""
+    """A finished run.
+
+    Attributes:
+        network: Its network.
+        simulation: How that runs.
+        class_names: The name of each output.
+        preprocessing: How images are cut to size.
+        snn: The fine-tuned network, or without fine-tuning the converted one.
+        config: The config that it ran.
+        results: The content of its results.json.
+    """
 
     network: Network
     simulation: Simulation
@@ -40,21 +52,56 @@ class Run:
     results: dict[str, Any] = dataclasses.field(repr=False)
 
     def predict(self, images: ArrayLike) -> np.ndarray:
-        """Logits [N, classes] for uint8 images [N, H, W, C], which are resized if need be.
+        """Classify images. Their input spikes depend only on their pixels and the run's seed.
 
-        An image's input spikes depend only on its pixels and the run's seed.
+        Args:
+            images: uint8 [N, H, W, C], which are resized if need be.
+
+        Returns:
+            The logits s·U[T]/T, [N, classes].
+
+        Examples:
+            >>> run = snn_jax.load("runs/quickstart")
+            >>> run.predict(images).shape == (4, len(run.class_names))
+            True
         """
         images = conform_images(images, self.preprocessing)
         return evaluation.snn_logits(
             self.network, self.snn, self.simulation, images, self.config.seed
         )
 
+    def record(self, images: ArrayLike, layers: Sequence[int | str] | None = None) -> Recording:
+        """Record the spikes and membrane potentials behind `predict`.
+
+        Args:
+            images: uint8 [N, H, W, C], which are resized if need be.
+            layers: The numbers or names of the layers to record; None is all.
+
+        Returns:
+            The recording, which may take up to 4 GB.
+
+        Examples:
+            >>> snn_jax.load("runs/quickstart").record(images, layers=[0]).names
+            ('Conv_0',)
+        """
+        images, how = conform_images(images, self.preprocessing), (self.snn, self.simulation)
+        return recording.record(self.network, *how, images, layers=layers, seed=self.config.seed)
+
 
 def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Run:
     """Open a finished run, from the graph that it stores.
 
-    Only a folder of format 1 that trained your own `module` needs that module again. Where one is
-    given, it must be the network that was trained; an imported run ignores it.
+    Args:
+        workdir: The run's folder.
+        module: Needed only for a folder of format 1 that trained your own module. Where one is
+            given, it must be the network that was trained; an imported run ignores it.
+
+    Returns:
+        The run.
+
+    Examples:
+        >>> snn_jax.load("runs/quickstart").results["hybrid"]["accuracy"] > 0.8
+        True
     """
     folder = folders.local_path(workdir)
     record = folders.read_record(folder)
@@ -86,10 +133,22 @@ def save(
     simulation: Simulation,
     dataset: Dataset | None = None,
 ) -> None:
-    """Make a new run folder of `snn`, for `load` and the commands classify, evaluate and export.
+    """Make a run folder, for `load` and the commands classify, evaluate and export.
 
-    `dataset` gives the class names and how images are cut to size. Without it, the names are the
-    network's, or numbers. Nothing is measured, so the folder's results have no accuracy.
+    Nothing is measured, so the folder's results have no accuracy.
+
+    Args:
+        workdir: A new or empty folder.
+        network: The network.
+        snn: Its weights, thresholds and leaks.
+        simulation: How it runs.
+        dataset: Gives the class names, and how images are cut to size. Without it, the names are
+            the network's, or numbers.
+
+    Examples:
+        >>> snn_jax.save("runs/saved", network, snn, simulation, dataset)
+        >>> snn_jax.load("runs/saved").class_names[1]
+        'Trouser'
     """
     folder = folders.local_path(workdir)
     arguments.check_simulation(network, simulation)
@@ -142,7 +201,9 @@ def first_weights(folder: Path) -> Checkpoint | None:
 
 def check_weights(saved: Checkpoint, name: str, network: Network, folder: Path) -> Any:
     """The weights saved as `name`, which must be exactly those of `network`."""
-    shapes = network.graph.weights.items()
+    shapes = list(network.graph.weights.items())
+    if f"{name}.{INTEGERS}" in saved.arrays:
+        shapes.append(((INTEGERS,), (len(network.layers) + 1,)))
     template = unflatten_dict({path: jax.ShapeDtypeStruct(s, jnp.float32) for path, s in shapes})
     wanted = {key: x.shape for key, x in named_arrays({name: template}).items()}
     found = {key: x.shape for key, x in saved.arrays.items() if key.startswith(f"{name}.")}
@@ -157,6 +218,6 @@ def check_weights(saved: Checkpoint, name: str, network: Network, folder: Path) 
 
 
 def _plain_tree(weights: Any, network: Network) -> Any:
-    """The weights that the graph reads and no others, as nested dicts."""
-    flat = flatten_dict(weights)
-    return unflatten_dict({path: flat[path] for path in network.graph.weights})
+    """The weights that the simulator reads and no others, as nested dicts."""
+    flat, read = flatten_dict(weights), (*network.graph.weights, (INTEGERS,))
+    return unflatten_dict({path: flat[path] for path in read if path in flat})

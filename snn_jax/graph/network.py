@@ -11,7 +11,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array, Float, PRNGKeyArray, UInt8
 
-from snn_jax import fields
+from snn_jax import conflicts, fields
 from snn_jax.graph import editing, tracing
 from snn_jax.graph.checks import check_convertible
 from snn_jax.graph.nodes import Graph, Neurons
@@ -23,14 +23,30 @@ Images = UInt8[Array, "batch height width channels"]
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`module(x, activate)`, or a run's stored graph, on images of `image_shape` (H, W, C).
+    """A network, together with the images that it takes.
 
-    Pixels are scaled as (p/255 − mean) / std, with one value or one per channel, the same for the
-    ANN and the SNN. Poisson input needs the result in [−1, 1]. With `class_names`, one per output,
-    data is matched to the outputs by name.
+    The ANN and the SNN both see pixels p as
 
-    With `batch_norm` the ANN trains with batch norm, and its layers gain the biases that this folds
-    into. With `levels` its activation is a staircase, and its weights include the thresholds.
+        x = (p/255 − mean) / std
+
+    Poisson input needs x in [−1, 1].
+
+    Attributes:
+        module: A Flax module that is called as `module(x, activate)`, or a run's stored graph.
+        image_shape: (H, W, C).
+        mean: One value, or one per channel.
+        std: One value, or one per channel.
+        class_names: One per output. With them, data is matched to the outputs by name.
+        batch_norm: The ANN trains with batch norm, and its layers gain the biases that this folds
+            into.
+        levels: The ANN's activation is a staircase of this many levels, and its weights include the
+            thresholds.
+        layers: Each layer of neurons, as a `Neurons`.
+
+    Examples:
+        >>> module = snn_jax.models.VGG(classes=10, features=(8, "A"), hidden=(32,))
+        >>> [layer.shape for layer in snn_jax.Network(module, (28, 28, 1)).layers]
+        [(28, 28, 8), (32,)]
     """
 
     module: nn.Module | Graph
@@ -44,7 +60,7 @@ class Network:
     def __post_init__(self) -> None:
         shape = fields.IMAGE_SHAPE.check("image_shape", self.image_shape)
         scaling = fields.check("data", mean=self.mean, std=self.std)
-        fields.check_channels(shape[2], **scaling)
+        conflicts.check_channels(shape[2], **scaling)
         vars(self).update(fields.check("ann", levels=self.levels))
         vars(self).update(fields.check("model", batch_norm=self.batch_norm))
         vars(self).update(scaling, image_shape=shape, class_names=plain(self.class_names))
@@ -68,7 +84,18 @@ class Network:
         return self.graph.nodes[self.graph.output].shape[0]
 
     def init(self, seed: int = 0) -> Weights:
-        """Random weights. A stored graph has no initialisers, so its kernels get He's."""
+        """Draw random weights. A stored graph has no initialisers, so its kernels get He's.
+
+        Args:
+            seed: Decides the draw.
+
+        Returns:
+            Nested dicts of arrays, by layer.
+
+        Examples:
+            >>> network.init(seed=1)["Conv_0"]["kernel"].shape
+            (3, 3, 1, 4)
+        """
         if isinstance(self.module, Graph):
             return random_weights(self.graph, seed)
         draw = partial(tracing.initialise, self.module, self.image_shape)

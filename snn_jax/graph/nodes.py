@@ -43,7 +43,13 @@ class Node(NamedTuple):
 
 
 class Neurons(NamedTuple):
-    """One layer of neurons: one call of the module's activation."""
+    """One layer of neurons: one call of the module's activation.
+
+    Attributes:
+        name: That of the layer with weights that last ran before it.
+        shape: Its shape for one image.
+        dropout: The share of its neurons that training drops.
+    """
 
     name: str  # of the layer with weights that last ran before it
     shape: tuple[int, ...]

@@ -66,10 +66,17 @@ class Layer(nn.Module):
 
 
 class Conv(Layer):
-    """A convolution. Without `padding`, its size must be odd, and it is padded by half of it.
+    """A convolution on NHWC maps. A signal is a map of one row, with a size such as (1, 5).
 
-    A signal is a map of one row, with a size such as (1, 5). The paper's networks have no biases.
-    In an SNN a bias is a current added at every step.
+    Attributes:
+        features: Output channels.
+        size: The kernel's side, or (rows, columns).
+        stride: Likewise.
+        use_bias: The paper's networks have none. In an SNN a bias is a current added at every step.
+        padding: On all sides, by axis, or ((top, bottom), (left, right)). None is half of the size,
+            which must then be odd.
+        dilation: The distance between taps.
+        groups: How many groups the channels fall into.
     """
 
     features: int
@@ -125,7 +132,12 @@ class Conv(Layer):
 
 
 class Dense(Layer):
-    """A matrix product."""
+    """A matrix product.
+
+    Attributes:
+        features: Outputs.
+        use_bias: In an SNN a bias is a current added at every step.
+    """
 
     features: int
     kernel_init: nn.initializers.Initializer = HE
@@ -175,7 +187,12 @@ class AvgPool(Layer):
 
 
 class MaxPool(Layer):
-    """Maxima over windows. In an SNN they are of running totals, as `spiking.pooling` explains."""
+    """Maxima over windows of a `size`, at a `stride`, with `padding`.
+
+    On spikes it passes on the change in the largest running count:
+
+        y[t] = max Σ_{s ≤ t} x[s] − max Σ_{s < t} x[s]
+    """
 
     size: int | Pair = 2
     stride: int | Pair = 2
@@ -205,7 +222,18 @@ class MaxPool(Layer):
 
 
 def flatten(x: Float[Array, "n ..."]) -> Float[Array, "n features"]:
-    """Flatten each map in H, W, C order."""
+    """Flatten each map in H, W, C order.
+
+    Args:
+        x: [n, ...].
+
+    Returns:
+        [n, features].
+
+    Examples:
+        >>> snn_jax.models.flatten(jnp.zeros((2, 4, 4, 3))).shape
+        (2, 48)
+    """
     return jnp.reshape(x, (len(x), -1))
 
 

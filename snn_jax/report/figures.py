@@ -1,4 +1,4 @@
-"""The report's figures. Each takes `results` and returns a matplotlib Figure.
+"""The report's figures. Each takes `results` or a recording, and returns a matplotlib Figure.
 
 They need no pyplot and no display, and matplotlib is imported only when one is drawn.
 """
@@ -11,13 +11,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from snn_jax.report import units
+from snn_jax.report.activity import membrane_traces, rates_against_activations, spike_raster
+from snn_jax.report.panels import panels
 from snn_jax.report.results import Results, label, spiking_stages, stages
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-WIDTH = 8.0  # inches
+__all__ = [
+    "accuracy_by_step",
+    "energy",
+    "membrane_traces",
+    "operations",
+    "rates_against_activations",
+    "spike_raster",
+    "spikes_by_layer",
+    "training_curves",
+]
+
 # Okabe and Ito's palette, which colour-blind readers can tell apart, and a grey.
 COLOURS = {
     "ann": "#666666",
@@ -32,11 +44,21 @@ OFF_SCALE = 3  # the long run's bar runs off the axis beyond this multiple of th
 
 
 def training_curves(results: Results) -> Figure:
-    """Training loss and validation accuracy by epoch, with the checkpoint kept circled."""
+    """Training loss and validation accuracy by epoch, with the checkpoint kept circled.
+
+    Args:
+        results: The content of a run's results.json.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figures.training_curves(results).savefig("training_curves.png")
+    """
     trained = {key: stage for key, stage in stages(results).items() if stage.get("history")}
     if not trained:
         return _notice("Nothing was trained in this run.")
-    figure, grid = _panels(4.4, rows=2, columns=len(trained), sharex="col")
+    figure, grid = panels(4.4, rows=2, columns=len(trained), sharex="col")
     for (key, stage), (top, bottom) in zip(trained.items(), grid.T, strict=True):
         steps, epochs, loss, accuracy = (
             np.array([point.get(name) for point in stage["history"]], float)
@@ -54,11 +76,21 @@ def training_curves(results: Results) -> Figure:
 
 
 def accuracy_by_step(results: Results) -> Figure:
-    """Test accuracy if the readout is taken after t of the T steps, with the ANN's as a line."""
+    """Test accuracy if the readout is taken after t of the T steps, with the ANN's as a line.
+
+    Args:
+        results: The content of a run's results.json.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figures.accuracy_by_step(results).savefig("accuracy_by_step.png")
+    """
     spiking = spiking_stages(results)
     if not spiking:
         return _notice("No spiking network was evaluated.")
-    figure, ((axes,),) = _panels(3.6)
+    figure, ((axes,),) = panels(3.6)
     if "ann" in stages(results):
         accuracy = 100 * results["ann"]["accuracy"]
         axes.axhline(accuracy, color=COLOURS["ann"], ls="--", lw=1, label="ANN")
@@ -77,13 +109,23 @@ def accuracy_by_step(results: Results) -> Figure:
 
 
 def spikes_by_layer(results: Results) -> Figure:
-    """The paper's Figure 3: each layer's spikes per neuron over T steps, and its threshold v."""
+    """The paper's Figure 3: each layer's spikes per neuron over T steps, and its threshold v.
+
+    Args:
+        results: The content of a run's results.json.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figures.spikes_by_layer(results).savefig("spikes_by_layer.png")
+    """
     # The long run has more steps and other thresholds, so its spikes do not compare.
     shown = {key: results[key] for key in ("converted", "hybrid") if key in stages(results)}
-    names = [_shorten(layer["name"]) for layer in results["layers"]]
+    names = [units.shortened(layer["name"]) for layer in results["layers"]]
     if not shown or not names:
         return _notice("No spiking network was evaluated.")
-    figure, ((axes,),) = _panels(1.3 + 0.3 * len(names), grid="x")
+    figure, ((axes,),) = panels(1.3 + 0.3 * len(names), grid="x")
     places, thickness = np.arange(len(names)), 0.84 / len(shown)
     for index, (key, stage) in enumerate(shown.items()):
         spikes, centres = stage["spikes_per_neuron"], places - 0.42 + (index + 0.5) * thickness
@@ -104,11 +146,21 @@ def spikes_by_layer(results: Results) -> Figure:
 
 
 def operations(results: Results) -> Figure:
-    """Operations per image: the SNNs' accumulates against the ANN's multiply-accumulates."""
+    """Operations per image: the SNNs' accumulates against the ANN's multiply-accumulates.
+
+    Args:
+        results: The content of a run's results.json.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figures.operations(results).savefig("operations.png")
+    """
     ran = stages(results)
     macs = {key: stage["macs"] for key, stage in ran.items()}
     totals = {key: macs[key] + stage.get("synaptic_operations", 0) for key, stage in ran.items()}
-    figure, ((axes,),) = _panels(1.2 + 0.4 * len(ran), grid="x")
+    figure, ((axes,),) = panels(1.2 + 0.4 * len(ran), grid="x")
     _bars(axes, results, totals, units.prefixed)
     hatched = {"fill": False, "hatch": "///", "edgecolor": "black", "lw": 0}
     axes.barh(range(len(ran)), list(macs.values()), 0.7, **hatched)
@@ -117,10 +169,20 @@ def operations(results: Results) -> Figure:
 
 
 def energy(results: Results) -> Figure:
-    """Estimated energy per image, and for the SNNs its product with T."""
+    """Estimated energy per image, and for the SNNs its product with T.
+
+    Args:
+        results: The content of a run's results.json.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figures.energy(results).savefig("energy.png")
+    """
     ran, spiking = stages(results), spiking_stages(results)
     sizes = [len(group) + 0.5 for group in (ran, spiking) if group]
-    figure, grid = _panels(1.2 + 0.4 * sum(sizes), len(sizes), grid="x", height_ratios=sizes)
+    figure, grid = panels(1.2 + 0.4 * sum(sizes), len(sizes), grid="x", height_ratios=sizes)
     _bars(grid[0, 0], results, {key: ran[key]["energy_pj"] for key in ran}, units.joules)
     grid[0, 0].set_xlabel("energy per image")
     if spiking:
@@ -130,22 +192,8 @@ def energy(results: Results) -> Figure:
     return figure
 
 
-def _panels(
-    height: float, rows: int = 1, columns: int = 1, grid: str = "both", **layout: Any
-) -> tuple[Figure, np.ndarray]:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False, **layout)
-    for axes in panels.flat:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(axis=grid, color="#e8e8e8")
-        axes.set_axisbelow(True)
-    return figure, panels
-
-
 def _notice(text: str) -> Figure:
-    figure, ((axes,),) = _panels(0.6)
+    figure, ((axes,),) = panels(0.6)
     axes.set_axis_off()
     axes.text(0.5, 0.5, text, ha="center", va="center")
     return figure
@@ -179,9 +227,3 @@ def _bars(
     axes.set(xlim=(0, edge), ylim=(len(values) - 0.5, -0.5))
     axes.locator_params(axis="x", nbins=5)
     axes.xaxis.set_major_formatter(lambda value, _: write(value) if value else "0")
-
-
-def _shorten(name: str, length: int = 32) -> str:
-    """Keep the end of a long name, which is what tells nested layers apart."""
-    name = "".join(character if character.isprintable() else " " for character in name)
-    return name if len(name) <= length else "…" + name[1 - length :]

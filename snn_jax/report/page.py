@@ -7,6 +7,7 @@ from snn_jax.report import figures, markup, summary, units
 from snn_jax.report.markup import element, image, section
 from snn_jax.report.results import Results, label, mean_spikes, spiking_stages, stages
 from snn_jax.simulation.energy import ADD_PJ, MAC_PJ
+from snn_jax.simulation.recording import Recording
 
 GRADIENTS = {
     "bptt": "backpropagation through time (bptt)",
@@ -14,10 +15,23 @@ GRADIENTS = {
 }
 
 
-def render(results: Results) -> str:
-    """The page for `results`. A section with nothing to show is left out."""
-    sections = (_results, _warnings, _training, _accuracy, _spikes, _operations, _energy, _config)
-    return markup.document(results["title"], [write(results) for write in sections])
+def render(results: Results, recording: Recording | None = None) -> str:
+    """The report. A section with nothing to show is left out.
+
+    Args:
+        results: The content of a run's results.json.
+        recording: With one, the page also shows spikes, membrane potentials and firing rates.
+
+    Returns:
+        The HTML of the page.
+
+    Examples:
+        >>> page.render(results).splitlines()[0]
+        '<!DOCTYPE html>'
+    """
+    before = [write(results) for write in (_results, _warnings, _training, _accuracy, _spikes)]
+    after = [write(results) for write in (_operations, _energy, _config)]
+    return markup.document(results["title"], [*before, _inside(recording), *after])
 
 
 def _results(results: Results) -> str:
@@ -71,6 +85,24 @@ def _spikes(results: Results) -> str:
     return section("Spikes by layer", figure, element("p", note))
 
 
+def _inside(recording: Recording | None) -> str:
+    if recording is None:
+        return ""
+    return section(
+        "Inside the final network",
+        element("p", "Spikes on one validation image, of neurons drawn at random."),
+        image(figures.spike_raster(recording), "Spike raster of each layer"),
+        element("p", "The membrane potential of one of those neurons per layer."),
+        image(figures.membrane_traces(recording), "Membrane potentials, threshold and resets"),
+        element(
+            "p",
+            "Firing rates on a few such images, against the activations of the ANN with the same "
+            "weights. Points right of 1 are saturated: they would need more than a spike per step.",
+        ),
+        image(figures.rates_against_activations(recording), "Firing rate against ANN activation"),
+    )
+
+
 def _operations(results: Results) -> str:
     ran = stages(results)
     others = sorted({kind for stage in ran.values() for kind in stage["other_operations"]})
@@ -105,7 +137,7 @@ def _energy(results: Results) -> str:
         cells = units.joules(energy), units.ratio(energy, ann), units.joules(energy + others), delay
         rows.append([label(results, key), *cells])
     constants = (
-        f"An estimate, not a measurement: {ADD_PJ} pJ a synaptic operation and {MAC_PJ} pJ a "
+        f"An estimate, not a measurement: {ADD_PJ} pJ per synaptic operation and {MAC_PJ} pJ per "
         "multiply-accumulate, for 32-bit floats at 45 nm (M. Horowitz, “Computing's Energy Problem "
         "(and what we can do about it)”, ISSCC 2014). “With other operations” adds the remaining "
         f"rows of the table of operations, at {ADD_PJ} pJ each. Delay is counted in time steps, so "

@@ -29,10 +29,13 @@ def kept_converted(results: Results) -> bool:
 
 
 def name(results: Results, key: str) -> str:
-    signed = ", signed" * (results[key].get("neuron") == "signed")
+    stage = results[key]
+    kind = ", signed" * (stage.get("neuron") == "signed")
+    kind += ", reset to zero" * (stage.get("reset") == "zero")
+    kind += f", {stage['weight_bits']}-bit" if stage.get("weight_bits") else ""
     if key == "hybrid" and kept_converted(results):
-        return f"converted{signed} (kept)"
-    return NAMES[key] + signed + " (rate gradient)" * (results[key].get("gradient") == "rate")
+        return f"converted{kind} (kept)"
+    return NAMES[key] + kind + " (rate gradient)" * (stage.get("gradient") == "rate")
 
 
 def label(results: Results, key: str) -> str:

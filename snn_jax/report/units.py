@@ -1,4 +1,4 @@
-"""Numbers to three significant digits, for tables and figures."""
+"""Numbers to three significant digits, and short names, for tables and figures."""
 
 import math
 
@@ -37,3 +37,9 @@ def joule_steps(picojoule_steps: float) -> str:
 
 def ratio(value: float, reference: float) -> str:
     return f"{rounded(value / reference)}×" if reference else "-"
+
+
+def shortened(name: str, length: int = 32) -> str:
+    """Keep the end of a long name, which is what tells nested layers apart."""
+    name = "".join(character if character.isprintable() else " " for character in name)
+    return name if len(name) <= length else "…" + name[1 - length :]

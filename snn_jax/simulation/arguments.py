@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from flax.traverse_util import flatten_dict
 
-from snn_jax import fields
+from snn_jax import conflicts
 from snn_jax.data import Dataset, Preprocessing, Split
 from snn_jax.data.preprocessing import conform_images
 from snn_jax.data.source import LabelledImages
@@ -82,7 +82,7 @@ def check_rule(rule: Rule | None, simulation: Simulation) -> Rule:
     rule = Rule() if rule is None else rule
     check_type("rule", rule, Rule)
     check_type("simulation", simulation, Simulation)
-    fields.check_window(rule.window, simulation.timesteps)
+    conflicts.check_window(rule.window, simulation.timesteps)
     return rule
 
 

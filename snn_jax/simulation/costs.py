@@ -8,7 +8,7 @@ Instead of a batch of values, the graph carries a tally of three rows:
 """
 
 import math
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +23,7 @@ from snn_jax.simulation.energy import energy_pj
 from snn_jax.simulation.snn import Simulation
 
 SPIKES, CONSTANT, CHANGING = range(3)
+Counts = Any  # a Counter of operations by kind, whose counts are means over images
 
 
 def costs(
@@ -32,11 +33,42 @@ def costs(
     spikes: Sequence[np.ndarray],
     pooled: Sequence[np.ndarray] = (),
 ) -> dict[str, Any]:
-    """The SNN's operations and energy per image. Synaptic operations are Σ spikes · fan-out.
+    """Count an SNN's operations and estimate its energy, for one image.
 
-    `spikes[l]`, of shape `network.layers[l].shape`, holds each neuron's mean number of spikes over
-    all T steps. `input_spikes` is the same for Poisson input, and ignored for direct input.
-    `pooled` is the same for the max pools that work over time; without it they pass every spike on.
+        synaptic operations = Σ spikes · fan-out
+        energy = 0.9 pJ · synaptic operations + 4.6 pJ · multiply-accumulates
+
+    Args:
+        network: The network.
+        simulation: How it runs.
+        input_spikes: Each pixel's mean number of Poisson spikes over all T steps; direct input
+            ignores it.
+        spikes: The same for each layer's neurons.
+        pooled: The same for the max pools that work over time; without it they pass every spike on.
+
+    Returns:
+        `synaptic_operations`, `macs`, `other_operations`, `energy_pj` and `energy_delay_pj_steps`.
+
+    Examples:
+        >>> test = snn_jax.evaluate(network, snn, simulation, dataset.test)
+        >>> operations.costs(network, simulation, test.input_spikes, test.activity)["macs"]
+        0.0
+    """
+    result = total(layer_costs(network, simulation, input_spikes, spikes, pooled))
+    return {**result, "energy_delay_pj_steps": result["energy_pj"] * simulation.timesteps}
+
+
+def layer_costs(
+    network: Network,
+    simulation: Simulation,
+    input_spikes: np.ndarray,
+    spikes: Sequence[np.ndarray],
+    pooled: Sequence[np.ndarray] = (),
+    steps: float | None = None,
+) -> list[Counts]:
+    """The operations, by kind, that make each layer's current, and then the readout's.
+
+    `steps` is the mean number of steps, if images stop before T.
     """
     shapes, expected = list(map(np.shape, spikes)), [layer.shape for layer in network.layers]
     if shapes != expected:
@@ -46,20 +78,46 @@ def costs(
     image = (CONSTANT, 1) if simulation.encoding == "direct" else (SPIKES, input_spikes)
     pools = dict(zip(network.graph.pools_over_time(simulation.encoding), pooled, strict=False))
     outputs = [image, *((SPIKES, n) for n in spikes)]
-    result = _count(network.graph, outputs, simulation.timesteps, pools)
-    return {**result, "energy_delay_pj_steps": result["energy_pj"] * simulation.timesteps}
+    return _count(network.graph, outputs, steps or simulation.timesteps, pools)
 
 
 def ann_costs(network: Network) -> dict[str, Any]:
-    """The ANN's operations and energy per image. Zero activations are not skipped; padding is."""
-    return _count(network.graph, [(CONSTANT, 1)] * (1 + len(network.layers)), steps=1, pools={})
+    """Count the ANN's operations and estimate its energy, for one image.
+
+    Zero activations are not skipped, and padding is.
+
+    Args:
+        network: The network.
+
+    Returns:
+        `synaptic_operations`, which is 0, `macs`, `other_operations` and `energy_pj`.
+
+    Examples:
+        >>> operations.ann_costs(network)["macs"] == 82 * 82 * 4 + 784 * 32 + 32 * 10
+        True
+    """
+    outputs = [(CONSTANT, 1)] * (1 + len(network.layers))
+    return total(_count(network.graph, outputs, steps=1, pools={}))
+
+
+def total(layers: Sequence[Counts]) -> dict[str, Any]:
+    """The sum of these layers' operations, and its energy."""
+    totals = sum(layers, Counter())
+    accumulates, macs = (float(totals.pop(kind, 0)) for kind in ("synaptic_operations", "macs"))
+    return {
+        "synaptic_operations": accumulates,
+        "macs": macs,
+        "other_operations": {kind: float(n) for kind, n in sorted(totals.items())},
+        "energy_pj": energy_pj(accumulates, macs),
+    }
 
 
 def _count(
-    graph: Graph, outputs: list[tuple[int, Any]], steps: int, pools: dict[int, np.ndarray]
-) -> dict[str, Any]:
+    graph: Graph, outputs: list[tuple[int, Any]], steps: float, pools: dict[int, np.ndarray]
+) -> list[Counts]:
     """`outputs` has the row and the values that the image, then each layer of neurons, gives."""
-    totals: dict[str, float] = defaultdict(float)
+    layers: list[Counts] = [Counter() for _ in outputs]
+    owners = _owners(graph)
     tallies = {
         i: _tally(graph.nodes[i].shape, *output)
         for i, output in zip((0, *graph.neurons), outputs, strict=True)
@@ -67,7 +125,7 @@ def _count(
     for i, node in enumerate(graph.nodes):
         if not graph.signals(node):
             continue
-        x = tallies[graph.signals(node)[0]]
+        x, totals = tallies[graph.signals(node)[0]], layers[owners[i]]
         if node.kind == "neurons":
             # Spikes that no weights have consumed came by a shortcut: one accumulate each.
             totals["synaptic_operations"] += x[SPIKES].sum()
@@ -89,13 +147,17 @@ def _count(
             if i in pools:
                 totals["max_pool_comparisons"] += tallies[i][SPIKES].sum()
                 tallies[i][SPIKES] = np.minimum(tallies[i][SPIKES], pools[i])
-    accumulates, macs = (float(totals.pop(kind, 0)) for kind in ("synaptic_operations", "macs"))
-    return {
-        "synaptic_operations": accumulates,
-        "macs": macs,
-        "other_operations": {kind: float(n) for kind, n in sorted(totals.items()) if n},
-        "energy_pj": energy_pj(accumulates, macs),
-    }
+    return layers
+
+
+def _owners(graph: Graph) -> list[int]:
+    """For each node, the first layer of neurons that it feeds. The readout comes after the last."""
+    owners = [len(graph.neurons)] * len(graph.nodes)
+    for i, node in reversed(list(enumerate(graph.nodes))):
+        owners[i] = graph.neurons.index(i) if node.kind == "neurons" else owners[i]
+        for j in node.inputs:
+            owners[j] = min(owners[j], owners[i])
+    return owners
 
 
 def _route(graph: Graph, node: Node, tallies: dict[int, np.ndarray]) -> np.ndarray:
@@ -116,7 +178,7 @@ def _route(graph: Graph, node: Node, tallies: dict[int, np.ndarray]) -> np.ndarr
     )
 
 
-def _evaluations(x: np.ndarray, steps: int) -> np.ndarray:
+def _evaluations(x: np.ndarray, steps: float) -> np.ndarray:
     """How often each element has a new analog value: at every step, once, or never."""
     return np.where(x[CHANGING] != 0, steps, x[CONSTANT] != 0)
 

@@ -28,17 +28,22 @@ def through_rates(
     """The `final` state of a simulation, whose spike counts and readout now have a gradient.
 
     A neuron's output is θ times its measured rate. Its slope in its mean current z is 1 if it fired
-    at all and ends below 2θ, and otherwise 0.
+    at all and ends below 2θ, and otherwise 0. A reset to zero leaves no trace of saturation, so
+    there z must be below θ·(T + 1)/T, which is where subtraction would end below 2θ.
     """
     final, steps = lax.stop_gradient(final), simulation.timesteps
     thresholds = snn.thresholds if rule.learn_thresholds else lax.stop_gradient(snn.thresholds)
-    states = list(final.layers)
+    states, integers = list(final.layers), snn.integer_thresholds
 
     def activate(layer: int, z: Array) -> Array:
         state, theta = states[layer], lax.broadcast_to_rank(thresholds[layer], z.ndim)
         heard = steps - first_step(layer, len(states), simulation.settling)
         count = state.spike_count if state.net_count is None else state.net_count
-        responsive = (count > 0) & (state.charge < theta)  # the charge is u − θ·o
+        if simulation.reset == "zero":
+            unsaturated = heard * z < (heard + 1) * theta
+        else:  # the charge is u − θ·o
+            unsaturated = state.charge < (theta if integers is None else integers[layer])
+        responsive = (count > 0) & unsaturated
         change = heard * jnp.where(responsive, _tangent(z / theta), 0)
         states[layer] = state._replace(spike_count=state.spike_count + change)
         output = theta * (count + change) / heard

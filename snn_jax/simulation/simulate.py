@@ -15,7 +15,13 @@ from snn_jax.simulation.unroll import Carry, at_rest, encode, fold, unroll
 
 
 class Output(NamedTuple):
-    """What `simulate` returns."""
+    """What `simulate` returns.
+
+    Attributes:
+        logits: s·U[T]/T, [batch, classes].
+        logits_by_step: s·U[t]/T, [T, batch, classes].
+        spike_counts: For each layer [batch, ...], over all T steps and of either sign.
+    """
 
     logits: Float[Array, "batch classes"]  # s·U[T]/T
     logits_by_step: Float[Array, "T batch classes"]  # s·U[t]/T
@@ -32,11 +38,31 @@ def simulate(
     rule: Rule | None = None,
     dropout: bool = False,
 ) -> Output:
-    """Run T steps on uint8 `images` [batch, H, W, C]. Works under `jax.jit` and `jax.grad`.
+    """Run T steps on a batch. This works under `jax.jit` and `jax.grad`.
 
-    `key`, one or one per image, draws the Poisson input and, with `dropout`, the masks. The
-    gradient is that of `rule`: STDB by default, with thresholds and leaks held fixed. The whole
-    batch runs at once, so memory grows with it.
+    Each layer is a `lif` of its current. The readout adds its current up, and does not fire:
+
+        U[t] = U[t−1] + I[t]
+
+    The whole batch runs at once, so memory grows with it.
+
+    Args:
+        network: The network.
+        snn: Its weights, thresholds and leaks.
+        simulation: How it runs.
+        images: uint8 [batch, H, W, C].
+        key: One key or one per image, for the Poisson input and the dropout masks.
+        rule: Sets the gradient. None is STDB, with thresholds and leaks held fixed.
+        dropout: Drops neurons as in training, with one mask for all steps.
+
+    Returns:
+        The logits and the spike counts.
+
+    Examples:
+        >>> def spikes(snn):
+        ...     return snn_jax.simulate(network, snn, simulation, images).spike_counts[0].mean()
+        >>> jax.jit(jax.grad(spikes))(snn).weights["Conv_0"]["kernel"].shape
+        (3, 3, 1, 4)
     """
     rule = arguments.check_rule(rule, simulation)
     arguments.check_simulation(network, simulation)

@@ -5,23 +5,36 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from snn_jax import fields
+from snn_jax import conflicts, fields
 from snn_jax.errors import InputError
 from snn_jax.fields import DEFAULTS
 from snn_jax.graph.running import Weights
 from snn_jax.spiking import neurons
 from snn_jax.spiking.surrogates import SURROGATES, Surrogate
 
+INTEGERS = "integer_thresholds"  # among the weights, if they lie on an integer grid
+
 
 class SNN(NamedTuple):
     """The parameters of a spiking network.
 
-    `thresholds` are in the ANN's units, and a spike reaches the next layer weighted by its own
-    layer's threshold. So θ[l] = v[1]·…·v[l] for the paper's v. On a chain of layers this gives the
-    paper's spikes; across a shortcut it keeps the two paths in proportion.
+    Thresholds are in the ANN's units, and a spike reaches the next layer weighted by its own
+    layer's threshold. So for the paper's thresholds v, which reports show,
+
+        θ[l] = v[1]·…·v[l]
+
+    On a chain of layers this gives the paper's spikes. Across a shortcut it keeps the two paths in
+    the ANN's proportion.
+
+    Attributes:
+        weights: Nested dicts of arrays, as the ANN has them.
+        thresholds: θ of each layer, one value or one per channel.
+        leaks: λ of each layer.
+        log_scale: log s, where the loss sees s·U[t]/T. 0 is the ANN's own scale.
     """
 
     weights: Weights
@@ -29,14 +42,31 @@ class SNN(NamedTuple):
     leaks: tuple[Array, ...]  # λ of each layer
     log_scale: Float[Array, ""]  # the loss sees exp(log_scale)·U[t]/T; 0 is the ANN's own scale
 
+    @property
+    def integer_thresholds(self) -> Array | None:
+        """With `weight_bits`: each layer's threshold in steps of its grid, and then the readout's
+        steps per unit of current."""
+        found = self.weights.get(INTEGERS)
+        return None if found is None else lax.stop_gradient(jnp.asarray(found))
+
     @classmethod
     def from_paper_thresholds(
         cls, weights: Weights, v: ArrayLike, leak: float = DEFAULTS["snn.leak"]
     ) -> "SNN":
-        """The SNN whose layers have the paper's thresholds v, as `balance_thresholds` finds them.
+        """Make an SNN from thresholds in the paper's units: θ[l] = v[1]·…·v[l].
 
-        >>> [float(theta) for theta in SNN.from_paper_thresholds({}, [2.0, 0.25, 3.0]).thresholds]
-        [2.0, 0.5, 1.5]
+        Args:
+            weights: The ANN's weights.
+            v: One threshold per layer, as `balance_thresholds` finds them.
+            leak: λ of every layer.
+
+        Returns:
+            The SNN.
+
+        Examples:
+            >>> made = snn_jax.SNN.from_paper_thresholds({}, [2.0, 0.25, 3.0])
+            >>> [float(theta) for theta in made.thresholds]
+            [2.0, 0.5, 1.5]
         """
         theta = np.cumprod(fields.THRESHOLDS.check("v", v))
         leaks = (jnp.float32(fields.check("snn", leak=leak)["leak"]),) * len(theta)
@@ -45,11 +75,21 @@ class SNN(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulation:
-    """How an SNN runs: T steps on `poisson` or `direct` input, from u[0] = initial_potential·v.
+    """How an SNN runs.
 
-    Over the first `settling` steps the layers begin one after another, and the readout last.
-    `input_gain` multiplies the rates of Poisson input, and divides its spikes' worth.
-    A `neuron` is `binary`, or `signed`: it may then take a spike back with a negative one.
+    Attributes:
+        timesteps: T.
+        encoding: `poisson` rate coding, or `direct`: the pixels themselves at every step.
+        initial_potential: The membrane potential u[0], as a share of the threshold.
+        precision: `float32`, or `bfloat16` for the products.
+        settling: Over this many first steps the layers begin one after another, the readout last.
+        input_gain: Multiplies the rates of Poisson input, and divides its spikes' worth.
+        neuron: `binary`, or `signed`, which may take a spike back with a negative one.
+        reset: `subtract` (soft reset) or `zero` (hard reset).
+
+    Examples:
+        >>> snn_jax.Simulation(4, "direct", initial_potential=0.5).reset
+        'subtract'
     """
 
     timesteps: int
@@ -59,21 +99,38 @@ class Simulation:
     settling: int = DEFAULTS["snn.settling"]
     input_gain: float = DEFAULTS["snn.input_gain"]
     neuron: str = DEFAULTS["snn.neuron"]
+    reset: str = DEFAULTS["snn.reset"]
 
     def __post_init__(self) -> None:
         values = vars(self)
         fields.check("", precision=self.precision)
         values.update(fields.check("snn", **{k: v for k, v in values.items() if k != "precision"}))
-        fields.check_settling(self.settling, self.timesteps)
+        conflicts.check_settling(self.settling, self.timesteps)
+        conflicts.check_reset(self.reset, self.neuron)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """How an SNN learns. `surrogate` is a function of (z, Δt), or the name of one of ours.
+    """How an SNN learns.
 
-    `gate` stops the gradient at saturated neurons, and `window` truncates BPTT. The loss gains
-    spike_penalty·max(0, spikes per neuron − spike_budget)/T. With `gradient="rate"` the backward
-    pass goes through firing rates, not through time, and has no use for a surrogate or the gate.
+    The loss is the cross-entropy, plus
+
+        spike_penalty · max(0, spikes per neuron − spike_budget) / T
+
+    Attributes:
+        surrogate: A function of (z, Δt), or the name of one of ours.
+        gate: Stops the gradient at saturated neurons.
+        window: Truncates backpropagation through time to this many steps.
+        spike_penalty: See above.
+        spike_budget: See above.
+        learn_thresholds: Gives the thresholds a gradient.
+        learn_leaks: Gives the leaks a gradient.
+        gradient: `bptt` goes through time. `rate` goes through firing rates, and has no use for a
+            surrogate or the gate.
+
+    Examples:
+        >>> snn_jax.Rule(snn_jax.surrogates.linear(), gate=True).gradient
+        'bptt'
     """
 
     surrogate: Surrogate = neurons.STDB
@@ -91,6 +148,6 @@ class Rule:
             raise InputError(f"Call the surrogate to make one: {self.surrogate.__name__}().")
         named = {k: v for k, v in values.items() if not (k == "surrogate" and callable(v))}
         values.update(fields.check("finetune", **named))
-        fields.check_gradient(self.gradient, self.window, self.learn_leaks)
+        conflicts.check_gradient(self.gradient, self.window, self.learn_leaks)
         if "surrogate" in named:
             values["surrogate"] = SURROGATES[named["surrogate"]]()

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -33,6 +34,8 @@ class Block(NamedTuple):
 
     currents: list[Array]  # of each layer; zero at steps that it does not take in
     spikes: list[Array]
+    potentials: list[Callable[[], Array]]  # u before the reset, worked out if it is asked for
+    pooled: list[Array]  # the output of each max pool that works over time
     readouts: Array  # U after each step
 
 
@@ -43,6 +46,14 @@ def encode(network: Network, simulation: Simulation, images: Images, keys: PRNGK
         return lambda steps: pixels[None].astype(simulation.precision)
     poisson = jax.vmap(partial(encodings.poisson, gain=simulation.input_gain), (0, 0, None), 1)
     return lambda steps: poisson(keys, pixels, steps).astype(simulation.precision)
+
+
+def input_scale(network: Network, simulation: Simulation) -> float:
+    """What makes whole numbers of the input: ±1 of Poisson spikes, and 8 bits of pixels."""
+    if simulation.encoding == "poisson":
+        return simulation.input_gain
+    mean, std = np.asarray(network.mean), np.asarray(network.std)
+    return float(127 / np.max(np.maximum(mean, 1 - mean) / std))
 
 
 def at_rest(network: Network, simulation: Simulation, batch: int) -> Carry:
@@ -93,13 +104,25 @@ def unroll(
     thresholds = snn.thresholds if rule.learn_thresholds else lax.stop_gradient(snn.thresholds)
     leaks = snn.leaks if rule.learn_leaks else lax.stop_gradient(snn.leaks)
     worth = [theta * masks[layer] if masks else theta for layer, theta in enumerate(thresholds)]
+    integers = snn.integer_thresholds
+    # On an integer grid the neurons count in its steps, so that a tie with the threshold is exact.
+    levels = thresholds if integers is None else tuple(integers[:-1])
     # Under jit, layers of one shape are traced and differentiated once.
-    spike = jax.jit(partial(neurons.spike, surrogate=rule.surrogate, gate=rule.gate))
+    how: Any = {"surrogate": rule.surrogate, "gate": rule.gate, "reset": simulation.reset}
+    spike = jax.jit(partial(neurons.spike, **how))
+
+    def potentials(layer: int, state: neurons.State, drive: Array, live: Array) -> Array:
+        u = neurons.integrate(state, drive, levels[layer], leaks[layer], live, simulation.reset)[2]
+        theta = lax.broadcast_to_rank(thresholds[layer], u.ndim)
+        return u if integers is None else u / levels[layer] * theta
 
     def advance(carry: Carry, part: tuple[Array, Mapping[int, Array]]) -> tuple[Carry, Any]:
         (first, words), states, pools = part, list(carry.layers), dict(carry.pools)
         now, live = first + jnp.arange(block), jnp.clip(stop - first, 0, block)
-        x, all_currents, all_spikes = fold(inputs(now)), [], []
+        x, seen = fold(inputs(now)), Block([], [], [], [], carry.readout)
+        if integers is not None and simulation.encoding == "direct":
+            scale = input_scale(network, simulation)
+            x = jnp.round(x * scale) / scale
 
         def heard(layer: int, currents: Array) -> Array:
             currents = _unfold(currents, block, batch)
@@ -107,14 +130,18 @@ def unroll(
             return _only_at(now >= wait, currents) if wait else currents
 
         def activate(layer: int, currents: Array) -> Array:
-            currents = heard(layer, currents).astype(jnp.float32)
+            drive = currents = heard(layer, currents).astype(jnp.float32)
+            if integers is not None:
+                drive *= lax.broadcast_to_rank(levels[layer] / thresholds[layer], drive.ndim)
+                drive = lax.stop_gradient(jnp.round(drive)) + (drive - lax.stop_gradient(drive))
+            seen.potentials.append(partial(potentials, layer, states[layer], drive, live))
             if layer in words:
                 spikes = bits.unpack(words[layer], block).astype(jnp.float32)
             else:
-                cell = thresholds[layer], leaks[layer]
-                states[layer], spikes = spike(states[layer], currents, *cell, live)
-            all_currents.append(_only_at(now < stop, currents))
-            all_spikes.append(spikes)
+                cell = levels[layer], leaks[layer]
+                states[layer], spikes = spike(states[layer], drive, *cell, live)
+            seen.currents.append(_only_at(now < stop, currents))
+            seen.spikes.append(spikes)
             # Broadcast in full, it would be kept outside the scan, as large as a block of spikes.
             return fold(spikes * lax.broadcast_to_rank(worth[layer], spikes.ndim)).astype(x.dtype)
 
@@ -122,18 +149,20 @@ def unroll(
             inputs = _only_at(now < stop, _unfold(inputs, block, batch)).astype(jnp.float32)
             maximum: Any = partial(network.graph.nodes[place].layer.apply, {})
             pools[place], outputs = pooling.max_pool(pools[place], inputs, maximum)
+            seen.pooled.append(outputs)
             return fold(outputs).astype(x.dtype)
 
         counting = {place: partial(pool, place) for place in pools}
         currents = run(network.graph, snn.weights, x, activate, instead=counting)
         currents = _only_at(now < stop, heard(len(states), currents))
-        seen = Block(all_currents, all_spikes, carry.readout[None] + jnp.cumsum(currents, 0))
+        seen = seen._replace(readouts=carry.readout[None] + jnp.cumsum(currents, 0))
         return Carry(tuple(states), carry.readout + currents.sum(0), pools), observe(seen)
 
     fraction = simulation.initial_potential * (start == 0)
+    starts = [leak * fraction * level for leak, level in zip(leaks, levels, strict=True)]
     charged = tuple(
-        state._replace(charge=state.charge + leak * fraction * threshold)
-        for state, threshold, leak in zip(carry.layers, thresholds, leaks, strict=True)
+        state._replace(charge=state.charge + (u if integers is None else jnp.round(u)))
+        for state, u in zip(carry.layers, starts, strict=True)
     )
     keep_bits = jax.checkpoint_policies.save_only_these_names(neurons.STORED)
     return lax.scan(

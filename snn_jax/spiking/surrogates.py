@@ -17,21 +17,58 @@ ALPHA = 0.3
 
 
 def stdb(alpha: float = ALPHA, beta: float = 0.01) -> Surrogate:
-    """α·exp(−β·Δt), the paper's spike-timing dependent surrogate (Eq. 11).
+    """The paper's spike-timing dependent surrogate gradient (Eq. 11).
 
-    >>> round(float(stdb(alpha=0.3, beta=0.01)(z=0.0, dt=100.0)), 4)
-    0.1104
+        ∂o/∂z = α·exp(−β·Δt)
+
+    Args:
+        alpha: α, the slope at a spike.
+        beta: β, its decay per step.
+
+    Returns:
+        A function of (z, Δt).
+
+    Examples:
+        >>> round(float(snn_jax.surrogates.stdb(alpha=0.3, beta=0.01)(0.0, 100.0)), 4)
+        0.1104
     """
     return lambda z, dt: alpha * jnp.exp(-beta * dt)
 
 
 def linear(alpha: float = ALPHA) -> Surrogate:
-    """α·max(0, 1 − |z|) (Eq. 13)."""
+    """The triangular surrogate gradient (Eq. 13).
+
+        ∂o/∂z = α·max(0, 1 − |z|)
+
+    Args:
+        alpha: α, the slope at the threshold.
+
+    Returns:
+        A function of (z, Δt).
+
+    Examples:
+        >>> float(snn_jax.surrogates.linear(alpha=1.0)(-0.25, 0.0))
+        0.75
+    """
     return lambda z, dt: alpha * jnp.maximum(0.0, 1.0 - jnp.abs(z))
 
 
 def exponential(alpha: float = ALPHA, beta: float = 1.0) -> Surrogate:
-    """α·exp(−β·|z|) (Eq. 14)."""
+    """The exponential surrogate gradient (Eq. 14).
+
+        ∂o/∂z = α·exp(−β·|z|)
+
+    Args:
+        alpha: α, the slope at the threshold.
+        beta: β, its decay with the distance from there.
+
+    Returns:
+        A function of (z, Δt).
+
+    Examples:
+        >>> round(float(snn_jax.surrogates.exponential(alpha=1.0)(1.0, 0.0)), 4)
+        0.3679
+    """
     return lambda z, dt: alpha * jnp.exp(-beta * jnp.abs(z))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 from flax.traverse_util import unflatten_dict
 
-from snn_jax import fields
+from snn_jax import conflicts, fields
 from snn_jax.data import Dataset
 from snn_jax.fields import FUNCTION_DEFAULTS as DEFAULTS
 from snn_jax.graph.network import Network
@@ -38,20 +38,41 @@ def train_ann(
     seed: int = DEFAULTS["seed"],
     checkpoints: Checkpoints | None = None,
 ) -> tuple[Weights, loop.Log]:
-    """Train the network as an ANN. Returns the weights that validated best, and the log.
+    """Train the network as an ANN, on the cross-entropy of its logits.
 
-    Training starts from the weights `init`, or else from random ones.
-    `optimizer` is `sgd`, `adamw` or `muon`, or any of optax's, which then has its own learning rate
-    and weight decay. With `noise_steps` it trains on images as noisy as the mean of that many steps
-    of Poisson input, and so does not come to rely on detail that the spikes will not carry. With
-    `dense_as_conv` it trains a VGG's hidden layers as convolutions, and returns those as matrices.
+    Args:
+        network: The network.
+        dataset: Its training images are learned, and its validation images choose the checkpoint.
+        epochs: May be a fraction.
+        init: The weights to start from; None draws random ones.
+        batch_size: Over all devices.
+        optimizer: `sgd`, `adamw` or `muon`, or any of optax's, which then has its own learning rate
+            and weight decay.
+        learning_rate: The peak of the schedule.
+        weight_decay: Decoupled, except under `sgd`.
+        noise_steps: Trains on images as noisy as the mean of this many steps of Poisson input, so
+            that the ANN does not rely on detail that the spikes will not carry.
+        label_smoothing: The share of each target that is spread evenly over the classes.
+        dense_as_conv: Trains a VGG's hidden layers as convolutions, and returns those as matrices.
+        augmentation: `none`, `crop_flip`, `shift_flip` or `imagenet`.
+        precision: `float32`, or `bfloat16` for the products.
+        seed: Decides the first weights, the order, augmentation and dropout.
+        checkpoints: For the command alone; it is not public.
+
+    Returns:
+        The weights that validated best, and the log.
+
+    Examples:
+        >>> better, log = snn_jax.train_ann(network, dataset, epochs=1, init=weights, batch_size=40)
+        >>> log.step
+        10
     """
     fields.check("ann", epochs=epochs, batch_size=batch_size, learning_rate=learning_rate)
     fields.check("ann", weight_decay=weight_decay, noise_steps=noise_steps)
     fields.check("ann", label_smoothing=label_smoothing, dense_as_conv=dense_as_conv)
     fields.check("data", augmentation=augmentation)
     fields.check("", precision=precision, seed=seed)
-    fields.check_start(None, init is not None, dense_as_conv)
+    conflicts.check_start(None, init is not None, dense_as_conv)
     arguments.check_type("network", network, Network)
     dataset = arguments.as_dataset(network, dataset)
     plan = batches.plan("Training the ANN", dataset, epochs, batch_size)

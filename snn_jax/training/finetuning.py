@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 
-from snn_jax import fields
+from snn_jax import conflicts, fields
 from snn_jax.data import Dataset
 from snn_jax.fields import FUNCTION_DEFAULTS as DEFAULTS
 from snn_jax.graph.ann import ann_logits
@@ -18,7 +18,7 @@ from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.compiling import compile_on_call
 from snn_jax.simulation import arguments, evaluation
 from snn_jax.simulation.snn import SNN, Rule, Simulation
-from snn_jax.training import batches, loop, optimizers, steps
+from snn_jax.training import batches, integer_grid, loop, optimizers, steps
 
 
 def finetune(
@@ -33,18 +33,44 @@ def finetune(
     optimizer: optax.GradientTransformation | None = None,
     learning_rate: float = DEFAULTS["finetune.learning_rate"],
     distillation: float = DEFAULTS["finetune.distillation"],
+    weight_bits: int | None = DEFAULTS["finetune.weight_bits"],
     augmentation: str = DEFAULTS["data.augmentation"],
     seed: int = DEFAULTS["seed"],
     checkpoints: Checkpoints | None = None,
 ) -> tuple[SNN, loop.Log]:
-    """Train through the spikes (Algorithm 3), by STDB unless `rule` says otherwise.
+    """Train through the spikes (the paper's Algorithm 3), by STDB unless `rule` says otherwise.
 
-    The weights move by Adam at `learning_rate`, or by any optax `optimizer`. `distillation` is the
-    share of each target that comes from the ANN with `snn`'s weights.
-    Returns the network that validated best, which may be `snn` itself, and the log. It stops
-    early if validation accuracy collapses.
+    With the distillation d, the loss is
+
+        cross-entropy(s·U[T]/T, (1 − d)·label + d·softmax(the ANN's logits))
+
+    It stops early if validation accuracy collapses.
+
+    Args:
+        network: The network.
+        snn: Where to start. Its weights are also those of the ANN above.
+        simulation: How it runs.
+        dataset: Its training images are learned, and its validation images choose the checkpoint.
+        epochs: May be a fraction.
+        rule: How it learns.
+        batch_size: Over all devices.
+        optimizer: Any of optax's, for the weights; None is Adam with warm-up and cosine decay.
+        learning_rate: The peak of Adam's schedule.
+        distillation: d above.
+        weight_bits: Keeps the weights on an integer grid of 2 to 8 bits.
+        augmentation: `none`, `crop_flip`, `shift_flip` or `imagenet`.
+        seed: Decides the order, augmentation, dropout and input spikes.
+        checkpoints: For the command alone; it is not public.
+
+    Returns:
+        The network that validated best, which may be the one it started from, and the log.
+
+    Examples:
+        >>> tuned, _ = snn_jax.finetune(network, snn, simulation, dataset, epochs=1, weight_bits=3)
+        >>> len(np.unique(tuned.weights["Conv_0"]["kernel"])) <= 2**3
+        True
     """
-    fields.check("finetune", epochs=epochs, batch_size=batch_size)
+    fields.check("finetune", epochs=epochs, batch_size=batch_size, weight_bits=weight_bits)
     fields.check("finetune", learning_rate=learning_rate, distillation=distillation)
     fields.check("data", augmentation=augmentation)
     fields.check("", seed=seed)
@@ -52,6 +78,10 @@ def finetune(
     arguments.check_simulation(network, simulation)
     arguments.check_snn(network, snn)
     dataset = arguments.as_dataset(network, dataset)
+    leaky = rule.learn_leaks or any(np.any(np.asarray(leak) != 1) for leak in snn.leaks)
+    conflicts.check_weight_bits(weight_bits, leaky)
+    rounded = integer_grid.rounding(network, snn, simulation, weight_bits)
+    first = rounded(snn)
     plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)._replace(stop_on_collapse=True)
     update = optimizers.for_snn(learning_rate, plan.steps, optimizer)
     soften = _teacher(network, snn.weights, simulation.precision, distillation)
@@ -61,13 +91,15 @@ def finetune(
 
     feed = dataset, network.classes, batch_size, augmentation, seed + 1, soften
     return loop.fit(
-        snn,
+        integer_grid.off_grid(snn._replace(thresholds=first.thresholds)),
         update,
-        steps.finetune_step(network, simulation, rule, update),
+        steps.finetune_step(network, simulation, rule, update, rounded),
         partial(batches.batches, *feed),
         validate,
         plan,
         checkpoints or Checkpoints(),
+        as_result=rounded,
+        result_like=first,
     )
 
 

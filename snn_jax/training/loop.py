@@ -42,7 +42,16 @@ class Plan(NamedTuple):
 
 @dataclass
 class Log:
-    """What has happened so far. `history` has an entry for each validation, the start's first."""
+    """What has happened in a stage that trains.
+
+    Attributes:
+        step: The steps taken.
+        best_step: The step of the parameters that were kept; 0 is the start.
+        history: For each validation, the start's first: `step`, `epoch`, the mean training `loss`
+            since the last one, and `validation_accuracy`.
+        seconds: The time taken.
+        collapsed: Whether it stopped early, because validation accuracy collapsed.
+    """
 
     step: int = 0
     best_step: int = 0

@@ -13,8 +13,9 @@ from snn_jax.graph.ann import ann_logits
 from snn_jax.graph.network import Images, Network
 from snn_jax.graph.running import Weights
 from snn_jax.runtime import devices
-from snn_jax.simulation.snn import Rule, Simulation
+from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.training import batch_norm, bptt, rate_gradient
+from snn_jax.training.integer_grid import off_grid
 
 
 class TrainState(NamedTuple):
@@ -56,9 +57,17 @@ def finetune_step(
     simulation: Simulation,
     rule: Rule,
     optimizer: optax.GradientTransformation,
+    rounded: Callable[[SNN], SNN] = lambda snn: snn,
 ) -> Step:
-    gradient = rate_gradient if rule.gradient == "rate" else bptt
-    return _parallel(gradient.loss_and_gradient(network, simulation, rule), optimizer)
+    """The gradient is taken at the `rounded` network, and passes straight through the rounding."""
+    method = rate_gradient if rule.gradient == "rate" else bptt
+    evaluate = method.loss_and_gradient(network, simulation, rule)
+
+    def loss_and_gradient(snn: SNN, *batch: Array) -> bptt.Totals:
+        loss, gradient = evaluate(rounded(snn), *batch)
+        return loss, off_grid(gradient)
+
+    return _parallel(loss_and_gradient, optimizer)
 
 
 def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformation) -> Step:

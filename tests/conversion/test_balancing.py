@@ -10,7 +10,7 @@ from snn_jax import SNN, Network, Simulation, balance_thresholds, normalise_weig
 from snn_jax.conversion import balancing
 from snn_jax.models import VGG, ResNet
 from snn_jax.simulation import batching, unroll
-from snn_jax.simulation.evaluation import image_keys
+from snn_jax.simulation.sweep import image_keys
 
 GOLDEN = np.load(Path(__file__).parents[1] / "golden" / "network.npz")
 CHAIN = Network(VGG(5, (4, "A", 6, 6, "A"), (12,)), (8, 8, 3))

@@ -155,7 +155,7 @@ def test_the_graphs_snn_is_the_step_by_step_one(case):
             network, snn, *arguments
         )
 
-    output, (_, (counts, readouts)) = both(snn, images)
+    output, (_, (counts, readouts, _)) = both(snn, images)
     assert counts[-1].any()
     jax.tree.map(np.testing.assert_array_equal, list(output.spike_counts), counts)
     reference.assert_close(output.logits_by_step, readouts / 9)
@@ -202,7 +202,7 @@ def test_whatever_is_affine_keeps_its_meaning_and_its_gradient():
     keys, simulation = jax.random.split(jax.random.key(0), 3), Simulation(7, "direct")
     output = jax.jit(lambda: simulate(stored, snn, simulation, images))()
     arguments = simulation, Rule(), images, jnp.zeros((3, 4)), keys, [1.0] * 2
-    _, (counts, readouts) = jax.jit(lambda: reference.simulate(network, snn, *arguments))()
+    _, (counts, readouts, _) = jax.jit(lambda: reference.simulate(network, snn, *arguments))()
     reference.assert_close(output.logits, readouts[-1] / 7)
     spikes = [np.mean(count, 0) for count in counts]
     assert costs(stored, simulation, None, spikes)["synaptic_operations"] > 0

@@ -139,6 +139,20 @@ def test_other_operations_are_refused(tmp_path, operation, words):
     assert not (tmp_path / "net.nir").exists()
 
 
+@pytest.mark.parametrize(
+    ("target", "simulation", "leak", "words"),
+    [
+        ("norse", Simulation(4, settling=1), 1.0, "with snn.reset=zero, and snn.settling=0."),
+        ("sinabs", Simulation(4, reset="zero"), 0.9, "with snn.reset=subtract, and snn.leak=1"),
+        (None, Simulation(4, neuron="signed"), 1.0, "snn.neuron=binary"),
+        ("sinab", Simulation(4), 1.0, "Did you mean sinabs"),
+    ],
+)
+def test_a_refusal_names_every_setting_to_change(target, simulation, leak, words):
+    with pytest.raises(InputError, match=words):
+        to_nir(SMALL, random_snn(SMALL, leak), simulation, target)
+
+
 def test_a_leak_above_one_is_refused():
     with pytest.raises(InputError, match=r"Conv_0 has a leak of 1\.1"):
         to_nir(SMALL, random_snn(SMALL, 1.1), Simulation(4))

@@ -6,7 +6,7 @@ import pytest
 
 import snn_jax
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import batching, evaluation, unroll
+from snn_jax.simulation import batching, unroll
 
 
 @pytest.fixture(scope="module")
@@ -56,4 +56,4 @@ def test_counted_input_spikes_are_those_drawn_under_a_gain(run, tiny_dataset):
 def test_an_image_gets_the_same_logits_in_any_company(run, tiny_dataset):
     images = tiny_dataset.test.read(range(9))
     np.testing.assert_allclose(run.predict(images)[[7, 2]], run.predict(images[[7, 2]]), atol=1e-5)
-    assert not np.array_equal(evaluation.image_keys(images, 0), evaluation.image_keys(images, 1))
+    assert not np.array_equal(sweep.image_keys(images, 0), sweep.image_keys(images, 1))

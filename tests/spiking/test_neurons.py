@@ -43,6 +43,11 @@ def test_rate_is_the_current_over_the_threshold_between_silence_and_saturation()
     assert neurons.lif(currents, threshold=2.0).sum(0).tolist() == [0, 0, 25, 75, 100]
 
 
+def test_a_reset_to_zero_fires_every_so_many_whole_steps():
+    currents = jnp.broadcast_to(jnp.array([0.0, 0.51, 1.51, 5.0]), (100, 4))
+    assert neurons.lif(currents, 2.0, reset="zero").sum(0).tolist() == [0, 25, 50, 100]
+
+
 @pytest.mark.parametrize("steps", [0, neurons.MAX_TIMESTEPS + 1])
 def test_refuses_steps_that_spike_times_cannot_hold(steps):
     with pytest.raises(ValueError, match="steps on axis 0"):

@@ -106,6 +106,12 @@ CASES = {
         Rule(window=7, spike_penalty=1.0, **LEARN_ALL),
         {"leak": 0.95, "by_channel": True},
     ),
+    "reset to zero": (
+        SMALL_VGG,
+        Simulation(29, initial_potential=0.5, reset="zero"),
+        Rule(gate=True, window=17, **LEARN_ALL),
+        {"leak": 0.9},
+    ),
     "winograd": (WIDE_VGG, Simulation(5, "direct"), Rule(), {}),
     "resnet": (RESNET, Simulation(13), Rule(), {"leak": 0.99}),
 }
@@ -154,7 +160,7 @@ def test_gradient_does_not_depend_on_block_or_micro_batch(network, steps, window
 def test_inference_has_the_references_spikes_in_any_batch(network, simulation):
     snn, images, targets, keys = problem(network, leak=0.9)
     masks = [1.0] * len(network.layers)
-    _, (counts, readouts) = reference.simulate(
+    _, (counts, readouts, _) = reference.simulate(
         network, snn, simulation, Rule(), images, targets, keys, masks
     )
     run = jax.jit(functools.partial(simulate, network, snn, simulation))

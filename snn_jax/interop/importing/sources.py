@@ -10,7 +10,7 @@ from typing import Any
 import flax.linen as nn
 import numpy as np
 
-from snn_jax import fields
+from snn_jax import conflicts, fields
 from snn_jax.errors import InputError
 from snn_jax.graph import editing
 from snn_jax.graph.network import Network
@@ -44,12 +44,25 @@ def import_network(
     mean: float | tuple[float, ...] = _UNSET[0],
     std: float | tuple[float, ...] = _UNSET[1],
 ) -> tuple[Network, Weights]:
-    """Another framework's trained network and its weights, ready for `convert`.
+    """Read another framework's trained network, and check its logits on random images.
 
-    `source` is an ONNX or Keras file, a ResNet's state dict, a folder from Hugging Face, or a
-    PyTorch, Keras, NNX or bound Linen model. `image_shape` (H, W, C) is needed unless the source
-    records it. `mean` and `std` must be those that it was trained with. The logits are checked
-    against the source's, on random images.
+    Args:
+        source: An ONNX or Keras file, a ResNet's state dict, a folder from Hugging Face, or a
+            PyTorch, Keras, NNX or bound Linen model.
+        image_shape: (H, W, C), unless the source records it.
+        mean: What it was trained with: pixels p become (p/255 − mean) / std.
+        std: Likewise.
+
+    Returns:
+        The network and its weights, ready for `convert`.
+
+    Examples:
+        >>> import flax.linen as nn
+        >>> model = nn.Sequential([snn_jax.models.flatten, nn.Dense(8), nn.relu, nn.Dense(10)])
+        >>> trained = model.bind(model.init(jax.random.key(0), jnp.zeros((1, 28, 28, 1))))
+        >>> imported, _ = snn_jax.import_network(trained, (28, 28, 1))
+        >>> imported.layers[0].shape
+        (8,)
     """
     scaling = tuple(fields.check("data", mean=mean, std=std).values())
     if isinstance(source, str | os.PathLike):
@@ -74,7 +87,7 @@ def import_network(
 
 def read(source: Source, images: np.ndarray, scaling: tuple[Any, ...]) -> Imported:
     """Import `source`, and check it on uint8 `images` [n, H, W, C]."""
-    fields.check_channels(images.shape[-1], *scaling)
+    conflicts.check_channels(images.shape[-1], *scaling)
     return source.read(((images / 255 - scaling[0]) / scaling[1]).astype(np.float32))
 
 

@@ -1,0 +1,162 @@
+"""Figures of a recording, with one panel per layer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from snn_jax.errors import InputError
+from snn_jax.report.panels import panels
+from snn_jax.report.units import shortened
+from snn_jax.simulation.recording import Recording, spread
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#666666"
+MOST_LAYERS, MOST_NEURONS, MOST_POINTS = 16, 100, 400
+MOST_MARKS = 2000  # a panel with more is drawn as pixels, which keeps its file small
+
+
+def spike_raster(recording: Recording, image: int = 0) -> Figure:
+    """A spike raster: when each of up to 100 random neurons per layer fires.
+
+    Args:
+        recording: What `record` returns. Of more than 16 layers, 16 evenly spaced ones are shown.
+        image: Which of its images to show.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> recording = snn_jax.record(network, snn, simulation, images)
+        >>> figures.spike_raster(recording).savefig("spike_raster.png")
+    """
+    figure, layers = _by_layer(recording, image, columns=2, height=1.6)
+    for layer, axes in layers:
+        spikes = _flat(recording.spikes[layer])[:, image]
+        spikes = spikes[:, _some(spikes.shape[1], MOST_NEURONS)]
+        for sign, colour in (1, BLUE), (-1, ORANGE):
+            steps, neurons = np.nonzero(spikes == sign)
+            style = {"color": colour, "rasterized": len(steps) > MOST_MARKS}
+            axes.plot(steps + 1, neurons, "|", ms=max(3, 60 / max(8, spikes.shape[1])), **style)
+        axes.set_ylim(-0.5 - 0.02 * spikes.shape[1], 1.02 * spikes.shape[1] - 0.5)
+        axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=4)
+        _time_axis(axes, len(spikes))
+    signed = recording.simulation.neuron == "signed"
+    _label(figure, "time step" + " (orange spikes are −1)" * signed, "neuron")
+    return figure
+
+
+def membrane_traces(recording: Recording, image: int = 0) -> Figure:
+    """One neuron's membrane potential per layer, with its threshold and its resets.
+
+    The neuron is the one at the upper quartile of those that fire.
+
+    Args:
+        recording: What `record` returns. Of more than 16 layers, 16 evenly spaced ones are shown.
+        image: Which of its images to show.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> recording = snn_jax.record(network, snn, simulation, images)
+        >>> figures.membrane_traces(recording).savefig("membrane_traces.png")
+    """
+    figure, layers = _by_layer(recording, image, columns=2, height=1.6)
+    for layer, axes in layers:
+        spikes = _flat(recording.spikes[layer])[:, image]
+        neuron = _typical(np.abs(spikes).sum(0))
+        theta = np.ravel(recording.thresholds[layer])[neuron]
+        fired, u = spikes[:, neuron], _flat(recording.potentials[layer])[:, image, neuron] / theta
+        reset = u * (1 - fired) if recording.simulation.reset == "zero" else u - fired
+        steps = np.arange(1, len(u) + 1)
+        trace = np.r_[recording.simulation.initial_potential, np.c_[u, reset].ravel()]
+        axes.plot(np.r_[0, steps.repeat(2)], trace, color=BLUE, lw=1, label="membrane potential")
+        axes.axhline(1, color=GREY, ls="--", lw=1, label="threshold")
+        at = fired != 0
+        axes.vlines(steps[at], reset[at], u[at], color=ORANGE, lw=1.5, zorder=3, label="reset")
+        axes.plot(steps[at], u[at], "o", ms=3, color=ORANGE, label="spike")
+        _time_axis(axes, len(u))
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+    _label(figure, "time step", "potential / threshold")
+    return figure
+
+
+def rates_against_activations(recording: Recording) -> Figure:
+    """Firing rates against the ANN's activations a, for up to 400 active neurons per layer.
+
+    An exact conversion has
+
+        spikes / T = min(a/θ, 1)
+
+    Args:
+        recording: What `record` returns. Of more than 16 layers, 16 evenly spaced ones are shown.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> recording = snn_jax.record(network, snn, simulation, images)
+        >>> figures.rates_against_activations(recording).savefig("rates_against_activations.png")
+    """
+    figure, layers = _by_layer(recording, 0, columns=4, height=1.9)
+    for layer, axes in layers:
+        wanted = (recording.activations[layer] / recording.thresholds[layer]).ravel()
+        rates = recording.spikes[layer].mean(0).ravel()
+        active = np.flatnonzero((wanted > 0) | (rates != 0))
+        shown = active[_some(len(active), MOST_POINTS)]
+        edge = max(1.05, min(3.0, 1.05 * wanted[shown].max(initial=0)))
+        axes.plot([0, 1, edge], [0, 1, 1], color=GREY, ls="--", lw=1)
+        axes.plot(wanted[shown], rates[shown], "o", ms=3, mew=0, alpha=0.5, color=BLUE)
+        axes.set(xlim=(-0.05, edge), ylim=(-0.05, 1.05))
+    _label(figure, "ANN activation / threshold (dashed: an exact conversion)", "spikes per step")
+    return figure
+
+
+def _by_layer(
+    recording: Recording, image: int, columns: int, height: float
+) -> tuple[Figure, Iterator[tuple[int, Axes]]]:
+    if not isinstance(recording, Recording):
+        raise InputError("This figure needs a recording; give it run.record(images).")
+    if not 0 <= image < (images := recording.spikes[0].shape[1]):
+        raise InputError(f"The recording has {images} image(s); choose one from 0 to {images - 1}.")
+    layers = spread(len(recording.names), MOST_LAYERS).tolist()
+    columns = min(columns, len(layers))
+    rows = -(-len(layers) // columns)
+    figure, grid = panels(0.8 + height * rows, rows, columns)
+    for layer, axes in zip(layers, grid.flat, strict=False):
+        axes.set_title(shortened(recording.names[layer], 80 // columns), parse_math=False, size=9)
+        axes.tick_params(labelsize=8)
+    for axes in grid.flat[len(layers) :]:
+        axes.remove()
+    return figure, zip(layers, grid.flat, strict=False)
+
+
+def _flat(x: np.ndarray) -> np.ndarray:
+    return x.reshape(*x.shape[:2], -1)
+
+
+def _some(count: int, most: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
+
+
+def _typical(counts: np.ndarray) -> int:
+    """The neuron at the upper quartile of those that fire."""
+    order = np.argsort(counts, kind="stable")
+    return int(order[-1 - np.count_nonzero(counts) // 4])
+
+
+def _time_axis(axes: Axes, steps: int) -> None:
+    axes.set_xlim(0, steps + 0.5)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+
+
+def _label(figure: Figure, x: str, y: str) -> None:
+    figure.supxlabel(x, size=10)
+    figure.supylabel(y, size=10)

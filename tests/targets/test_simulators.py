@@ -1,0 +1,105 @@
+"""Exported runs in other simulators, each in its own environment, by the code of docs/export.md."""
+
+import functools
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import snn_jax
+from snn_jax.interop.nir_targets import TARGETS
+from snn_jax.simulation import sweep, unroll
+
+pytestmark = pytest.mark.targets
+
+ROOT = Path(__file__).parents[2]
+SAMPLES = dict(
+    re.findall(r'```python title="(.*?)"\n(.*?)```', (ROOT / "docs/export.md").read_text(), re.S)
+)
+MODELS = {
+    "vgg": {"name": "vgg", "features": (8, "A", 16, "A"), "hidden": (32,)},
+    "resnet": {"name": "resnet8", "features": None, "hidden": None, "widths": (8, 16)},
+}
+VARIANTS = {
+    "plain": {},
+    "integers": {"finetune": {"weight_bits": 4}},
+    "leaky": {"snn": {"leak": 0.9}},
+    "poisson": {"snn": {"encoding": "poisson", "input_gain": 1.5}, "finetune": {"weight_bits": 8}},
+}
+CLASSIFY = """
+data = np.load("images.npz")
+classes = []
+for image, spikes in zip(data["images"], data["spikes"]):
+    if meta["encoding"] == "poisson":  # other random draws would give other answers
+        assert set(encode(image).unique().tolist()) <= {-1, 0, 1}
+        encode = lambda _: torch.tensor(spikes).permute(0, 3, 1, 2)[:, None]
+    with torch.no_grad():
+        classes.append(classify(image))
+np.save("classes.npy", classes)
+"""
+CASES = [
+    (name, reset, model, variant)
+    for name, target in TARGETS.items()
+    for reset in target.resets
+    for model in MODELS
+    for variant in VARIANTS
+    if (model == "vgg" or (target.shortcuts and variant in ("plain", "integers")))
+    and (variant != "leaky" or target.leaks)
+]
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    runs = tmp_path_factory.mktemp("targets") / "runs"
+
+    @functools.cache
+    def trained(reset, model, variant):
+        config = snn_jax.load_config("quickstart")
+        config.data.update(train_examples=2000, test_examples=100, image_size=16)
+        config.model.update(MODELS[model])
+        config.ann.epochs, config.finetune.epochs = 4, 0
+        config.snn.update(timesteps=12, reset=reset)
+        config.conversion.update(method="percentile", scale=0.7, examples=64)
+        config.update(VARIANTS[variant])
+        folder = runs / f"{reset}_{model}_{variant}"
+        snn_jax.train_and_evaluate(config, folder)
+        return folder
+
+    return trained
+
+
+def export(run, file, target):
+    command = [sys.executable, "-m", "experiments.main", "export", run, file, f"--target={target}"]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(("target", "reset", "model", "variant"), CASES)
+def test_a_target_gives_our_class(trained, tmp_path, target, reset, model, variant):
+    run = snn_jax.load(folder := trained(reset, model, variant))
+    assert export(folder, tmp_path / "network.nir", target).returncode == 0
+    test = snn_jax.data.load_dataset(name="fashion_mnist_sample", image_size=16).test
+    images = test.read(range(100))
+    keys = jax.random.wrap_key_data(sweep.image_keys(images, run.config.seed))
+    spikes = jnp.sign(unroll.encode(run.network, run.simulation, images, keys)(jnp.arange(12)))
+    np.savez(tmp_path / "images.npz", images=images, spikes=spikes.swapaxes(0, 1))
+    script = SAMPLES["Every target"] + SAMPLES[TARGETS[target].name] + CLASSIFY
+    python = ROOT / ".venv-targets" / target / "bin/python"
+    subprocess.run([python, "-c", script], cwd=tmp_path, check=True)
+    ours = run.predict(images).argmax(1)
+    assert np.mean(ours == test.labels[:100]) > 0.5
+    agreed = np.sum(np.load(tmp_path / "classes.npy") == ours)
+    print(f"{target} {reset} {model} {variant}: {agreed} of 100")
+    assert agreed >= 98
+
+
+@pytest.mark.parametrize("target", ["sinabs", "norse"])
+def test_shortcuts_are_refused_where_they_would_be_dropped(trained, tmp_path, target):
+    run = trained(TARGETS[target].resets[0], "resnet", "plain")
+    refusal = export(run, tmp_path / "network.nir", target)
+    assert refusal.returncode == 2 and "cannot run shortcuts" in refusal.stderr
+    assert not list(tmp_path.iterdir())

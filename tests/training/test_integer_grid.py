@@ -1,0 +1,143 @@
+import graphlib
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import nir
+import numpy as np
+import pytest
+from numpy.lib.stride_tricks import sliding_window_view
+
+import snn_jax
+from snn_jax import SNN, InputError, Network, Simulation
+from snn_jax.interop import nir_export
+from snn_jax.models import VGG, Conv, Dense, ResNet, flatten
+from snn_jax.simulation import sweep, unroll
+from snn_jax.training import integer_grid
+
+
+def as_integers(x):
+    assert np.array_equal(x, np.round(x))
+    return np.asarray(x).astype(np.int64)
+
+
+def run_in_integers(graph, inputs):
+    """Each neuron node's spikes [T, C, ...] and the summed output, for one image's inputs."""
+    sources = {name: [a for a, b in graph.edges if b == name] for name in graph.nodes}
+    values, spikes = {"input": inputs}, {}
+    for name in graphlib.TopologicalSorter(sources).static_order():
+        node, x = graph.nodes[name], sum(values[source] for source in sources[name] or ["input"])
+        if isinstance(node, nir.Conv2d):
+            x = np.pad(x, [(0, 0), (0, 0), *((p, p) for p in node.padding)])
+            patches = sliding_window_view(x, node.weight.shape[2:], (2, 3))
+            patches = patches[:, :, :: node.stride[0], :: node.stride[1]]
+            x = np.einsum("tchwij,ocij->tohw", patches, as_integers(node.weight))
+            x += as_integers(node.bias)[:, None, None]
+        elif isinstance(node, nir.Linear | nir.Affine):
+            x = x @ as_integers(node.weight).T + as_integers(getattr(node, "bias", 0))
+        elif isinstance(node, nir.SumPool2d):
+            rows, columns = node.kernel_size
+            x = sliding_window_view(x, (rows, columns), (2, 3))[:, :, ::rows, ::columns].sum((4, 5))
+        elif isinstance(node, nir.Flatten):
+            x = x.reshape(len(x), -1)
+        elif isinstance(node, nir.IF):
+            v, threshold = as_integers(node.metadata["v_initial"]), as_integers(node.v_threshold)
+            for t, current in enumerate(x):
+                v = v + current
+                x[t] = v > threshold
+                v = v - x[t] * (v if graph.metadata["reset"] == "zero" else threshold)
+            spikes[name] = x
+        assert x.dtype == np.int64
+        values[name] = x
+    return spikes, values["output"].sum(0)
+
+
+def rounded_snn(network, simulation, bits, per_channel=False):
+    random = np.random.default_rng(0)
+    weights = jax.tree.map(
+        lambda w: random.normal(0.02, (2 * w.shape[-1] / w.size) ** 0.5, w.shape).astype("f"),
+        jax.eval_shape(network.init) if not network.batch_norm else network.init(),
+    )
+    shapes = [layer.shape[-1:] * per_channel for layer in network.layers]
+    thresholds = tuple(jnp.array(random.uniform(0.4, 0.7, shape)) for shape in shapes)
+    snn = SNN(weights, thresholds, (jnp.float32(1),) * len(shapes), jnp.float32(0.3))
+    return integer_grid.rounding(network, snn, simulation, bits)(snn)
+
+
+def assert_same_spikes_in_integers(path, network, snn, simulation, images, bits):
+    nir_export.write(path, network, snn, simulation)
+    graph, recording = nir.read(path), snn_jax.record(network, snn, simulation, images)
+    for name, node in graph.nodes.items():
+        if hasattr(node, "weight") and "relay" not in name:
+            assert 1 < np.abs(node.weight).max() < 2 ** (bits - 1)
+    keys = jax.random.wrap_key_data(sweep.image_keys(images, 0))
+    inputs = unroll.encode(network, simulation, images, keys)(jnp.arange(simulation.timesteps))
+    inputs = np.round(np.asarray(inputs) * graph.metadata["input_scale"]).astype(np.int64)
+    inputs = np.broadcast_to(inputs, (simulation.timesteps, *images.shape))
+    logits = snn_jax.simulate(network, snn, simulation, images, keys).logits
+    for image in range(len(images)):
+        spikes, output = run_in_integers(graph, np.moveaxis(inputs[:, image], -1, 1))
+        for theirs, ours in zip(spikes.values(), recording.spikes, strict=True):
+            assert 0 < ours.mean() < 1
+            np.testing.assert_array_equal(np.moveaxis(theirs, 1, -1), ours[:, image])
+        np.testing.assert_allclose(output * graph.metadata["logit_scale"], logits[image], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("module", "simulation", "bits", "per_channel"),
+    [
+        (VGG(5, (32, 32, "A"), (9,)), Simulation(27, input_gain=1.5, initial_potential=0.2), 8, 0),
+        (VGG(5, (4, "A", 6, "A"), (9,)), Simulation(9, "direct", 0.5, reset="zero"), 3, 1),
+        (ResNet(5, (1, 1), (4, 6)), Simulation(9, "direct", 0.5), 4, 1),
+    ],
+    ids=["winograd", "reset to zero", "shortcuts"],
+)
+def test_the_exported_integers_give_the_same_spikes(
+    tmp_path, module, simulation, bits, per_channel
+):
+    network = Network(module, (8, 8, 3), batch_norm=bool(per_channel))
+    snn = rounded_snn(network, simulation, bits, per_channel)
+    images = np.random.default_rng(1).integers(0, 256, (2, 8, 8, 3), np.uint8)
+    assert_same_spikes_in_integers(tmp_path / "net.nir", network, snn, simulation, images, bits)
+
+
+@pytest.mark.parametrize(("gradient", "reset"), [("bptt", "subtract"), ("rate", "zero")])
+def test_a_run_learns_on_the_grid_and_stores_it(
+    tiny_config, tiny_run, tiny_dataset, tmp_path, gradient, reset
+):
+    tiny_config.ann.checkpoint, tiny_config.snn.reset = tiny_run, reset
+    tiny_config.finetune.update(weight_bits=3, gradient=gradient, learning_rate=3e-3, epochs=3)
+    final = snn_jax.train_and_evaluate(tiny_config, tmp_path / "run")["hybrid"]
+    assert final["accuracy"] > 0.8 and final["history"][-1]["loss"] < final["history"][1]["loss"]
+    run, images = snn_jax.load(tmp_path / "run"), tiny_dataset.test.read(range(3))
+    assert len(np.unique(run.snn.weights["Dense_0"]["kernel"])) <= 7
+    stored = run.network, run.snn, run.simulation
+    assert_same_spikes_in_integers(tmp_path / "net.nir", *stored, images, bits=3)
+    snn_jax.save(tmp_path / "saved", *stored)
+    saved = snn_jax.load(tmp_path / "saved").snn
+    np.testing.assert_array_equal(saved.integer_thresholds, run.snn.integer_thresholds)
+
+
+def test_weights_that_left_the_grid_are_not_exported_as_integers():
+    network, simulation = Network(VGG(5, (4,)), (4, 4, 1)), Simulation(4)
+    snn = rounded_snn(network, simulation, 4)
+    snn_jax.to_nir(network, snn_jax.normalise_weights(network, snn), simulation)
+    snn.weights["Conv_0"]["kernel"] *= 1.1
+    with pytest.raises(InputError, match="Conv_0 have left their integer grid"):
+        snn_jax.to_nir(network, snn, simulation)
+
+
+class Stacked(nn.Module):
+    @nn.compact
+    def __call__(self, x, activate):
+        return Dense(3)(flatten(activate(Conv(2)(Conv(2)(x)))))
+
+
+def test_a_network_without_a_grid_is_refused_before_any_work(tiny_config, tmp_path):
+    tiny_config.finetune.weight_bits = 8
+    with pytest.raises(InputError, match="Conv_1 stands between spikes and the weights"):
+        snn_jax.train_and_evaluate(tiny_config, tmp_path / "run", Stacked())
+    tiny_config.snn.leak = 0.9
+    with pytest.raises(InputError, match=r"set snn\.leak=1"):
+        snn_jax.train_and_evaluate(tiny_config, tmp_path / "run")
+    assert not list(tmp_path.iterdir())
