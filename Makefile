@@ -4,7 +4,13 @@ BIN := .venv/bin
 # Where that is permitted, `make tpu` runs libtpu without a network.
 OFFLINE = $(shell for o in -n -rn; do unshare $$o true 2>/dev/null && echo unshare $$o && break; done)
 
-.PHONY: quickstart test frameworks tpu
+TARGETS := sinabs norse snntorch spikingjelly
+sinabs := sinabs==3.1.3
+norse := norse==1.1.0
+snntorch := snntorch==1.0.0 nir nirtorch
+spikingjelly := spikingjelly==2.0.0 nir nirtorch
+
+.PHONY: quickstart test docs commands frameworks targets newest tpu
 
 quickstart: .venv/has-package
 	$(BIN)/python -m experiments.main --config=configs/quickstart.py
@@ -13,10 +19,22 @@ test: .venv/has-test-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not frameworks"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not (commands or frameworks or targets)"
+
+docs: .venv/has-docs-tools
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+commands: .venv/has-test-tools
+	$(BIN)/pytest -q -n 2 -m commands tests/test_commands.py
 
 frameworks: .venv/has-test-tools
 	$(BIN)/pytest -q -n 2 --dist loadfile -m frameworks tests/importing
+
+targets: .venv/has-test-tools $(foreach t,$(TARGETS),.venv-targets/$(t)/has-simulator)
+	$(BIN)/pytest -q -n 2 -m targets tests/targets
+
+newest:
+	.ci/newest
 
 tpu: .venv-tpu/has-compiler
 	$(OFFLINE) .venv-tpu/bin/python -m experiments.tpu $(PRESETS)
@@ -33,7 +51,16 @@ $(BIN)/pip .venv-tpu/bin/pip:
 	$(BIN)/pip install --quiet -e '.[test]'
 	@touch $@
 
+.venv/has-docs-tools: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet -e '.[docs]'
+	@touch $@
+
 # Apart from .venv, where JAX would find libtpu and look for a TPU.
 .venv-tpu/has-compiler: pyproject.toml | .venv-tpu/bin/pip
 	.venv-tpu/bin/pip install --quiet -e . 'jax[tpu]'
+	@touch $@
+
+.venv-targets/%/has-simulator:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile torch==2.13.0 $($*)
 	@touch $@

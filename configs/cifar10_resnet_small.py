@@ -2,7 +2,7 @@
 
     python -m experiments.main --config=configs/cifar10_resnet_small.py
 
-docs/results.md has its accuracy, and compares the two rules for balancing.
+docs/results.md has its accuracy.
 """
 
 from ml_collections import ConfigDict

@@ -3,7 +3,7 @@
     python -m experiments.main --config=configs/cifar10_t4.py
     python -m experiments.main --config=configs/cifar10_t1.py
 
-With one level the ANN is the SNN, so there is nothing to fine-tune. docs/few-steps.md has its
+With one level the ANN is the SNN, so there is nothing to fine-tune. docs/results.md has its
 accuracy and run time. On a GPU, try this schedule, which was not run:
 
     --config.ann.epochs=200 --config.ann.weight_decay=0.04 --config.data.augmentation=crop_flip

@@ -2,7 +2,7 @@
 
     python -m experiments.main --config=configs/cifar10_t4.py
 
-docs/few-steps.md has its accuracy and run time. On a GPU, try this schedule, which was not run:
+docs/results.md has its accuracy and run time. On a GPU, try this schedule, which was not run:
 
     --config.ann.epochs=200 --config.ann.weight_decay=0.04 --config.data.augmentation=crop_flip
     --config.finetune.epochs=20

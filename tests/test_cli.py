@@ -88,6 +88,12 @@ def test_a_broken_config_file_is_named_with_its_fault(body, expected, tmp_path):
         snn_jax.load_config(tmp_path / "mine.py")
 
 
+def test_the_version_is_printed(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(["--version"])
+    assert capsys.readouterr().out == f"snn-jax {snn_jax.__version__}\n"
+
+
 def test_help_fits_on_a_screen(capsys):
     with pytest.raises(SystemExit, match="0"):
         cli.main(["--help"])

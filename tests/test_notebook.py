@@ -20,7 +20,7 @@ def test_the_tutorial_runs_learns_and_plots(tmp_path):
     ann, converted, finetuned = map(float, re.findall(r": ([\d.]+)%", printed))
     assert ann > 80
     assert finetuned > converted > 60
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 3
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 6
 
 
 @pytest.fixture(scope="module")

@@ -20,6 +20,7 @@ def test_the_wheel_is_one_package_with_its_presets_and_images_and_imports_no_ext
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
     assert [path.name for path in (tmp_path / "site").iterdir() if not path.suffix] == ["snn_jax"]
+    assert (tmp_path / "site/snn_jax/py.typed").exists()
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     printed = subprocess.check_output(
         [sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment, text=True

@@ -61,8 +61,9 @@ def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, tmp
     assert_predicts_as_it_did(snn_jax.load(folder))
 
 
-def test_format_3_opens_and_resumes_without_the_file_it_imported(tiny_config, tmp_path):
-    folder, expected = fixture("format_3", tmp_path), np.load(FIXTURES / "format_3.npz")
+@pytest.mark.parametrize("name", ["format_3", "format_4"], ids=["imported", "integers"])
+def test_later_formats_open_and_resume_by_themselves(name, tiny_config, tmp_path):
+    folder, expected = fixture(name, tmp_path), np.load(FIXTURES / f"{name}.npz")
     config = snn_jax.load(folder).config
     config.data.path = tiny_config.data.path
     before = interrupt(folder)
@@ -70,7 +71,7 @@ def test_format_3_opens_and_resumes_without_the_file_it_imported(tiny_config, tm
         snn_jax.train_and_evaluate(config, folder)["hybrid"]["history"]
         == before["hybrid"]["history"]
     )
-    for run in snn_jax.load(FIXTURES / "format_3"), snn_jax.load(folder):
+    for run in snn_jax.load(FIXTURES / name), snn_jax.load(folder):
         np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
 
 

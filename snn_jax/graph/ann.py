@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from snn_jax.graph.editing import LOG_THRESHOLDS
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.network import Images, Keys, Network
 from snn_jax.graph.running import After, Weights, run
 from snn_jax.spiking import encodings
 from snn_jax.spiking.staircase import staircase
@@ -53,7 +53,7 @@ def ann_logits(
     weights: Weights,
     images: Images,
     precision: str = "float32",
-    keys: PRNGKeyArray | None = None,
+    keys: Keys | None = None,
     noise_steps: int | None = None,
     levels: Array | None = None,
     after: After | None = None,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
-from jaxtyping import Array, Float, PRNGKeyArray, UInt8
+from jaxtyping import Array, Float, Key, UInt8
 
 from snn_jax import conflicts, fields
 from snn_jax.graph import editing, tracing
@@ -19,6 +19,7 @@ from snn_jax.graph.running import Weights
 from snn_jax.kinds import plain
 
 Images = UInt8[Array, "batch height width channels"]
+Keys = Key[Array, " batch"]  # one random key per image
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,7 @@ class Network:
         mean, std = (jnp.array(value, ndmin=images.ndim) for value in (self.mean, self.std))
         return (images.astype(jnp.float32) / 255 - mean) / std
 
-    def dropout_masks(self, keys: PRNGKeyArray) -> list[Array]:
+    def dropout_masks(self, keys: Keys) -> list[Array]:
         """A mask for each layer, [batch, ...] and scaled to mean 1, from one key per image."""
 
         def draw(index: int, layer: Neurons) -> Array:

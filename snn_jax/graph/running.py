@@ -67,7 +67,7 @@ def apply(graph: Graph, node: Node, operands: Sequence[Any]) -> Any:
     pairs = list(zip(operands, axes, strict=True))
     rows = max(len(x) for x, axis in pairs if axis == 0)
 
-    def by_row(x: Array) -> Array:
+    def by_row(x: Any) -> Array:
         # What direct input computes once has a row per image, and spikes one per image and step.
         return jnp.tile(jnp.expand_dims(x, 1), (rows // len(x), *[1] * x.ndim))
 

@@ -51,7 +51,7 @@ def paths(graph: Graph) -> list[list[Path]]:
             return into(graph.signals(node)[0], factor * gain)
         if not (names := node.options.get("parameters")):
             return [Path(*spikes_at(i), gain, {})]
-        own = [nodes[j].options.get("path") for j in node.inputs[1:]]
+        own: list[Any] = [nodes[j].options.get("path") for j in node.inputs[1:]]
         grouped = node.options["fields"].get("groups", 1) > 1
         if grouped or None in own or set(names) - {"bias"} != {"kernel"}:
             raise _no_grid(node.name, "has groups, or weights other than a plain kernel and bias")

@@ -41,7 +41,7 @@ def spike_raster(recording: Recording, image: int = 0) -> Figure:
         spikes = spikes[:, _some(spikes.shape[1], MOST_NEURONS)]
         for sign, colour in (1, BLUE), (-1, ORANGE):
             steps, neurons = np.nonzero(spikes == sign)
-            style = {"color": colour, "rasterized": len(steps) > MOST_MARKS}
+            style: dict = {"color": colour, "rasterized": len(steps) > MOST_MARKS}
             axes.plot(steps + 1, neurons, "|", ms=max(3, 60 / max(8, spikes.shape[1])), **style)
         axes.set_ylim(-0.5 - 0.02 * spikes.shape[1], 1.02 * spikes.shape[1] - 0.5)
         axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=4)

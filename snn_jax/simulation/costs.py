@@ -102,7 +102,7 @@ def ann_costs(network: Network) -> dict[str, Any]:
 
 def total(layers: Sequence[Counts]) -> dict[str, Any]:
     """The sum of these layers' operations, and its energy."""
-    totals = sum(layers, Counter())
+    totals: Counts = sum(layers, Counter())
     accumulates, macs = (float(totals.pop(kind, 0)) for kind in ("synaptic_operations", "macs"))
     return {
         "synaptic_operations": accumulates,

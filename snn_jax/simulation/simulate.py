@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from snn_jax.errors import InputError
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.network import Images, Keys, Network
 from snn_jax.simulation import arguments
 from snn_jax.simulation.rates import through_rates
 from snn_jax.simulation.snn import SNN, Rule, Simulation
@@ -82,7 +82,7 @@ def output_and_state(
     snn: SNN,
     simulation: Simulation,
     images: Images,
-    keys: PRNGKeyArray,
+    keys: Keys,
     rule: Rule,
     dropout: bool = False,
 ) -> tuple[Output, Carry]:

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.network import Images, Keys, Network
 from snn_jax.graph.running import run
 from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.spiking import bits, encodings, neurons, pooling
@@ -39,7 +39,7 @@ class Block(NamedTuple):
     readouts: Array  # U after each step
 
 
-def encode(network: Network, simulation: Simulation, images: Images, keys: PRNGKeyArray) -> Inputs:
+def encode(network: Network, simulation: Simulation, images: Images, keys: Keys) -> Inputs:
     """Each image has a key, so its batch does not matter."""
     pixels = network.scale(images)
     if simulation.encoding == "direct":

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, UInt32
+from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 Word = UInt32[Array, "*neurons"]
 
@@ -11,15 +11,15 @@ def set_bit(word: Word, step: Int[Array, ""], value: Bool[Array, "*neurons"]) ->
     return word | (value.astype(jnp.uint32) << step.astype(jnp.uint32))
 
 
-def get_bit(word: Word, step: Int[Array, ""]) -> Bool[Array, "*neurons"]:
+def get_bit(word: Word, step: Int[Array, "..."]) -> Bool[Array, "..."]:
     return (word >> step.astype(jnp.uint32)) & 1 == 1
 
 
-def unpack(word: Word, steps: int) -> Bool[Array, "steps *neurons"]:
+def unpack(word: Word, steps: int) -> Bool[Array, "{steps} *neurons"]:
     return get_bit(word[None], jnp.arange(steps).reshape(-1, *[1] * word.ndim))
 
 
-def pack(spikes: Array) -> Word:
+def pack(spikes: Shaped[Array, "steps *neurons"]) -> Word:
     """Undo `unpack`, for spikes [steps, ...] of 0 and 1."""
     steps = jnp.arange(len(spikes), dtype=jnp.uint32).reshape(-1, *[1] * (spikes.ndim - 1))
     return (spikes.astype(jnp.uint32) << steps).sum(0)

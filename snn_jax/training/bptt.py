@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.network import Images, Keys, Network
 from snn_jax.simulation import batching, unroll
 from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.spiking import neurons
@@ -76,7 +76,7 @@ def loss_and_gradient(
     rule: Rule,
     micro_batch: int | None = None,
     longest_block: int = neurons.MAX_BLOCK,
-) -> Callable[[SNN, Images, Array, PRNGKeyArray], Totals]:
+) -> Callable[[SNN, Images, Array, Keys], Totals]:
     """The function from (snn, images, targets, one key per image) to the mean loss and gradient.
 
     It goes through the batch a few images at once. `micro_batch` and `longest_block` bound its
@@ -84,7 +84,7 @@ def loss_and_gradient(
     """
     most = micro_batch or batching.images_at_once(network, rule.window or simulation.timesteps)
 
-    def evaluate(snn: SNN, images: Images, targets: Array, keys: PRNGKeyArray) -> Totals:
+    def evaluate(snn: SNN, images: Images, targets: Array, keys: Keys) -> Totals:
         def add_images(totals: Totals, part: tuple[Array, Array, Array]) -> tuple[Totals, None]:
             images, targets, keys = part
             input_keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)

@@ -38,7 +38,8 @@ def rounding(
         """[width]: flattening a map repeats its channels."""
         if not path.source:
             return jnp.full(width, path.factor / input_scale(network, simulation))
-        return path.factor * jnp.resize(thresholds[network.graph.neurons.index(path.source)], width)
+        theta = thresholds[network.graph.neurons.index(path.source)]
+        return path.factor * jnp.resize(theta, (width,))
 
     def per_threshold(layer: int, thresholds: Any, flat: dict) -> dict[tuple[str, ...], Array]:
         """s/θ for each weight into a layer. The readout has no threshold."""

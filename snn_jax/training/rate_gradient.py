@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.network import Images, Keys, Network
 from snn_jax.simulation import batching, unroll
 from snn_jax.simulation.rates import through_rates
 from snn_jax.simulation.snn import SNN, Rule, Simulation
@@ -15,13 +15,13 @@ from snn_jax.training.bptt import Totals, loss
 
 def loss_and_gradient(
     network: Network, simulation: Simulation, rule: Rule
-) -> Callable[[SNN, Images, Array, PRNGKeyArray], Totals]:
+) -> Callable[[SNN, Images, Array, Keys], Totals]:
     """As `bptt.loss_and_gradient`, with the same spikes and loss.
 
     The spikes are simulated a few images at once. The backward pass is an ANN's, on all of them.
     """
 
-    def evaluate(snn: SNN, images: Images, targets: Array, keys: PRNGKeyArray) -> Totals:
+    def evaluate(snn: SNN, images: Images, targets: Array, keys: Keys) -> Totals:
         input_keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
 
         def simulate(part: tuple[Array, Array, Array]) -> unroll.Carry:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from jaxtyping import TypeCheckError
 
 from snn_jax.spiking import bits, neurons, surrogates
 
@@ -59,6 +60,11 @@ def test_blocks_cover_any_steps_with_less_than_a_step_of_padding_each():
         blocks, block = neurons.split_steps(steps)
         assert block <= neurons.MAX_BLOCK
         assert 0 <= blocks * block - steps < blocks
+
+
+def test_shape_annotations_are_checked():
+    with pytest.raises(TypeCheckError, match="current"):
+        neurons.lif_step(jnp.zeros(3), jnp.zeros(1), jnp.ones(()), jnp.ones(()))
 
 
 def test_latest_finds_the_last_set_bit_up_to_a_step():

@@ -1,0 +1,74 @@
+site_name: snn-jax
+site_description: Deep spiking neural networks that are accurate in few time steps
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+
+nav:
+  - Start: index.md
+  - The method: method.md
+  - Bring your own:
+      - A trained network: importing.md
+      - A network to train: own-network.md
+      - Data: data.md
+  - Few steps: few-steps.md
+  - Colab, GPUs and TPUs: accelerators.md
+  - Export: export.md
+  - Look inside: inspecting.md
+  - Troubleshooting: troubleshooting.md
+  - Results:
+      - Accuracy and energy: results.md
+      - Speed and memory: performance.md
+      - Differences from the paper: paper.md
+  - Reference:
+      - Commands and run folders: runs.md
+      - Configuration: configuration.md
+      - The report and its energy: report.md
+      - Python:
+          - Overview: api.md
+          - Whole runs: api/runs.md
+          - Stages: api/stages.md
+          - Simulation: api/simulation.md
+          - Models: api/models.md
+          - Data: api/data.md
+          - Reports and figures: api/report.md
+      - Architecture: architecture.md
+      - Upgrading: changelog.md
+
+theme:
+  name: material
+  font: false
+  palette:
+    primary: blue grey
+  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
+extra_css: [site/style.css]
+hooks: [docs/site/hooks.py]
+
+markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.snippets:
+      check_paths: true
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 2
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            members: false
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false

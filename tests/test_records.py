@@ -1,0 +1,74 @@
+"""Each decimal figure in the manual is one of a record that its row, or else its section, links."""
+
+import itertools
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from snn_jax.report.results import mean_spikes, spiking_stages, stages, standard_error
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# Settings, limits and worked examples, which nobody measured.
+CONSTANTS = {
+    "data": {0.25, 0.875},
+    "importing": {0.5, 0.00392157},
+    "report": {0.9, 3.7, 4.6, 5.1, 2.5, 7.5, 110.5},
+}
+VERSIONS = r"\d+\.\d+\.\d+|(?:Python|SpikingJelly|arXiv) [\d.]+"
+DECIMAL = r"\d+\.\d+"
+
+
+def figures_of(path):
+    """A run's figures as its table has them, an evaluation's, or those of a printed table."""
+    if path.suffix == ".txt":
+        return [float(x) for x in re.findall(DECIMAL, path.read_text())]
+    record = json.loads(path.read_text())
+    if "mean_steps" in record:
+        accuracies = 100 * record["accuracy"], 100 * record["accuracy_without_stopping"]
+        energy = record["energy_pj"] / record["ann_energy_pj"]
+        return [*accuracies, record["mean_steps"], record["margin"], energy]
+    data = record["config"]["data"]
+    found = [record["converted"]["scale"], *np.ravel(data["mean"]), *np.ravel(data["std"])]
+    for stage in stages(record).values():
+        error = standard_error(stage["accuracy"], record["test_examples"])
+        found += [100 * stage["accuracy"], 100 * error, stage["energy_pj"] / 1e6]
+    for key, stage in spiking_stages(record).items():
+        found += [mean_spikes(record, key), stage["energy_pj"] / record["ann"]["energy_pj"]]
+    pairs = itertools.combinations(stages(record).values(), 2)
+    return found + [100 * abs(a["accuracy"] - b["accuracy"]) for a, b in pairs]
+
+
+def records_in(page, text):
+    return [page.parent / x for x in re.findall(r"\]\(([^)]*results/\w+\.(?:json|txt))\)", text)]
+
+
+def unmatched(page, text):
+    for section in re.split(r"^#+ ", re.sub(r"```.*?```", "", text, flags=re.S), flags=re.M):
+        section = re.sub(r"<!-- fields.*?-->\n\n(?:\|.*\n)+", "", section)
+        for line in section.splitlines():
+            records = (line.startswith("|") and records_in(page, line)) or records_in(page, section)
+            known = [*CONSTANTS.get(page.stem, ()), *(x for r in records for x in figures_of(r))]
+            prose = re.sub(rf"`[^`]*`|\$.*\$|\]\([^)]*\)|{VERSIONS}", "", line)
+            for figure in re.findall(DECIMAL, prose):
+                rounding = 0.5001 * 10 ** -len(figure.partition(".")[2])
+                if not any(abs(float(figure) - x) <= rounding for x in known):
+                    yield figure
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_figures_match_their_records(page):
+    assert not list(unmatched(page, page.read_text()))
+
+
+def test_a_wrong_figure_is_found():
+    rows = "| [a](results/cifar10_t4.json) | 91.8 | 91.9 |\n| [b](results/cifar10_t1.json) | 91.8 |"
+    assert list(unmatched(ROOT / "docs/results.md", rows)) == ["91.9", "91.8"]
+
+
+def test_every_record_is_cited():
+    cited = {path.resolve() for page in PAGES for path in records_in(page, page.read_text())}
+    assert cited == {path for path in (ROOT / "docs/results").iterdir() if path.suffix != ".png"}
