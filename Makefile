@@ -25,7 +25,7 @@ docs: .venv/has-docs-tools
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 commands: .venv/has-test-tools
-	$(BIN)/pytest -q -n 2 -m commands tests/test_commands.py
+	$(BIN)/pytest -q -n 2 -m commands
 
 frameworks: .venv/has-test-tools
 	$(BIN)/pytest -q -n 2 --dist loadfile -m frameworks tests/importing

@@ -67,6 +67,7 @@ plugins:
         python:
           options:
             docstring_section_style: list
+            extensions: [docs/site/signatures.py]
             members: false
             separate_signature: true
             show_bases: false

@@ -8,7 +8,8 @@ PACKAGE = Path(__file__).parents[1] / "snn_jax"
 # From the bottom up. A part imports from itself and from lower rows only.
 ROWS = [
     "errors version",
-    "kinds spiking kernels",
+    "kinds",
+    "spiking kernels",
     "models data runtime",
     "fields conflicts",
     "graph",

@@ -12,6 +12,7 @@ NOTEBOOK = ROOT / "notebooks" / "tutorial.ipynb"
 URL = "git+https://example.org/snn-jax"
 
 
+@pytest.mark.commands
 def test_the_tutorial_runs_learns_and_plots(tmp_path):
     notebook = nbformat.read(NOTEBOOK, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)

@@ -17,6 +17,8 @@ from snn_jax.runtime.checkpoints import Checkpoints, _numbered, _read
 # noise, which Adam scales up. So runs are compared as a whole, not weight by weight.
 ROUNDING = 3e-4
 
+pytestmark = pytest.mark.commands
+
 
 def finish(process, status=0):
     output = process.communicate(timeout=300)[0]

@@ -28,7 +28,7 @@ from snn_jax.version import __version__
 USAGE = """\
 snn-jax --config=FILE [--workdir=DIR] [--config.FIELD=VALUE ...]
        snn-jax --workdir=RUN
-       snn-jax evaluate RUN [DATA] [--timesteps=T] [--early-stop | --margin=M] [--json]
+       snn-jax evaluate RUN [DATA] [--timesteps=T] [--early-stop] [--json]
        snn-jax classify RUN IMAGE_OR_FOLDER ...
        snn-jax export RUN FILE.nir [--target=SIMULATOR]"""
 DESCRIPTION = """\

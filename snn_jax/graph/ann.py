@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -18,7 +19,7 @@ from snn_jax.spiking.staircase import staircase
 def run_ann(
     network: Network,
     weights: Weights,
-    pixels: Float[Array, "batch height width channels"],
+    pixels: Float[Array | np.ndarray, "batch height width channels"],
     precision: str = "float32",
     masks: Sequence[Array] | None = None,
     levels: Array | None = None,

@@ -18,7 +18,7 @@ from snn_jax.graph.nodes import Graph, Neurons
 from snn_jax.graph.running import Weights
 from snn_jax.kinds import plain
 
-Images = UInt8[Array, "batch height width channels"]
+Images = UInt8[Array | np.ndarray, "batch height width channels"]
 Keys = Key[Array, " batch"]  # one random key per image
 
 

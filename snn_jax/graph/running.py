@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.primitives import PRIMITIVES
@@ -20,11 +20,11 @@ After = Callable[[int, Array], Array]  # from any other node's place and result 
 def run(
     graph: Graph,
     weights: Weights,
-    x: Float[Array, "rows ..."],
+    x: Float[ArrayLike, "_rows ..."],
     activate: Activate,
     after: After | None = None,
     instead: Mapping[int, Callable[[Array], Array]] | None = None,
-) -> Float[Array, "rows classes"]:
+) -> Float[Array, "_rows classes"]:
     """The readout's current. `activate` is called for each layer of neurons in turn.
 
     The layers at the places in `instead` are run by the functions there.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from snn_jax.graph.network import Images, Keys, Network
 from snn_jax.graph.running import run
@@ -172,7 +172,7 @@ def unroll(
     )
 
 
-def fold(x: Float[Array, "block batch ..."]) -> Float[Array, "block*batch ..."]:
+def fold(x: Shaped[Array, "block batch ..."]) -> Shaped[Array, "block*batch ..."]:
     return x.reshape(-1, *x.shape[2:])
 
 

@@ -67,7 +67,7 @@ def lif_step(
 
 
 def integrate(
-    state: State, currents: Array, threshold: Array, leak: Array, live: Array, reset: str
+    state: State, currents: Array, threshold: Array, leak: Array, live: ArrayLike, reset: str
 ) -> tuple[Array, Words, Array]:
     """Scan `lif_step` over a block, whose steps from `live` on are padding and change nothing.
 
@@ -100,7 +100,7 @@ def spike(
     currents: Float[Array, "block *neurons"],
     threshold: Array,
     leak: Array,
-    live: Int[Array, ""],
+    live: ArrayLike,
     surrogate: Surrogate,
     gate: bool,
     reset: str = "subtract",
@@ -119,7 +119,7 @@ def _spike_forward(
     currents: Array,
     threshold: Array,
     leak: Array,
-    live: Array,
+    live: ArrayLike,
     surrogate: Surrogate,
     gate: bool,
     reset: str,

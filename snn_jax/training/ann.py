@@ -63,9 +63,9 @@ def train_ann(
         The weights that validated best, and the log.
 
     Examples:
-        >>> better, log = snn_jax.train_ann(network, dataset, epochs=1, init=weights, batch_size=40)
-        >>> log.step
-        10
+        >>> better, log = snn_jax.train_ann(network, dataset, epochs=2, init=weights)
+        >>> log.history[-1]["epoch"]
+        2.0
     """
     fields.check("ann", epochs=epochs, batch_size=batch_size, learning_rate=learning_rate)
     fields.check("ann", weight_decay=weight_decay, noise_steps=noise_steps)

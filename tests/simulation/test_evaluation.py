@@ -6,7 +6,7 @@ import pytest
 
 import snn_jax
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import batching, unroll
+from snn_jax.simulation import batching, sweep, unroll
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,8 @@ def test_counted_input_spikes_are_those_drawn_under_a_gain(run, tiny_dataset):
     counted = snn_jax.evaluate(run.network, run.snn, simulation, split).input_spikes.sum()
     keys = jax.random.split(jax.random.key(0), len(split))
     inputs = unroll.encode(run.network, simulation, split.read(range(len(split))), keys)
-    assert counted == pytest.approx(np.count_nonzero(inputs(np.arange(6))) / len(split), rel=0.01)
+    spikes = inputs(jax.numpy.arange(6))
+    assert counted == pytest.approx(np.count_nonzero(spikes) / len(split), rel=0.01)
 
 
 def test_an_image_gets_the_same_logits_in_any_company(run, tiny_dataset):

@@ -42,7 +42,7 @@ def test_a_pool_emits_spikes_that_count_up_to_the_largest_count():
     spikes = (np.random.default_rng(0).random((14, 2, 4, 4, 3)) < 0.4).astype(np.float32)
     state, outputs = pooling.State(jnp.zeros((2, 4, 4, 3)), jnp.zeros((2, 2, 2, 3))), []
     for block in np.split(spikes, 2):
-        state, y = pooling.max_pool(state, block, lambda x: MaxPool().apply({}, x))
+        state, y = pooling.max_pool(state, jnp.array(block), lambda x: MaxPool().apply({}, x))
         outputs += list(y)
     largest = spikes.cumsum(0).reshape(14, 2, 2, 2, 2, 2, 3).max((3, 5))
     np.testing.assert_array_equal(np.cumsum(outputs, 0), largest)

@@ -128,6 +128,7 @@ def test_it_learns_converts_as_trained_and_resumes_bit_for_bit(
     assert snn_jax.evaluate(network, snn, simulation, tiny_dataset.test).accuracy > 0.85
 
 
+@pytest.mark.commands
 def test_four_devices_train_as_one_does_and_the_gradient_is_named(start, tmp_path):
     options = "--config.ann.optimizer=sgd", "--config.ann.epochs=1", "--config.finetune.epochs=0.25"
     results = []

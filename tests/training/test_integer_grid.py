@@ -54,10 +54,12 @@ def run_in_integers(graph, inputs):
 
 def rounded_snn(network, simulation, bits, per_channel=False):
     random = np.random.default_rng(0)
-    weights = jax.tree.map(
-        lambda w: random.normal(0.02, (2 * w.shape[-1] / w.size) ** 0.5, w.shape).astype("f"),
-        jax.eval_shape(network.init) if not network.batch_norm else network.init(),
-    )
+
+    def draw(like):
+        fan_in = like.size / like.shape[-1] if like.ndim > 1 else 100
+        return random.normal(0.5 / fan_in, fan_in**-0.5, like.shape).astype(np.float32)
+
+    weights = jax.tree.map(draw, network.init())
     shapes = [layer.shape[-1:] * per_channel for layer in network.layers]
     thresholds = tuple(jnp.array(random.uniform(0.4, 0.7, shape)) for shape in shapes)
     snn = SNN(weights, thresholds, (jnp.float32(1),) * len(shapes), jnp.float32(0.3))

@@ -1,0 +1,32 @@
+"""A Griffe extension that shows defaults as values, where the source names a table of them."""
+
+import dataclasses
+import inspect
+import pkgutil
+from typing import Any
+
+import griffe
+
+
+class Signatures(griffe.Extension):
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
+        if func.docstring and "Args:" in func.docstring.value:
+            for name, given in inspect.signature(
+                pkgutil.resolve_name(func.path)
+            ).parameters.items():
+                if isinstance(given.default, int | float | str | None):
+                    func.parameters[name].default = repr(given.default)
+
+    def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
+        """Griffe reads the source, where it cannot see that a Flax module is a dataclass."""
+        made = pkgutil.resolve_name(cls.path)
+        if cls.docstring and dataclasses.is_dataclass(made):
+            fields = (x for x in dataclasses.fields(made) if x.name not in ("parent", "name"))
+            arguments = ", ".join(map(_with_default, fields))
+            cls.docstring.value = f"`{cls.name}({arguments})`\n\n{cls.docstring.value}"
+
+
+def _with_default(field: dataclasses.Field) -> str:
+    if field.default is dataclasses.MISSING:
+        return field.name
+    return f"{field.name}={'...' if callable(field.default) else repr(field.default)}"
