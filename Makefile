@@ -31,7 +31,7 @@ frameworks: .venv/has-test-tools
 	$(BIN)/pytest -q -n 2 --dist loadfile -m frameworks tests/importing
 
 targets: .venv/has-test-tools $(foreach t,$(TARGETS),.venv-targets/$(t)/has-simulator)
-	$(BIN)/pytest -q -n 2 -m targets tests/targets
+	$(BIN)/pytest -q -m targets tests/targets
 
 newest:
 	.ci/newest

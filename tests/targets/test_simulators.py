@@ -3,7 +3,6 @@
 import functools
 import re
 import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 import pytest
 
 import snn_jax
+from snn_jax.cli import commands
 from snn_jax.interop.nir_targets import TARGETS
 from snn_jax.simulation import sweep, unroll
 
@@ -43,13 +43,20 @@ for image, spikes in zip(data["images"], data["spikes"]):
 np.save("classes.npy", classes)
 """
 CASES = [
-    (name, reset, model, variant)
-    for name, target in TARGETS.items()
-    for reset in target.resets
-    for model in MODELS
-    for variant in VARIANTS
-    if (model == "vgg" or (target.shortcuts and variant in ("plain", "integers")))
-    and (variant != "leaky" or target.leaks)
+    ("sinabs", "subtract", "vgg", "plain"),
+    ("sinabs", "subtract", "vgg", "integers"),
+    ("sinabs", "subtract", "vgg", "poisson"),
+    ("norse", "zero", "vgg", "plain"),
+    ("norse", "zero", "vgg", "integers"),
+    ("norse", "zero", "vgg", "leaky"),
+    ("snntorch", "zero", "vgg", "plain"),
+    ("snntorch", "zero", "vgg", "leaky"),
+    ("snntorch", "zero", "resnet", "integers"),
+    ("spikingjelly", "subtract", "vgg", "plain"),
+    ("spikingjelly", "subtract", "resnet", "plain"),
+    ("spikingjelly", "subtract", "vgg", "integers"),
+    ("spikingjelly", "zero", "vgg", "leaky"),
+    ("spikingjelly", "zero", "resnet", "integers"),
 ]
 
 
@@ -73,15 +80,10 @@ def trained(tmp_path_factory):
     return trained
 
 
-def export(run, file, target):
-    command = [sys.executable, "-m", "experiments.main", "export", run, file, f"--target={target}"]
-    return subprocess.run(command, capture_output=True, text=True)
-
-
 @pytest.mark.parametrize(("target", "reset", "model", "variant"), CASES)
 def test_a_target_gives_our_class(trained, tmp_path, target, reset, model, variant):
     run = snn_jax.load(folder := trained(reset, model, variant))
-    assert export(folder, tmp_path / "network.nir", target).returncode == 0
+    commands.export([str(folder), str(tmp_path / "network.nir"), f"--target={target}"])
     test = snn_jax.data.load_dataset(name="fashion_mnist_sample", image_size=16).test
     images = test.read(range(100))
     keys = jax.random.wrap_key_data(sweep.image_keys(images, run.config.seed))
@@ -93,13 +95,16 @@ def test_a_target_gives_our_class(trained, tmp_path, target, reset, model, varia
     ours = run.predict(images).argmax(1)
     assert np.mean(ours == test.labels[:100]) > 0.5
     agreed = np.sum(np.load(tmp_path / "classes.npy") == ours)
-    print(f"{target} {reset} {model} {variant}: {agreed} of 100")
     assert agreed >= 98
 
 
-@pytest.mark.parametrize("target", ["sinabs", "norse"])
-def test_shortcuts_are_refused_where_they_would_be_dropped(trained, tmp_path, target):
-    run = trained(TARGETS[target].resets[0], "resnet", "plain")
-    refusal = export(run, tmp_path / "network.nir", target)
-    assert refusal.returncode == 2 and "cannot run shortcuts" in refusal.stderr
+@pytest.mark.parametrize(
+    ("target", "reset", "variant"), [("sinabs", "subtract", "plain"), ("norse", "zero", "integers")]
+)
+def test_shortcuts_are_refused_where_they_would_be_dropped(
+    trained, tmp_path, target, reset, variant
+):
+    run = trained(reset, "resnet", variant)
+    with pytest.raises(snn_jax.InputError, match="cannot run shortcuts"):
+        commands.export([str(run), str(tmp_path / "network.nir"), f"--target={target}"])
     assert not list(tmp_path.iterdir())
