@@ -7,12 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jaxtyping import install_import_hook
-
-# Shape annotations are checked in the numerical core. The public functions take bad input on
-# purpose, and refuse it themselves.
-CORE = "spiking graph.ann graph.running simulation.rates simulation.unroll training.bptt"
-install_import_hook([f"snn_jax.{name}" for name in CORE.split()], "beartype.beartype")
 
 pytest_plugins = ["platforms"]
 

@@ -111,7 +111,7 @@ def rates_against_activations(recording: Recording) -> Figure:
         rates = recording.spikes[layer].mean(0).ravel()
         active = np.flatnonzero((wanted > 0) | (rates != 0))
         shown = active[_some(len(active), MOST_POINTS)]
-        edge = max(1.05, min(3.0, 1.05 * wanted[shown].max(initial=0)))
+        edge = 1.05 * wanted[shown].max(initial=1)
         axes.plot([0, 1, edge], [0, 1, 1], color=GREY, ls="--", lw=1)
         axes.plot(wanted[shown], rates[shown], "o", ms=3, mew=0, alpha=0.5, color=BLUE)
         axes.set(xlim=(-0.05, edge), ylim=(-0.05, 1.05))

@@ -97,7 +97,7 @@ def _inside(recording: Recording | None) -> str:
         element(
             "p",
             "Firing rates on a few such images, against the activations of the ANN with the same "
-            "weights. Points right of 1 are saturated: they would need more than a spike per step.",
+            "weights. An activation beyond 1 would need more than a spike per step.",
         ),
         image(figures.rates_against_activations(recording), "Firing rate against ANN activation"),
     )
