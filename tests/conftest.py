@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,13 @@ ROOT = Path(__file__).parent.parent
 # same few programs, so they share a cache.
 CACHE = tempfile.TemporaryDirectory()
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
+# Later releases of XLA lack this flag, and abort on it.
+QUICKER = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
 os.environ.update(
     JAX_PLATFORMS="cpu",
     JAX_NUM_CPU_DEVICES="1",
     # The tests' arrays are so small that compiling is most of their time.
-    XLA_FLAGS="--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false",
+    XLA_FLAGS="--xla_backend_optimization_level=0" + QUICKER,
     JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2",
     TF_CPP_MIN_LOG_LEVEL="3",
     ORT_DISABLE_TELEMETRY="1",
