@@ -51,7 +51,7 @@ class Neurons(NamedTuple):
         dropout: The share of its neurons that training drops.
     """
 
-    name: str  # of the layer with weights that last ran before it
+    name: str
     shape: tuple[int, ...]
     dropout: float
 

@@ -23,9 +23,9 @@ class Output(NamedTuple):
         spike_counts: For each layer [batch, ...], over all T steps and of either sign.
     """
 
-    logits: Float[Array, "batch classes"]  # s·U[T]/T
-    logits_by_step: Float[Array, "T batch classes"]  # s·U[t]/T
-    spike_counts: tuple[Array, ...]  # for each layer [batch, ...], over all T steps, of either sign
+    logits: Float[Array, "batch classes"]
+    logits_by_step: Float[Array, "T batch classes"]
+    spike_counts: tuple[Array, ...]
 
 
 def simulate(

@@ -38,9 +38,9 @@ class SNN(NamedTuple):
     """
 
     weights: Weights
-    thresholds: tuple[Array, ...]  # θ of each layer, one value or one per channel
-    leaks: tuple[Array, ...]  # λ of each layer
-    log_scale: Float[Array, ""]  # the loss sees exp(log_scale)·U[t]/T; 0 is the ANN's own scale
+    thresholds: tuple[Array, ...]
+    leaks: tuple[Array, ...]
+    log_scale: Float[Array, ""]
 
     @property
     def integer_thresholds(self) -> Array | None:

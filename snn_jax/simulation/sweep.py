@@ -26,9 +26,9 @@ class Evaluation(NamedTuple):
         accuracy: The accuracy after the last step.
     """
 
-    accuracy_by_step: np.ndarray  # [T]; [1] for an ANN
-    activity: tuple[np.ndarray, ...]  # each neuron's spikes in T steps, or its ReLU's output
-    input_spikes: np.ndarray  # [H, W, C]: what Poisson input gives in T steps, in expectation
+    accuracy_by_step: np.ndarray
+    activity: tuple[np.ndarray, ...]
+    input_spikes: np.ndarray
 
     @property
     def accuracy(self) -> float:
