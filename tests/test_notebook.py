@@ -57,6 +57,11 @@ def test_an_installed_tensorflow_stays_and_gets_the_rest_of_the_extra(requiremen
     assert requirements(URL, {"tensorflow": "2.20.0"}, False) == [f"snn-jax @ {URL}", *rest]
 
 
+def test_a_local_git_url_gets_a_host(requirements):
+    wanted = requirements("git+file:///code/snn-jax", {}, False)
+    assert wanted == ["snn-jax[tfds] @ git+file://localhost/code/snn-jax"]
+
+
 def test_an_uploaded_file_is_named_by_its_url(requirements, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (wanted,) = map(Requirement, requirements("snn-jax (1).zip", {}, False))
