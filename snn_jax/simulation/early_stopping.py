@@ -24,7 +24,7 @@ from snn_jax.simulation.simulate import output_and_state
 from snn_jax.simulation.snn import SNN, Rule, Simulation
 from snn_jax.spiking import bits, encodings
 
-CHANGED = 0.01  # the share of validation answers that stopping may change
+CHANGED = 0.005  # the share of validation answers that stopping may change
 READ_AT_ONCE = 1024
 
 
@@ -49,7 +49,7 @@ def confidence(
 def choose_margin(
     network: Network, snn: SNN, simulation: Simulation, validation: Split, seed: int
 ) -> float:
-    """The least margin at which at most 1% of the images may stop on another answer than at T."""
+    """The least margin at which at most 1 image in 200 may stop on another answer than at T."""
 
     def run(snn: SNN, images: Images, keys: Array) -> tuple:
         output, _ = output_and_state(network, snn, simulation, images, keys, Rule())

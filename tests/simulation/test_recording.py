@@ -91,4 +91,4 @@ def test_a_stopped_image_counts_only_its_steps_so_far(run, tiny_dataset, images)
     margin = early_stopping.choose_margin(*how, tiny_dataset.test, seed=0)
     leaders = logits.argmax(-1)
     misled = (early_stopping.confidence(logits) * (leaders != leaders[-1]))[:-1]
-    assert margin == pytest.approx(float(misled.max()), abs=1e-5)  # 1% of 37 images is none
+    assert margin == pytest.approx(float(misled.max()), abs=1e-5)  # 1 in 200 of 37 is none
