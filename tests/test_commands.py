@@ -56,7 +56,8 @@ def test_an_installed_package_follows_the_manual(source, tmp_path):
         assert done.returncode == 0, (command, done.stderr.decode()[-2000:])
         return done.stdout.decode()
 
-    url = f"git+file://localhost{ROOT}"  # an older pip refuses a URL that names no host
+    # An older pip refuses a git URL that names no host.
+    url = ROOT.as_uri().replace("file://", "git+file://localhost")
     if source == "wheel":
         (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
         url = Path(wheel).as_uri()
