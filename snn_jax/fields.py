@@ -30,6 +30,8 @@ from snn_jax.spiking.surrogates import ALPHA, SURROGATES
 
 PRECISIONS = ("float32", "bfloat16")
 ANN_OPTIMIZERS = ("sgd", "adamw", "muon")
+SNN_OPTIMIZERS = ("adam", "amsgrad")
+SCHEDULES = ("cosine", "constant")
 METHODS = ("balance", "balance_stem", "percentile", "least_error", "trained")
 GRADIENTS = ("bptt", "rate")
 
@@ -161,6 +163,12 @@ FIELDS = {
         "map larger than 4×4. The run stores them as dense matrices, whose entries fine-tuning "
         "moves freely. Each hidden size must be a multiple of its map's places",
     ),
+    "ann.whitening": Field(
+        False,
+        FLAG,
+        "trains the first convolution [on whitened patches](few-steps.md#whitening), which is "
+        "folded into its kernel",
+    ),
     "ann.levels": Field(
         None,
         STEPS,
@@ -243,6 +251,18 @@ FIELDS = {
         32, COUNT, "over all devices; under `bptt`, memory does not grow with it"
     ),
     "finetune.learning_rate": Field(1e-4, POSITIVE, "the weights' peak learning rate"),
+    "finetune.optimizer": Field(
+        "adam", choice(SNN_OPTIMIZERS), "the paper's authors use `amsgrad`, as PyTorch has it"
+    ),
+    "finetune.schedule": Field(
+        "cosine", choice(SCHEDULES), "`cosine` warms up and then decays; the paper's is `constant`"
+    ),
+    "finetune.weight_decay": Field(
+        0.0,
+        NOT_NEGATIVE,
+        "this times each weight is added to its gradient before the optimiser sees it (L2); the "
+        "paper's authors use 5e-4",
+    ),
     "finetune.gradient": Field(
         "bptt",
         choice(GRADIENTS),

@@ -11,10 +11,10 @@ import numpy as np
 from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_box, stack_images
 from snn_jax.data.split import Split
 
-AUGMENTATIONS = ("none", "crop_flip", "shift_flip", "imagenet")
+AUGMENTATIONS = ("none", "crop_flip", "shift_flip", "shift4_flip", "imagenet")
 
 _PADDING = 4
-_SHIFT = 2
+_SHIFTS = {"shift_flip": 2, "shift4_flip": 4}
 _AREAS = (0.08, 1.0)
 _WIDEST = 4 / 3
 _ATTEMPTS = 10
@@ -37,8 +37,9 @@ def read_augmented(
         )
         return stack_images(views, len(indices), split.preprocessing)
     images = split.read(indices)
-    if augmentation == "shift_flip":
-        return shift_flip(images, draws, mirrored=(indices + epoch) % 2 == 1)
+    if augmentation in _SHIFTS:
+        mirrored = (indices + epoch) % 2 == 1
+        return shift_flip(images, draws, mirrored, _SHIFTS[augmentation])
     return crop_flip(images, draws) if augmentation == "crop_flip" else images
 
 
@@ -52,16 +53,17 @@ def crop_flip(images: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return _crop(padded, draws, _PADDING)
 
 
-def shift_flip(images: np.ndarray, draws: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
-    """Shifts uint8 [n, H, W, C] by up to 2 pixels over its reflection, and mirrors as told.
+def shift_flip(
+    images: np.ndarray, draws: np.ndarray, mirrored: np.ndarray, shift: int = 2
+) -> np.ndarray:
+    """Shifts uint8 [n, H, W, C] by up to `shift` pixels over its reflection, and mirrors as told.
 
     Mirroring an image in every other epoch shows both views sooner than chance does (Jordan,
     "94% on CIFAR-10 in 3.29 Seconds on a Single GPU", 2024).
     """
     images = np.where(mirrored[:, None, None, None], images[:, :, ::-1], images)
-    return _crop(
-        np.pad(images, [(0, 0), *[(_SHIFT, _SHIFT)] * 2, (0, 0)], "reflect"), draws, _SHIFT
-    )
+    padded = np.pad(images, [(0, 0), (shift, shift), (shift, shift), (0, 0)], "reflect")
+    return _crop(padded, draws, shift)
 
 
 def _crop(padded: np.ndarray, draws: np.ndarray, padding: int) -> np.ndarray:

@@ -32,7 +32,7 @@ def train_batches(
         split: The images.
         batch_size: B, over all hosts.
         seed: Decides the order and the augmentation.
-        augmentation: `none`, `crop_flip`, `shift_flip` or `imagenet`.
+        augmentation: `none`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
         start: The number of the first batch.
         host: This host's number, from 0.
         hosts: How many hosts share each batch.

@@ -16,6 +16,7 @@ from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation import arguments, evaluation
 from snn_jax.training import batch_norm, batches, loop, optimizers, steps, warm_start
 from snn_jax.training.dense_as_conv import twin, write_out
+from snn_jax.training.whitening import Whitening, measure_whitening
 
 WARM_START = 0.7  # where trained weights enter the schedule of `levels_at`
 
@@ -33,6 +34,7 @@ def train_ann(
     noise_steps: int | None = DEFAULTS["ann.noise_steps"],
     label_smoothing: float = DEFAULTS["ann.label_smoothing"],
     dense_as_conv: bool = DEFAULTS["ann.dense_as_conv"],
+    whitening: bool = DEFAULTS["ann.whitening"],
     augmentation: str = DEFAULTS["data.augmentation"],
     precision: str = DEFAULTS["precision"],
     seed: int = DEFAULTS["seed"],
@@ -54,7 +56,8 @@ def train_ann(
             that the ANN does not rely on detail that the spikes will not carry.
         label_smoothing: The share of each target that is spread evenly over the classes.
         dense_as_conv: Trains a VGG's hidden layers as convolutions, and returns those as matrices.
-        augmentation: `none`, `crop_flip`, `shift_flip` or `imagenet`.
+        whitening: Trains the first convolution on whitened patches, and folds that into its kernel.
+        augmentation: `none`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
         precision: `float32`, or `bfloat16` for the products.
         seed: Decides the first weights, the order, augmentation and dropout.
         checkpoints: For the command alone; it is not public.
@@ -68,7 +71,7 @@ def train_ann(
         2.0
     """
     fields.check("ann", epochs=epochs, batch_size=batch_size, learning_rate=learning_rate)
-    fields.check("ann", weight_decay=weight_decay, noise_steps=noise_steps)
+    fields.check("ann", weight_decay=weight_decay, noise_steps=noise_steps, whitening=whitening)
     fields.check("ann", label_smoothing=label_smoothing, dense_as_conv=dense_as_conv)
     fields.check("data", augmentation=augmentation)
     fields.check("", precision=precision, seed=seed)
@@ -100,6 +103,7 @@ def train_ann(
                 yield batch
 
     def as_result(weights: Weights) -> Weights:
+        weights = whiten.fold(weights)
         weights = fold(weights) if network.batch_norm else weights
         return write_out(trained, weights) if dense_as_conv else weights
 
@@ -108,15 +112,17 @@ def train_ann(
             return batch_norm.with_gains(trained, trained.init(seed))
         weights = warm_start.completed(network, init, dataset.train)
         if network.batch_norm:
-            return batch_norm.unfold(network, weights, dataset.train, batch_size)
-        return weights
+            weights = batch_norm.unfold(network, weights, dataset.train, batch_size)
+            return batch_norm.with_standard_kernels(network, whiten.unfold(weights))
+        return whiten.unfold(weights)
 
     trained = twin(network) if dense_as_conv else network
+    whiten = measure_whitening(trained, dataset.train) if whitening else Whitening({})
     fold = batch_norm.folder(trained, dataset.train, batch_size)
     return loop.fit(
         first_weights(),
         optimizer,
-        steps.ann_step(trained, precision, optimizer, noise_steps),
+        steps.ann_step(trained, precision, optimizer, noise_steps, whiten.fold),
         feed,
         validate,
         plan,

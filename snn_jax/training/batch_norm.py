@@ -36,10 +36,7 @@ def with_gains(network: Network, weights: Weights) -> Weights:
 
 
 def unfold(network: Network, weights: Weights, train: Split, batch_size: int) -> Weights:
-    """`with_gains` for trained weights: γ = σ and b = μ, so that the network computes the same.
-
-    Each channel's kernel then has no scale of its own, and gets the one it would start from anew.
-    """
+    """`with_gains` for trained weights: γ = σ and b = μ, so that the network computes the same."""
     layers, flat = normalised_layers(network.graph), flatten_dict(weights)
 
     @jax.jit
@@ -55,10 +52,19 @@ def unfold(network: Network, weights: Weights, train: Split, batch_size: int) ->
 
     moments = _mean_over(measure, weights, train, batch_size)
     for place, path in layers.items():
-        (mean, square), kernel = moments[place], np.asarray(flat[*path, "kernel"])
+        mean, square = moments[place]
+        flat[*path, "gain"] = np.sqrt(abs(square - mean**2))
+        flat[*path, "bias"] = mean
+    return unflatten_dict(flat)
+
+
+def with_standard_kernels(network: Network, weights: Weights) -> Weights:
+    """Under batch norm a channel's kernel has no scale of its own: give it that of He's draw."""
+    flat = flatten_dict(weights)
+    for path in normalised_layers(network.graph).values():
+        kernel = np.asarray(flat[*path, "kernel"])
         norms = np.linalg.norm(kernel.reshape(-1, kernel.shape[-1]), axis=0)
         flat[*path, "kernel"] = kernel * np.float32(2**0.5) / np.where(norms > 0, norms, 1)
-        flat[*path, "gain"], flat[*path, "bias"] = np.sqrt(abs(square - mean**2)), mean
     return unflatten_dict(flat)
 
 

@@ -30,8 +30,10 @@ def finetune(
     epochs: float,
     rule: Rule | None = None,
     batch_size: int = DEFAULTS["finetune.batch_size"],
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: str | optax.GradientTransformation | None = None,
     learning_rate: float = DEFAULTS["finetune.learning_rate"],
+    schedule: str = DEFAULTS["finetune.schedule"],
+    weight_decay: float = DEFAULTS["finetune.weight_decay"],
     distillation: float = DEFAULTS["finetune.distillation"],
     weight_bits: int | None = DEFAULTS["finetune.weight_bits"],
     augmentation: str = DEFAULTS["data.augmentation"],
@@ -54,11 +56,14 @@ def finetune(
         epochs: May be a fraction.
         rule: How it learns.
         batch_size: Over all devices.
-        optimizer: Any of optax's, for the weights; None is Adam with warm-up and cosine decay.
-        learning_rate: The peak of Adam's schedule.
+        optimizer: `adam`, `amsgrad`, or any of optax's for the weights, which then has its own
+            learning rate and schedule. None is `adam`.
+        learning_rate: The peak of the schedule.
+        schedule: `cosine`, which warms up and then decays, or `constant`.
+        weight_decay: This times each weight is added to its gradient (L2), as in PyTorch's Adam.
         distillation: d above.
         weight_bits: Keeps the weights on an integer grid of 2 to 8 bits.
-        augmentation: `none`, `crop_flip`, `shift_flip` or `imagenet`.
+        augmentation: `none`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
         seed: Decides the order, augmentation, dropout and input spikes.
         checkpoints: For the command alone; it is not public.
 
@@ -72,6 +77,10 @@ def finetune(
     """
     fields.check("finetune", epochs=epochs, batch_size=batch_size, weight_bits=weight_bits)
     fields.check("finetune", learning_rate=learning_rate, distillation=distillation)
+    fields.check("finetune", schedule=schedule, weight_decay=weight_decay)
+    optimizer = DEFAULTS["finetune.optimizer"] if optimizer is None else optimizer
+    if isinstance(optimizer, str):
+        fields.check("finetune", optimizer=optimizer)
     fields.check("data", augmentation=augmentation)
     fields.check("", seed=seed)
     rule = arguments.check_rule(rule, simulation)
@@ -83,7 +92,7 @@ def finetune(
     rounded = integer_grid.rounding(network, snn, simulation, weight_bits)
     first = rounded(snn)
     plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)._replace(stop_on_collapse=True)
-    update = optimizers.for_snn(learning_rate, plan.steps, optimizer)
+    update = optimizers.for_snn(learning_rate, plan.steps, optimizer, schedule, weight_decay)
     soften = _teacher(network, snn.weights, simulation.precision, distillation)
 
     def validate(snn: SNN) -> float:

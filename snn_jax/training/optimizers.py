@@ -12,6 +12,7 @@ from snn_jax.simulation.snn import SNN
 WARM_UP_STEPS = 20
 LOGIT_SCALE_RATE = 1e-2
 NEURON_RATE = 3e-3
+BETAS = 0.9, 0.999
 WIDE = 2048  # inputs to a dense layer
 
 
@@ -63,12 +64,17 @@ def _slow_if_wide(update: Any, _: Any) -> Any:
 
 
 def for_snn(
-    learning_rate: float, steps: int, for_weights: optax.GradientTransformation | None = None
+    learning_rate: float,
+    steps: int,
+    optimizer: str | optax.GradientTransformation = "adam",
+    schedule: str = "cosine",
+    weight_decay: float = 0.0,
 ) -> optax.GradientTransformation:
-    """Adam with warm-up and cosine decay, except for the weights if `for_weights` is given.
+    """Adam or AMSGrad for all of an SNN's parameters, or one of optax's for its weights.
 
-    Thresholds move in proportion to their size, which differs widely between layers, and leaks
-    stay within [0, 1]. Neither moves unless the rule gives it a gradient.
+    The decay is PyTorch's: weight_decay·w is added to each weight's gradient. Thresholds move in
+    proportion to their size, which differs widely between layers, and leaks stay within [0, 1].
+    Neither moves unless the rule gives it a gradient.
     """
 
     def apply_rates(direction: SNN, snn: SNN) -> SNN:
@@ -85,22 +91,60 @@ def for_snn(
             log_scale=-LOGIT_SCALE_RATE * direction.log_scale,
         )
 
-    adam = optax.chain(
-        optax.scale_by_adam(),
-        optax.scale_by_schedule(_one_cycle(1.0, min(WARM_UP_STEPS, steps // 2 + 1), steps)),
+    warm_up = min(WARM_UP_STEPS, steps // 2 + 1)
+    rate = _one_cycle(1.0, warm_up, steps) if schedule == "cosine" else optax.constant_schedule(1.0)
+    ours = optax.chain(
+        _scale_by_amsgrad() if optimizer == "amsgrad" else optax.scale_by_adam(),
+        optax.scale_by_schedule(rate),
         optax.stateless(apply_rates),  # type: ignore[arg-type]
     )
-    if for_weights is None:
-        return adam
-    check(for_weights)
+    if not isinstance(optimizer, str):
+        check(optimizer)
+        ours = _weights_by(optimizer, others_by=ours)
+    return _with_l2_decay(ours, weight_decay) if weight_decay else ours
 
+
+def _scale_by_amsgrad() -> optax.GradientTransformation:
+    """AMSGrad as in PyTorch, which keeps the largest second moment before its bias is corrected.
+
+    optax keeps the largest corrected one, and so never forgets a large first gradient.
+    """
+    adam = optax.scale_by_adam(b1=BETAS[0], b2=BETAS[1])
+
+    def init(parameters: Any) -> Any:
+        return adam.init(parameters), optax.tree.zeros_like(parameters)
+
+    def update(gradient: Any, state: Any, parameters: Any = None) -> Any:
+        moments: Any = adam.update(gradient, state[0])[1]
+        largest = jax.tree.map(jnp.maximum, state[1], moments.nu)
+        first = optax.tree.bias_correction(moments.mu, BETAS[0], moments.count)
+        second = optax.tree.bias_correction(largest, BETAS[1], moments.count)
+        direction = jax.tree.map(lambda m, v: m / (jnp.sqrt(v) + 1e-8), first, second)
+        return direction, (moments, largest)
+
+    return optax.GradientTransformation(init, update)
+
+
+def _with_l2_decay(
+    optimizer: optax.GradientTransformation, weight_decay: float
+) -> optax.GradientTransformation:
+    def add_decay(gradient: SNN, snn: SNN) -> SNN:
+        decayed = optax.tree.add_scale(gradient.weights, weight_decay, snn.weights)
+        return gradient._replace(weights=decayed)
+
+    return optax.chain(optax.stateless(add_decay), optimizer)  # type: ignore[arg-type]
+
+
+def _weights_by(
+    for_weights: optax.GradientTransformation, others_by: optax.GradientTransformation
+) -> optax.GradientTransformation:
     def init(snn: Any) -> Any:
-        return for_weights.init(snn.weights), adam.init(snn._replace(weights={}))
+        return for_weights.init(snn.weights), others_by.init(snn._replace(weights={}))
 
     def update(gradient: Any, state: Any, snn: Any = None, **extra: Any) -> Any:
         own = optax.with_extra_args_support(for_weights)
         weights, first = own.update(gradient.weights, state[0], snn.weights, **extra)
-        rest, second = adam.update(
+        rest, second = others_by.update(
             gradient._replace(weights={}), state[1], snn._replace(weights={})
         )
         return rest._replace(weights=weights), (first, second)

@@ -39,10 +39,12 @@ def ann_step(
     precision: str,
     optimizer: optax.GradientTransformation,
     noise_steps: int | None = None,
+    whiten: Callable[[Weights], Weights] = lambda weights: weights,
 ) -> Step:
     def loss(
         weights: Weights, images: Images, targets: Array, keys: Array, levels: Any = None
     ) -> Array:
+        weights = whiten(weights)
         after = (
             batch_norm.normaliser(network, weights, devices.AXIS) if network.batch_norm else None
         )
