@@ -31,8 +31,8 @@ from jax.experimental import topologies
 from ml_collections import ConfigDict
 
 from snn_jax import SNN, Network, load_config
-from snn_jax.experiment import build
-from snn_jax.experiment.presets import presets
+from snn_jax.runs import build
+from snn_jax.settings.presets import presets
 from snn_jax.training import dense_as_conv, optimizers, steps
 
 PRESETS = (

@@ -10,7 +10,7 @@ def accelerator_kernels(monkeypatch):
     """The names of the accelerators' kernels that have run. The test fails if none does."""
     ran = set()
 
-    def as_on_an_accelerator(*operands, cpu, default):
+    def as_on_an_accelerator(*operands, default, **other_platforms):
         name = getattr(default, "func", default).__name__
         jax.debug.callback(lambda: ran.add(name))
         return default(*operands)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from snn_jax.models import AvgPool, Conv, Dense
+from snn_jax.models import AvgPool, Conv, Dense, MaxPool
 
 
 def assert_close(actual, expected, tolerance=1e-4):
@@ -43,12 +43,24 @@ def plain_layers(call, args, kwargs, context):
 
 
 def at_rest(potential):
-    """u, o and the time of the last spike."""
-    return potential, jnp.zeros_like(potential), jnp.full_like(potential, -1000)
+    """u, o, the time of the last spike and the sum of the spikes."""
+    zeros = jnp.zeros_like(potential)
+    return potential, zeros, zeros - 1000, zeros
 
 
-def neuron(state, t, current, threshold, leak, surrogate, gate=False, cut=False, reset="subtract"):
-    potential, spike, last = state
+def neuron(
+    state,
+    t,
+    current,
+    threshold,
+    leak,
+    surrogate,
+    gate=False,
+    cut=False,
+    reset="subtract",
+    signed=False,
+):
+    potential, spike, last, net = state
     carried = leak * potential - threshold * spike
     if reset == "zero":  # the jump at the threshold is as high as the threshold
         fired = lax.stop_gradient(spike)
@@ -59,7 +71,8 @@ def neuron(state, t, current, threshold, leak, surrogate, gate=False, cut=False,
     z = potential / threshold - 1
     slope = jnp.where(gate & (potential >= 2 * threshold), 0.0, surrogate(z, t - last))
     spike = fired + lax.stop_gradient(slope) * (z - lax.stop_gradient(z))
-    return (potential, spike, last), spike
+    spike -= signed & (potential < 0) & (net > 0)
+    return (potential, spike, last, net + lax.stop_gradient(spike)), spike
 
 
 def lif(currents, threshold, leak, surrogate, reset="subtract"):
@@ -78,47 +91,70 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
     thresholds = snn.thresholds if rule.learn_thresholds else lax.stop_gradient(snn.thresholds)
     leaks = snn.leaks if rule.learn_leaks else lax.stop_gradient(snn.leaks)
 
+    # On an integer grid, currents and potentials are whole numbers, and so is 8-bit input.
+    whole = snn.weights.get("integer_thresholds")
+    levels = thresholds if whole is None else whole[:-1]
+
     def encode(t):
         if simulation.encoding == "direct":
-            return pixels
+            return pixels if whole is None else jnp.round(127 * pixels) / 127
         keys = jax.vmap(jax.random.fold_in, (0, None))(input_keys, t)
         noise = jax.vmap(lambda key: jax.random.uniform(key, network.image_shape))(keys)
-        return jnp.sign(pixels) * (noise < jnp.abs(pixels))
+        gain = simulation.input_gain
+        return jnp.sign(pixels) * (noise < gain * jnp.abs(pixels)) / gain
 
     def step(carry, t):
-        before, counts, readout = carry
-        after = []
+        before, counts, readout, totals = carry
+        after, totals = [], dict(totals)
         # A window's last leak and reset belong to it, so the next has no gradient through them.
         cut = (t > 0) & (t % window == 0)
 
         def activate(current, dropout=0.0):
             i = len(after)
             current = current * (t >= simulation.settling * i // len(before))
-            how = rule.surrogate, rule.gate, cut, simulation.reset
-            state, spike = neuron(before[i], t, current, thresholds[i], leaks[i], *how)
+            if whole is not None:
+                current = jnp.round(current * levels[i] / thresholds[i])
+            how = rule.surrogate, rule.gate, cut, simulation.reset, simulation.neuron == "signed"
+            state, spike = neuron(before[i], t, current, levels[i], leaks[i], *how)
             after.append(state)
             return spike * thresholds[i] * masks[i]
 
-        with nn.intercept_methods(plain_layers):
+        def counting_pools(call, args, kwargs, context):
+            if not isinstance(context.module, MaxPool) or context.method_name != "__call__":
+                return plain_layers(call, args, kwargs, context)
+            earlier = totals[context.module.path]
+            totals[context.module.path] = now = earlier + args[0]
+            return nn.max_pool(now, (2, 2), (2, 2)) - nn.max_pool(earlier, (2, 2), (2, 2))
+
+        with nn.intercept_methods(counting_pools):
             current = network.module.apply({"params": snn.weights}, encode(t), activate)
         readout += current * (t >= simulation.settling)
-        counts = [count + spike for count, (_, spike, _) in zip(counts, after, strict=True)]
+        spikes = [jnp.where(state[1] < 0, state[1] + 2, state[1]) for state in after]  # −1 counts 1
+        counts = [count + spike for count, spike in zip(counts, spikes, strict=True)]
         logits = jnp.exp(snn.log_scale) * readout / steps
         spikes = jnp.concatenate([count.reshape(len(images), -1) for count in counts], 1).mean(1)
         rate = jax.nn.relu(spikes - rule.spike_budget).mean() / steps
         loss = -(targets * jax.nn.log_softmax(logits)).sum(1).mean() + rule.spike_penalty * rate
         ends = ((t + 1) % window == 0) | (t + 1 == steps)
         carry = jax.tree.map(
-            lambda x: jnp.where(ends, lax.stop_gradient(x), x), (after, counts, readout)
+            lambda x: jnp.where(ends, lax.stop_gradient(x), x), (after, counts, readout, totals)
         )
         return carry, (loss * ends, readout, after)
 
     zeros = [jnp.zeros((len(images), *layer.shape)) for layer in network.layers]
-    states = [
-        at_rest(zero + simulation.initial_potential * threshold)
-        for zero, threshold in zip(zeros, thresholds, strict=True)
-    ]
-    carry = states, zeros, jnp.zeros_like(targets)
+    starts = [simulation.initial_potential * level for level in levels]
+    starts = starts if whole is None else map(jnp.round, starts)
+    states = [at_rest(zero + start) for zero, start in zip(zeros, starts, strict=True)]
+    totals = {}
+
+    def note_pools(call, args, kwargs, context):
+        if isinstance(context.module, MaxPool) and context.method_name == "__call__":
+            totals[context.module.path] = jnp.zeros(args[0].shape)
+        return plain_layers(call, args, kwargs, context)
+
+    with nn.intercept_methods(note_pools):
+        network.module.apply({"params": snn.weights}, pixels, lambda x, dropout=0.0: x)
+    carry = states, zeros, jnp.zeros_like(targets), totals
     # Unrolled loops would compile for minutes; these networks are too small for the scan to hurt.
-    (_, counts, _), (losses, readouts, states) = lax.scan(step, carry, jnp.arange(steps))
+    (_, counts, _, _), (losses, readouts, states) = lax.scan(step, carry, jnp.arange(steps))
     return losses.sum(), (counts, readouts, states)

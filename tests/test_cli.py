@@ -9,9 +9,9 @@ from PIL import Image
 
 import snn_jax
 from snn_jax import cli
-from snn_jax.experiment import build
-from snn_jax.experiment.config import parse_value
-from snn_jax.experiment.presets import presets
+from snn_jax.runs import build
+from snn_jax.settings.config import parse_value
+from snn_jax.settings.presets import presets
 
 
 @pytest.fixture(autouse=True)

@@ -15,6 +15,7 @@ import snn_jax
 from snn_jax import SNN, InputError, Network, Rule, Simulation
 from snn_jax.data import load_dataset
 from snn_jax.models import AvgPool, Conv, Dense, MaxPool, flatten
+from snn_jax.tasks.classification import CLASSIFICATION
 from snn_jax.training import bptt
 
 
@@ -64,7 +65,7 @@ def other_size(x):
 
 REFUSED = {
     "Did you mean direct?": lambda x: Simulation(8, "Direct"),
-    "one of poisson, direct": lambda x: Simulation(8, "latency"),
+    "one of poisson, direct, latency": lambda x: Simulation(8, "phase"),
     "timesteps is 0": lambda x: Simulation(0),
     "timesteps is 2.5": lambda x: Simulation(2.5),
     "choose less than 8": lambda x: Simulation(8, settling=9),
@@ -191,7 +192,7 @@ def test_simulate_has_the_gradient_that_finetuning_uses(x):
         output = snn_jax.simulate(network, snn, simulation, images, keys, rule=rule, dropout=True)
         return optax.softmax_cross_entropy(output.logits, targets).mean()
 
-    expected = jax.jit(bptt.loss_and_gradient(network, simulation, rule))(
+    expected = jax.jit(bptt.loss_and_gradient(network, simulation, rule, CLASSIFICATION))(
         snn, images, targets, keys
     )
     assert np.all(expected[1].thresholds)

@@ -8,15 +8,19 @@ PACKAGE = Path(__file__).parents[1] / "snn_jax"
 # From the bottom up. A part imports from itself and from lower rows only.
 ROWS = [
     "errors version",
-    "kinds",
+    "kinds printing",
+    "catalogue",
     "spiking kernels",
     "models data runtime",
-    "fields conflicts",
     "graph",
     "simulation",
+    "tasks",
+    "measure",
+    "settings",
     "conversion training interop report",
-    "experiment",
-    "cli __init__",
+    "runs",
+    "cli public",
+    "__init__",
 ]
 LEVEL = {part: level for level, row in enumerate(ROWS) for part in row.split()}
 

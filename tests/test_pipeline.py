@@ -10,8 +10,8 @@ import pytest
 
 import snn_jax
 from snn_jax import InputError
-from snn_jax.experiment import build, folders, forecast
 from snn_jax.report import summary
+from snn_jax.runs import build, folders, forecast
 from snn_jax.training import steps
 
 FIXTURES = Path(__file__).parent / "fixtures"

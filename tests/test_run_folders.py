@@ -10,9 +10,9 @@ import pytest
 
 import snn_jax
 from snn_jax import InputError
-from snn_jax.experiment import folders
 from snn_jax.graph.fingerprint import difference
 from snn_jax.models import AvgPool, Conv, Dense, flatten
+from snn_jax.runs import folders
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

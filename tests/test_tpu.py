@@ -7,7 +7,9 @@ import pytest
 
 import snn_jax
 from experiments import tpu
-from snn_jax.simulation import batching
+from snn_jax.runs import build
+from snn_jax.runtime import devices
+from snn_jax.simulation import capacity
 
 
 @pytest.mark.parametrize("preset", tpu.PRESETS)
@@ -19,8 +21,20 @@ def test_each_preset_names_tpus_that_can_share_its_batches(preset):
 def test_it_takes_the_accelerators_number_of_images_at_once(monkeypatch):
     config = snn_jax.load_config("cifar10_vgg5")
     config.model.update(name="vgg", features=(2,))
-    monkeypatch.setattr(batching, "ACCELERATOR_BUDGET", 1)
+    monkeypatch.setattr(devices, "memory_bytes", lambda: 1)
     assert "tensor<25x1x32x32x2xf32>" in tpu.lower(tpu.finetuning, config, jax.devices()).as_text()
+
+
+def test_an_accelerators_batches_grow_with_its_memory(monkeypatch):
+    config = snn_jax.load_config("imagenet_vgg16")
+    network = build.network(config, (224, 224, 3), tuple(map(str, range(1000))), None)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def sizes(gigabytes):
+        monkeypatch.setattr(devices, "memory_bytes", lambda: gigabytes * 10**9)
+        return [capacity.examples_at_once(network, 250, gradient) for gradient in (False, True)]
+
+    assert (sizes(16), sizes(80)) == ([4, 1], [16, 3])
 
 
 def test_it_fails_on_a_step_that_does_not_fit(monkeypatch):

@@ -1,12 +1,12 @@
-"""Rewrite the tables of docs/configuration.md from `snn_jax.fields`: python -m docs.site.fields"""
+"""Rewrite the tables of docs/configuration.md from `snn_jax.settings.fields`: python -m docs.site.fields"""
 
 import re
 from pathlib import Path
 
-from snn_jax.fields import FIELDS
+from snn_jax.settings.fields import FIELDS
 
 PAGE = Path(__file__).parents[1] / "configuration.md"
-TABLE = re.compile(r"<!-- fields of (\w+), from snn_jax/fields.py -->\n(?:\n(?:\|.*\n)+)?")
+TABLE = re.compile(r"<!-- fields of (\w+), from snn_jax/settings/fields.py -->\n(?:\n(?:\|.*\n)+)?")
 
 
 def table(section: str) -> str:
@@ -16,7 +16,11 @@ def table(section: str) -> str:
             choices = ", ".join(f"`{choice}`" for choice in kind.choices)
             takes = f"one of {choices}:<br>" if choices else ""
             rows.append(f"| `{name}` | `{default}` | {takes}{meaning} |")
-    return f"<!-- fields of {section}, from snn_jax/fields.py -->\n\n" + "\n".join(rows) + "\n"
+    return (
+        f"<!-- fields of {section}, from snn_jax/settings/fields.py -->\n\n"
+        + "\n".join(rows)
+        + "\n"
+    )
 
 
 def rewritten(text: str) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 import snn_jax
 from experiments.benchmark.case import Case, Measurement, peak_gb, seconds
 from snn_jax import SNN, Network, Rule, Simulation
-from snn_jax.graph.ann import ann_logits, run_ann
+from snn_jax.graph.ann import run_ann
 from snn_jax.kernels.cpu import reuse_freed_memory
 from snn_jax.models import VGG
 from snn_jax.models.vgg import VGGS
@@ -45,7 +45,7 @@ def prepare(model: str, file: Path) -> dict[str, Any]:
     """
     network, images = _network(model), _images(64)
     weights = network.init()
-    _, activations = run_ann(network, weights, network.scale(jnp.array(images[:4])))
+    activations = run_ann(network.graph, weights, network.scale(jnp.array(images[:4]))).activations
     thresholds = tuple(x.mean() / RATE for x in activations)
     leaks = (jnp.ones(()),) * len(thresholds)
     snn = snn_jax.normalise_weights(network, SNN(weights, thresholds, leaks, jnp.zeros(())))
@@ -80,7 +80,7 @@ def _finetuning(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
 
 
 def _ann_inference(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
-    step = jax.pmap(lambda weights, batch: ann_logits(network, weights, batch.images))
+    step = jax.pmap(lambda weights, batch: network.apply(weights, batch.images))
     return snn.weights, step
 
 

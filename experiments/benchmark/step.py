@@ -16,11 +16,12 @@ import optax
 
 import snn_jax
 from experiments.benchmark.case import peak_gb
-from snn_jax.cli.options import Parser, parse_config, terminal
-from snn_jax.experiment import build
+from snn_jax.cli.options import parse_config, terminal
+from snn_jax.cli.parsers import Parser
+from snn_jax.measure.activations import percentile_thresholds
+from snn_jax.runs import build
 from snn_jax.runtime import devices
 from snn_jax.runtime.compiling import compile_step
-from snn_jax.simulation.activations import percentile_thresholds
 from snn_jax.training import optimizers, steps
 
 

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 
 import snn_jax
 from experiments.studies.output import publish
-from snn_jax.cli.options import Parser, parse_config, terminal
+from snn_jax.cli.options import parse_config, terminal
+from snn_jax.cli.parsers import Parser
 from snn_jax.report.results import Results
 
 
@@ -47,10 +48,9 @@ def main(words: Sequence[str]) -> None:
             "This study trains SNNs; set --epochs and finetune.epochs above 0."
         )
     runs = {"hybrid": snn_jax.train_and_evaluate(config, options.workdir / "runs" / "hybrid")}
-    # Random weights still need balanced thresholds, or no spike would reach the readout.
     config.ann.update(epochs=0, checkpoint=None)
     config.conversion.scale = runs["hybrid"]["converted"]["scale"]
-    config.finetune.update(epochs=options.epochs, distillation=0.0)
+    config.finetune.update(epochs=options.epochs)
     config.finetune.update(batch_size=config.ann.batch_size, learning_rate=config.ann.learning_rate)
     runs["from scratch"] = snn_jax.train_and_evaluate(config, options.workdir / "runs" / "scratch")
     rows = [["training", "ANN epochs", "SNN epochs", "compute (ANN epochs)", "accuracy (%)"]]

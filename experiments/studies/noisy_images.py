@@ -11,13 +11,14 @@ import jax
 from jax import Array
 
 import snn_jax
-from snn_jax.cli.options import Parser, terminal
-from snn_jax.experiment import build
-from snn_jax.experiment.run import check_weights, trained_ann
+from snn_jax.cli.options import terminal
+from snn_jax.cli.parsers import Parser
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.running import Weights
 from snn_jax.report.results import standard_error
-from snn_jax.spiking.encodings import poisson_mean
+from snn_jax.runs import build
+from snn_jax.runs.run import check_weights, trained_ann
+from snn_jax.spiking.encoders.poisson import poisson_mean
 
 
 def main(words: Sequence[str]) -> None:
@@ -34,7 +35,7 @@ def main(words: Sequence[str]) -> None:
     def classify(weights: Weights, images: Array, batch: int) -> Array:
         key = jax.random.fold_in(jax.random.key(run.config.seed), batch)
         noisy = poisson_mean(key, network.scale(images), steps)
-        return run_ann(network, weights, noisy)[0].argmax(-1)
+        return run_ann(network.graph, weights, noisy)[0].argmax(-1)
 
     test, correct = build.dataset(run.config).test, 0
     for batch, (images, labels, indices) in enumerate(snn_jax.data.evaluation_batches(test, 100)):

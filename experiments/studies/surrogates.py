@@ -12,9 +12,12 @@ from matplotlib.figure import Figure
 
 import snn_jax
 from experiments.studies.output import publish
-from snn_jax.cli.options import Parser, parse_config, terminal
+from snn_jax.cli.options import parse_config, terminal
+from snn_jax.cli.parsers import Parser
 from snn_jax.report.results import Results, mean_spikes
 from snn_jax.spiking.surrogates import SURROGATES
+
+THE_PAPERS = "stdb", "linear", "exponential"
 
 
 def draw(runs: dict[str, Results]) -> Figure:
@@ -42,7 +45,7 @@ def main(words: Sequence[str]) -> None:
     if not config.finetune.epochs:
         raise snn_jax.InputError("This study compares fine-tuning; set finetune.epochs above 0.")
     runs = {}
-    for name in SURROGATES:
+    for name in THE_PAPERS:
         config.finetune.surrogate = name
         # Runs in one folder called runs/ share their ANN.
         runs[name] = snn_jax.train_and_evaluate(config, options.workdir / "runs" / name)

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import re
 import signal
 import sys
 from collections.abc import Iterator, Sequence
@@ -12,19 +13,15 @@ from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from snn_jax.cli.parsers import Parser
 from snn_jax.errors import InputError
-from snn_jax.experiment import folders
-from snn_jax.experiment.config import flatten, parse_value, resolve
-from snn_jax.experiment.presets import load_config
-from snn_jax.fields import FIELDS
 from snn_jax.kernels.cpu import reuse_freed_memory
 from snn_jax.kinds import FLAG, nearest
-from snn_jax.runtime import orbax_io
-
-
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message[0].upper()}{message[1:]}; see --help.")
+from snn_jax.runs import folders
+from snn_jax.runtime import compiling, orbax_io
+from snn_jax.settings.config import flatten, parse_value, resolve
+from snn_jax.settings.fields import FIELDS
+from snn_jax.settings.files import import_file, load_config
 
 
 @contextmanager
@@ -32,6 +29,7 @@ def terminal() -> Iterator[None]:
     """Log progress. Exit with 2 on bad input, and with 130 or 143 after Ctrl-C or SIGTERM."""
     reuse_freed_memory()
     orbax_io.quieten()
+    compiling.keep_programs_between_runs()
     logger = logging.getLogger("snn_jax")
     logger.setLevel(logging.INFO)
     logger.handlers, logger.propagate = [logging.StreamHandler()], False
@@ -60,11 +58,34 @@ def parse_config(parser: Parser, words: Sequence[str]) -> tuple[argparse.Namespa
     options, strays = parser.parse_known_args(words)
     if strays:
         raise InputError(_unknown(strays[0]))
+    for file in getattr(options, "imports", ()):
+        import_file(file)
     values = flatten(load_config(options.config) if options.config else _stored_config(options))
     for name in FIELDS:
         if (text := getattr(options, name)) is not None:
             values[name] = parse_value(name, text)
     return options, resolve(unflatten_dict(values, sep="."))
+
+
+def parse_grid(words: Sequence[str]) -> dict[str, list[Any]]:
+    """Each field's values, from words like FIELD=A,B. A comma within brackets parts nothing.
+
+    >>> parse_grid(["seed=1,2", "model.hidden=(8,8),(16)"])
+    {'seed': [1, 2], 'model.hidden': [(8, 8), (16,)]}
+    """
+    grid = {}
+    for word in words:
+        name, _, values = word.partition("=")
+        name = name.removeprefix("config.")
+        if name not in FIELDS:
+            raise InputError(
+                f"There is no config field {name}; did you mean {nearest(name, FIELDS)}?"
+            )
+        if name in grid:
+            raise InputError(f"--over names {name} twice; give all of its values in one.")
+        texts = re.findall(r"(?:[^,(]|\((?:[^()]|\([^()]*\))*\))+", values)
+        grid[name] = [parse_value(name, text.strip()) for text in texts]
+    return grid
 
 
 def _stored_config(options: argparse.Namespace) -> ConfigDict:

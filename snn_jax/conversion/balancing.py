@@ -1,4 +1,4 @@
-"""Threshold balancing (Algorithm 1), and weight normalisation as its equivalent.
+"""Threshold balancing (Algorithm 1).
 
 Simulating all earlier layers again for each layer would cost a pass per layer. Here each layer's
 spikes are kept as bits for as long as a later layer reads them, so the whole costs two passes.
@@ -13,25 +13,27 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 from numpy.typing import ArrayLike
 
-from snn_jax import fields, kinds
-from snn_jax.errors import InputError
-from snn_jax.fields import DEFAULTS
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.running import Weights
+from snn_jax.kinds import COUNT, SEED
+from snn_jax.measure.reduction import Measured, Probe, by_layer
 from snn_jax.runtime import progress
-from snn_jax.simulation import arguments, batching, unroll
-from snn_jax.simulation.snn import INTEGERS, SNN, Simulation
-from snn_jax.simulation.sweep import image_keys
-from snn_jax.spiking import bits, neurons
+from snn_jax.settings.fields import DEFAULTS
+from snn_jax.simulation import capacity, checks
+from snn_jax.simulation.cells import with_neuron_parameters
+from snn_jax.simulation.inputs import encode
+from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.simulator import Block, advance, at_rest
+from snn_jax.simulation.snn import SNN, paper_thresholds
+from snn_jax.spiking import bits
 
 logger = logging.getLogger(__name__)
 
 MAX_RECORDED_BYTES = 4 * 2**30
-Recordings = dict[int, Array]  # by layer: words of spikes, [blocks, batch, ...]
+Recordings = dict[int, Array]  # by layer: words of spikes, [examples, blocks, ...]
 
 
 def balance_thresholds(
@@ -53,11 +55,11 @@ def balance_thresholds(
     Args:
         network: The network.
         weights: The ANN's weights.
-        simulation: How it runs. The neurons are binary here, whatever this says.
-        images: uint8 [N, H, W, C].
+        simulation: Its time steps, encoding and neuron. Signed neurons fire no −1 here.
+        images: Raw input [N, H, W, C], as `simulate` takes it.
         leak: λ of every layer.
         layers: Balances only this many first layers, and gives the others v = 1.
-        seed: Decides the input spikes.
+        seed: Decides the input spikes, and a neuron's own parameters.
 
     Returns:
         v for each layer, which `SNN.from_paper_thresholds` takes.
@@ -66,32 +68,32 @@ def balance_thresholds(
         >>> snn_jax.balance_thresholds(network, weights, simulation, images).shape
         (2,)
     """
-    arguments.check_simulation(network, simulation)
-    arguments.check_weights(network, weights)
-    fields.check("", seed=seed)
-    simulation = dataclasses.replace(simulation, neuron="binary")
-    feeders = network.graph.feeders[
-        : None if layers is None else kinds.COUNT.check("layers", layers)
-    ]
-    snn = SNN.from_paper_thresholds(jax.device_put(weights), [1] * len(network.layers), leak)
-    pixels = np.asarray(arguments.as_images(network, images))
-    pixels = pixels[: _images_that_fit(network, simulation.timesteps, feeders, len(pixels))]
-    size = min(len(pixels), batching.images_at_once(network, simulation.timesteps))
-    # Repeating an image to fill the last batch changes no maximum.
-    batches = np.resize(pixels, (-(-len(pixels) // size), size, *pixels.shape[1:]))
-    keys = [jax.random.wrap_key_data(jnp.asarray(image_keys(batch, seed))) for batch in batches]
-    recordings: list[Recordings] = [{} for _ in batches]
+    checks.check_simulation(network, simulation)
+    network.check_weights(weights)
+    seed = SEED.check("seed", seed)
+    feeders = network.graph.feeders
+    if layers is not None:
+        feeders = feeders[: COUNT.check("layers", layers)]
+    x = np.asarray(checks.as_input(network, simulation, images))
+    x = x[: _images_that_fit(network, simulation.timesteps, feeders, len(x))]
+    neuron = simulation.neuron_model.without_negative_spikes()
+    simulation = dataclasses.replace(simulation, neuron=neuron, reset="subtract")
+    snn = SNN.from_paper_thresholds(weights, [1] * len(network.layers), leak)
+    snn = with_neuron_parameters(network, snn, simulation, seed)
+    examples_at_once = min(len(x), capacity.examples_at_once(network, simulation.timesteps))
+
+    recordings: Recordings = {}
     thresholds: list[Array] = []
     with progress.bar("Balancing thresholds", len(feeders), "layer") as bar:
         for layer in range(len(feeders)):
-            still_read, largest = set().union(*feeders[layer:]), 0.0
             snn = snn._replace(thresholds=(*thresholds, *snn.thresholds[layer:]))
-            advance = jax.jit(partial(_largest_current, network, simulation, layer))
-            for i, batch in enumerate(batches):
-                peak, new = advance(snn, recordings[i], batch, keys[i])
-                largest = max(largest, float(peak))
-                kept = {j: words for j, words in (recordings[i] | new).items() if j in still_read}
-                recordings[i] = jax.device_get(kept)
+            probe = Probe(partial(_largest_current, network, simulation, layer), examples_at_once)
+            peaks, is_binary, new = by_layer(probe, snn, x, seed=seed, given=recordings).each
+            # Bits cannot hold spikes of other sizes, so such a layer is simulated again.
+            recordings |= new if is_binary.all() else {}
+            still_read = set().union(*feeders[layer:])
+            recordings = {i: words for i, words in recordings.items() if i in still_read}
+            largest = max(0.0, float(peaks.max()))
             if largest == 0:
                 name = network.layers[layer].name
                 logger.warning("Layer %s gets no positive current; its threshold is 1.", name)
@@ -102,70 +104,43 @@ def balance_thresholds(
     return np.concatenate([v, np.ones(len(network.layers) - len(v))])
 
 
-def paper_thresholds(thresholds: Sequence[Array]) -> np.ndarray:
-    """v[l] = θ[l] / θ[l−1], for spikes of weight 1. Channels' thresholds are averaged."""
-    theta = np.array([np.asarray(threshold, np.float64).mean() for threshold in thresholds])
-    return theta / np.concatenate([[1.0], theta[:-1]])
-
-
-def normalise_weights(network: Network, snn: SNN) -> SNN:
-    """Weight normalisation: the same spikes from thresholds of 1.
-
-        W[l] ← W[l] / v[l]
-
-    Args:
-        network: A chain of layers without biases or sums.
-        snn: Its parameters, with one threshold per layer.
-
-    Returns:
-        The normalised SNN.
-
-    Examples:
-        >>> [float(v) for v in snn_jax.normalise_weights(network, snn).thresholds]
-        [1.0, 1.0]
-    """
-    arguments.check_snn(network, snn)
-    graph, weights = network.graph, flatten_dict(snn.weights)
-    kernels = [graph.nodes[i] for node in graph.nodes if node.is_layer for i in node.inputs[1:]]
-    paths = [kernel.options.get("path") for kernel in kernels]
-    own = [(*layer.name.split("/"), "kernel") for layer in network.layers]
-    chain = all(len(graph.signals(n)) <= 1 and n.kind not in ("add", "sub") for n in graph.nodes)
-    plain = paths[:-1] == own and len(set(paths)) == len(paths)
-    if not (chain and plain) or any(np.size(threshold) > 1 for threshold in snn.thresholds):
-        raise InputError(
-            "Only a chain without biases, with one threshold per layer, is normalised; "
-            "keep this network's thresholds, or use to_nir, whose thresholds are all 1."
-        )
-    for path, v in zip(own, paper_thresholds(snn.thresholds), strict=True):
-        weights[path] = weights[path] / np.float32(v)
-    if snn.integer_thresholds is not None:
-        weights[INTEGERS,] = snn.integer_thresholds.at[-1].multiply(snn.thresholds[-1])
-    ones = tuple(jnp.ones(()) for _ in snn.thresholds)
-    log_scale = snn.log_scale + jnp.log(snn.thresholds[-1])
-    return SNN(unflatten_dict(weights), ones, snn.leaks, log_scale)
-
-
 def _largest_current(
     network: Network,
     simulation: Simulation,
     layer: int,
     snn: SNN,
+    x: Examples,
+    keys: Keys,
     recordings: Recordings,
-    images: Images,
-    keys: Array,
-) -> tuple[Array, Recordings]:
-    """The largest current into `layer`, and the recording of the layer before."""
+) -> Measured:
+    """For each example: the largest current into `layer`, whether the spikes of the layer before
+    are all 0 or 1, and their recording."""
 
-    def observe(block: unroll.Block) -> tuple[Array, Recordings]:
-        before = {layer - 1: bits.pack(block.spikes[layer - 1])} if layer else {}
-        return block.currents[layer].max(), before
+    def per_example(x: Array) -> Array:
+        return x.reshape(*x.shape[:2], -1)
 
-    inputs = unroll.encode(network, simulation, images, keys)
-    rest = unroll.at_rest(network, simulation, len(images))
-    _, (peaks, new) = unroll.unroll(
-        network, snn, simulation, inputs, rest, replay=recordings, observe=observe
+    def observe(block: Block) -> tuple[Array, Array, Recordings]:
+        peaks = per_example(block.currents[layer]).max((0, 2))
+        if layer == 0:
+            return peaks, jnp.ones(len(peaks), bool), {}
+        spikes = block.spikes[layer - 1]
+        is_binary = per_example((spikes == 0) | (spikes == 1)).all((0, 2))
+        return peaks, is_binary, {layer - 1: bits.pack(spikes != 0)}
+
+    def swap_blocks_and_examples(recordings: Recordings) -> Recordings:
+        return jax.tree.map(lambda words: words.swapaxes(0, 1), recordings)
+
+    _, (peaks, is_binary, new) = advance(
+        network,
+        snn,
+        simulation,
+        at_rest(network, snn, simulation, len(x)),
+        encode(network, simulation, x, keys),
+        simulation.timesteps,
+        replay=swap_blocks_and_examples(recordings),
+        observe=observe,
     )
-    return peaks.max(), new
+    return Measured(each=(peaks.max(0), is_binary.all(0), swap_blocks_and_examples(new)))
 
 
 def _images_that_fit(network: Network, steps: int, feeders: Sequence[set[int]], wanted: int) -> int:
@@ -174,7 +149,7 @@ def _images_that_fit(network: Network, steps: int, feeders: Sequence[set[int]], 
         sum(sizes[j] for j in set().union(*feeders[layer:]) if j < layer)
         for layer in range(len(feeders))
     )
-    fit = max(1, MAX_RECORDED_BYTES // max(1, 4 * neurons.split_steps(steps)[0] * kept))
+    fit = max(1, MAX_RECORDED_BYTES // max(1, 4 * bits.split_steps(steps)[0] * kept))
     if fit < wanted:
         logger.warning("Balancing on %d images, whose spikes fill 4 GiB, not on %d.", fit, wanted)
     return min(fit, wanted)

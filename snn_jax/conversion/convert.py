@@ -2,23 +2,28 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from snn_jax import conflicts, fields
 from snn_jax.conversion import balancing, scales
 from snn_jax.data import Dataset
-from snn_jax.fields import DEFAULTS
 from snn_jax.graph.ann import trained_threshold
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
+from snn_jax.measure import activations, evaluation
+from snn_jax.measure.labelled import Arrays, as_dataset
 from snn_jax.models.resnet import STEM_LAYERS
 from snn_jax.runtime import memory
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import activations, arguments, evaluation
-from snn_jax.simulation.snn import SNN, Simulation
+from snn_jax.settings import conflicts, fields
+from snn_jax.settings.fields import DEFAULTS
+from snn_jax.simulation import checks
+from snn_jax.simulation.cells import with_neuron_parameters
+from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.snn import SNN
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +46,7 @@ def convert(
     network: Network,
     weights: Weights,
     simulation: Simulation,
-    dataset: Dataset,
+    dataset: Dataset | Arrays,
     *,
     method: str | None = DEFAULTS["conversion.method"],
     scale: float | None = DEFAULTS["conversion.scale"],
@@ -61,8 +66,9 @@ def convert(
     Args:
         network: The network.
         weights: The ANN's weights.
-        simulation: How the SNN will run.
+        simulation: The SNN's time steps, encoding and neuron.
         dataset: Its training images set the thresholds, and its validation images the scales.
+            Of arrays (x, y), a fifth is held out for that.
         method: `balance` (Algorithm 1), `balance_stem` (the paper's rule for ResNets: v = 1 after
             the stem), `percentile`, `least_error` (for this T, per channel), or `trained` (a
             staircase's own). None is `trained` for a network with `levels`, and otherwise
@@ -73,7 +79,7 @@ def convert(
         percentile: Of the positive activations, for `percentile`.
         per_channel: One threshold per channel, for `percentile`.
         leak: λ of every layer.
-        seed: Decides the input spikes.
+        seed: Decides the input spikes, and a neuron's own parameters.
         checkpoints: For the command alone; it is not public.
 
     Returns:
@@ -88,9 +94,10 @@ def convert(
     scale = fields.check("conversion", scale=scale, per_channel=per_channel)["scale"]
     fields.check("", seed=seed)
     conflicts.check_per_channel(per_channel, method)
-    arguments.check_simulation(network, simulation)
-    arguments.check_weights(network, weights)
-    dataset = arguments.as_dataset(network, dataset)
+    checks.check_simulation(network, simulation)
+    network.check_weights(weights)
+    dataset = as_dataset(network, dataset)
+    checks.check_range(network, simulation, dataset.train)
     conflicts.check_trained(method, network.levels)
     method = method or ("trained" if network.levels else "balance")
     if method == "trained":
@@ -98,35 +105,37 @@ def convert(
         if simulation.initial_potential != 0.5:
             logger.warning("A staircase rounds as snn.initial_potential=0.5 does; set that too.")
     checkpoints = checkpoints or Checkpoints()
-    count = len(network.layers)
-    balanced = min(count, STEM_LAYERS) if method == "balance_stem" else count
-    unscaled = SNN.from_paper_thresholds(weights, [1] * count, leak)
-    saved = checkpoints.latest()
-    if saved:
-        unscaled, fits = memory.set_aside(saved.get("unscaled", unscaled)), saved.notes["fits"]
-    else:
-        images = dataset.train.read(np.arange(min(examples, len(dataset.train))))
-        found: list[Any]
+    layers = len(network.layers)
+    balanced_layers = min(layers, STEM_LAYERS) if method == "balance_stem" else layers
+
+    def find_thresholds(x: np.ndarray) -> Sequence[Any]:
         if method == "trained":
-            found = [trained_threshold(weights, layer) for layer in range(count)]
-        elif method == "percentile":
-            how = percentile, per_channel
-            found = activations.percentile_thresholds(network, weights, images, *how)
-        elif method == "least_error":
+            return [trained_threshold(weights, layer) for layer in range(layers)]
+        if method == "percentile":
+            return activations.percentile_thresholds(network, weights, x, percentile, per_channel)
+        if method == "least_error":
             steps = simulation.timesteps - simulation.settling
-            found = activations.least_error_thresholds(network, weights, images, steps)
-        else:
-            v = balancing.balance_thresholds(
-                network, weights, simulation, images, leak=leak, layers=balanced, seed=seed
-            )
-            found = list(np.cumprod(v))
-        unscaled, fits = unscaled._replace(thresholds=tuple(map(jnp.float32, found))), {}
+            return activations.least_error_thresholds(network, weights, x, steps)
+        v = balancing.balance_thresholds(
+            network, weights, simulation, x, leak=leak, layers=balanced_layers, seed=seed
+        )
+        return list(np.cumprod(v))
+
+    unscaled = SNN.from_paper_thresholds(weights, [1] * layers, leak)
+    unscaled = with_neuron_parameters(network, unscaled, simulation, seed)
+    fits: dict[str, dict[str, float]] = {}  # by threshold scale
+    if saved := checkpoints.latest():
+        unscaled = memory.set_aside(saved.get("unscaled", unscaled))
+        fits = saved.notes["fits"]
+    else:
+        thresholds = find_thresholds(dataset.train.first(examples))
+        unscaled = unscaled._replace(thresholds=tuple(map(jnp.float32, thresholds)))
         checkpoints.save({"unscaled": unscaled}, {"fits": fits})
 
     # The paper scales each v, and θ is their product. The other methods find θ itself.
-    powers = [1 if "balance" not in method else min(i + 1, balanced) for i in range(count)]
-    held_out = np.arange(min(examples, len(dataset.validation)))
-    images, labels = dataset.validation.read(held_out), dataset.validation.labels[held_out]
+    powers = [min(i + 1, balanced_layers) if "balance" in method else 1 for i in range(layers)]
+    images = dataset.validation.first(examples)
+    labels = dataset.validation.labels[:examples]
 
     def scaled(scale: float) -> SNN:
         thresholds = zip(unscaled.thresholds, powers, strict=True)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from snn_jax.graph.network import Network
-from snn_jax.simulation.snn import SNN, Simulation
-from snn_jax.simulation.sweep import Evaluation
-from snn_jax.simulation.unroll import first_step
+from snn_jax.measure.evaluation import Evaluation
+from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.simulator import first_step
+from snn_jax.simulation.snn import SNN
 
 FAR_BELOW = 0.75  # of the ANN's accuracy
 CLOSE = 0.9  # of it; a searched scale that comes so close may well saturate neurons
@@ -52,11 +53,11 @@ def diagnose(
     first = int(np.argmax(distances >= min(DEPARTS, distances.max())))
     # Weak output has two causes: thresholds too high to reach, or so low that they clip it.
     clipped = np.mean(rates[first][rates[first] > 0] > 0.5) > 0.1 if rates[first].any() else False
-    noisy = outputs[first].sum() > ann.activity[first].sum() and simulation.encoding == "poisson"
+    noisy = outputs[first].sum() > ann.activity[first].sum() and simulation.encoder.spikes
     if searched or steps < len(network.layers):
         # No scale is a cure: none was found, or the steps are too few to carry rates this deep.
         fix = f"Raise snn.timesteps: {steps} steps are too few for these {len(rates)} layers"
-        fix += ", or use snn.encoding=direct." if simulation.encoding == "poisson" else "."
+        fix += ", or use snn.encoding=direct." if simulation.encoder.spikes else "."
     elif clipped:
         fix = "Raise conversion.scale, or leave it unset to have it searched."
     elif noisy:

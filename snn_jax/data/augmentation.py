@@ -24,11 +24,11 @@ DRAWS = 3 + 2 * _ATTEMPTS  # Flip, top and left, then an area and a shape for ea
 def read_augmented(
     split: Split, indices: np.ndarray, draws: np.ndarray, augmentation: str, epoch: int
 ) -> np.ndarray:
-    """Reads the images at `indices` [n] under one of `AUGMENTATIONS`, as uint8 [n, H, W, C].
+    """Reads the images at `indices` [n] under one of `AUGMENTATIONS`, as [n, H, W, C].
 
     Signals are left whole: a shift would move their rows out of view, and a mirror reverse time.
     """
-    if is_signal(split.preprocessing.height, split.preprocessing.width):
+    if is_signal(*split.preprocessing.shape[:2]) or split.preprocessing.is_measurement:
         return split.read(indices)
     if augmentation == "imagenet":
         views = (
@@ -44,9 +44,9 @@ def read_augmented(
 
 
 def crop_flip(images: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Shifts uint8 [n, H, W, C] by up to 4 pixels each way over black, and mirrors half."""
+    """Shifts images [n, H, W, C] by up to 4 pixels each way over black, and mirrors half."""
     count, height, width, channels = images.shape
-    padded = np.zeros((count, height + 2 * _PADDING, width + 2 * _PADDING, channels), np.uint8)
+    padded = np.zeros((count, height + 2 * _PADDING, width + 2 * _PADDING, channels), images.dtype)
     padded[:, _PADDING:-_PADDING, _PADDING:-_PADDING] = images
     mirrored = draws[:, 0] < 0.5
     padded[mirrored, _PADDING:-_PADDING, _PADDING:-_PADDING] = images[mirrored, :, ::-1]
@@ -56,7 +56,7 @@ def crop_flip(images: np.ndarray, draws: np.ndarray) -> np.ndarray:
 def shift_flip(
     images: np.ndarray, draws: np.ndarray, mirrored: np.ndarray, shift: int = 2
 ) -> np.ndarray:
-    """Shifts uint8 [n, H, W, C] by up to `shift` pixels over its reflection, and mirrors as told.
+    """Shifts images [n, H, W, C] by up to `shift` pixels over its reflection, and mirrors as told.
 
     Mirroring an image in every other epoch shows both views sooner than chance does (Jordan,
     "94% on CIFAR-10 in 3.29 Seconds on a Single GPU", 2024).

@@ -38,7 +38,7 @@ def train_batches(
         hosts: How many hosts share each batch.
 
     Returns:
-        A generator of this host's images, uint8 [B / hosts, H, W, C], and labels, int32.
+        A generator of this host's images, [B / hosts, H, W, C], and labels, int32.
 
     Examples:
         >>> batches = snn_jax.data.train_batches(dataset.train, 16, seed=0, augmentation="none")
@@ -76,7 +76,7 @@ def evaluation_batches(
         hosts: How many hosts share each batch.
 
     Returns:
-        A generator of this host's images, uint8 [B / hosts, H, W, C], their labels, and their
+        A generator of this host's images, [B / hosts, H, W, C], their labels, and their
         positions in the split.
 
     Examples:
@@ -91,7 +91,7 @@ def evaluation_batches(
         indices = np.arange(first, first + batch_size, dtype=np.int32)[mine]
         real = indices < len(split)
         indices[~real] = -1
-        images = np.zeros((len(indices), *split.preprocessing.shape), np.uint8)
+        images = np.zeros((len(indices), *split.preprocessing.shape), split.preprocessing.dtype)
         images[real] = split.read(indices[real])
         return images, np.where(real, labels[indices], 0), indices
 

@@ -12,7 +12,13 @@ from snn_jax.data.channels import check_channels
 from snn_jax.data.parallel import DECODING_THREADS, map_ahead
 from snn_jax.data.partition import check_classes, partition
 from snn_jax.data.pixels import drop_unused_colour
-from snn_jax.data.preprocessing import Preprocessing, check_signal_size, is_signal, resize_and_crop
+from snn_jax.data.preprocessing import (
+    VALUES,
+    Preprocessing,
+    check_signal_size,
+    is_signal,
+    resize_and_crop,
+)
 from snn_jax.data.source import LabelledImages, Reading
 from snn_jax.data.sources import open_source
 from snn_jax.data.split import Split
@@ -45,6 +51,13 @@ class Dataset:
     class_names: tuple[str, ...]
     preprocessing: Preprocessing
 
+    def __repr__(self) -> str:
+        return (
+            f"Dataset({len(self.train):,} training, {len(self.validation):,} validation and "
+            f"{len(self.test):,} test examples of {self.preprocessing.shape}, "
+            f"{len(self.class_names):,} classes)"
+        )
+
     def among(self, class_names: tuple[str, ...]) -> "Dataset":
         """The same images, labelled by places in `class_names`, which include this data's."""
         labels = np.array([class_names.index(name) for name in self.class_names], np.int32)
@@ -74,6 +87,7 @@ def load_dataset(
     test_fraction: float = 0.2,
     shape: tuple[int, int, int] | None = None,
     for_learning: bool = True,
+    values: str = "pixels",
 ) -> Dataset:
     """Loads labelled images. docs/data.md lists the layouts, formats and limits.
 
@@ -90,6 +104,8 @@ def load_dataset(
         test_fraction: The share of the images that is tested on, if the data has no test split.
         shape: (H, W, C) of a trained network's input, used instead of `image_size`.
         for_learning: If not, the training images only set thresholds, and may lack any class.
+        values: `pixels` gives 8-bit levels. `real` gives float32 values as they were saved, and
+            also reads tables [N, features].
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -114,19 +130,23 @@ def load_dataset(
     if not 0 < test_fraction < 1:
         raise InputError(f"data.test_fraction is {test_fraction}; choose between 0 and 1.")
 
-    source = open_source(name, path, Reading(stretch=stretch))
+    VALUES.check("data.values", values)
+    source = open_source(name, path, Reading(stretch=stretch, values=values))
     check_classes(source, for_learning)
     sizes = train_examples, test_examples, validation_examples
     parts = partition(source, *sizes, seed, test_fraction)
     shapes = _survey(parts[0])
     height, width, channels = _input_shape(shapes, image_size, shape)
     low, high = source.pixel_range or (0.0, None)
-    preprocessing = Preprocessing(height, width, channels, crop_fraction, low, high)
+    preprocessing = Preprocessing(height, width, channels, crop_fraction, low, high, values)
     if is_signal(height, width):
         logger.info("Inputs of %dx%d are signals, which are never augmented.", height, width)
 
     caches: list[ImageCache | None] = [None] * len(parts)
-    if sum(map(len, parts)) * np.prod(preprocessing.shape) <= MAX_CACHE_BYTES:
+    if (
+        sum(map(len, parts)) * np.prod(preprocessing.shape) * parts[0].read(0).itemsize
+        <= MAX_CACHE_BYTES
+    ):
         logger.info("Decoding %d images.", sum(map(len, parts)))
         # Decoding a small image is mostly Python, which threads would only slow down.
         small = np.mean([h * w for h, w, _ in shapes]) < _SMALL_IMAGE_PIXELS

@@ -3,18 +3,22 @@
 import dataclasses
 import os
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
 from snn_jax.data.channels import PICTURE_CHANNELS, channels_last, check_channels, match_channels
-from snn_jax.data.levels import is_stretched, standard_levels, stretch
+from snn_jax.data.levels import extremes, is_stretched, standard_levels, stretch
 from snn_jax.data.parallel import map_ahead
 from snn_jax.data.pixels import decode_image, to_pillow
 from snn_jax.errors import InputError
+from snn_jax.kinds import choice
 
+VALUES = choice(("pixels", "real"))
 MAX_SCALED_PIXELS = 2**24
+LUMA = np.array([[0.299], [0.587], [0.114]], np.float32)  # as Pillow turns RGB into grey
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +30,9 @@ class Preprocessing:
 
     In arrays, `pixel_min` becomes level 0 and `pixel_max` level 255. Without a `pixel_max`, arrays
     hold ordinary pixels: floats in 0-1 or 0-255, or integers of 8 or 16 bits.
+
+    With `values="real"`, examples are float32, and are neither stretched nor rounded. Image files,
+    and 8-bit arrays of pictures, then give p/255.
     """
 
     height: int
@@ -34,11 +41,29 @@ class Preprocessing:
     crop_fraction: float = 1.0
     pixel_min: float = 0.0
     pixel_max: float | None = None
+    values: str = "pixels"
+
+    def __post_init__(self) -> None:
+        VALUES.check("data.values", self.values)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """(H, W, C) of one input image."""
         return self.height, self.width, self.channels
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float32 if self.values == "real" else np.uint8)
+
+    @property
+    def is_measurement(self) -> bool:
+        """Whether it is a table's row or a signal of real values, and so no picture."""
+        return self.values == "real" and (self.height == 1 or is_signal(self.height, self.width))
+
+    def as_real(self, x: Any) -> Any:
+        """As float32: p/255 for the 8-bit pixels of a picture, and other values as they are."""
+        is_picture = x.dtype == np.uint8 and not self.is_measurement
+        return x.astype(np.float32) / 255 if is_picture else x.astype(np.float32)
 
 
 def is_signal(height: int, width: int) -> bool:
@@ -57,7 +82,7 @@ def read_images(
         preprocessing: How to cut them to size: a run's or a data set's.
 
     Returns:
-        uint8 [N, H, W, C].
+        uint8 [N, H, W, C], or float32 for real values.
 
     Examples:
         >>> from PIL import Image
@@ -73,16 +98,16 @@ def read_images(
 
 
 def conform_images(array: ArrayLike, preprocessing: Preprocessing) -> np.ndarray:
-    """Turns a batch of images in any form that `.npz` files may hold into uint8 [N, H, W, C].
+    """Turns a batch of images in any form that `.npz` files may hold into [N, H, W, C].
 
     Values are scaled as the training data's were, unless they are uint8 levels already.
     Images that already have the input's height and width are not cropped again.
     """
     array = np.asarray(array)
-    if _is_one_image(array.shape, preprocessing):
+    if not preprocessing.is_measurement and _is_one_image(array.shape, preprocessing):
         raise InputError(f"An array of shape {array.shape} is one image; pass `image[None]`.")
     images = array_pixels(array, preprocessing, "The image array")
-    if images.shape[1:] == preprocessing.shape:
+    if images.shape[1:] == preprocessing.shape and images.dtype == preprocessing.dtype:
         return images
     if images.shape[1:3] == preprocessing.shape[:2]:
         return stack_images(images, len(images), preprocessing)
@@ -91,7 +116,12 @@ def conform_images(array: ArrayLike, preprocessing: Preprocessing) -> np.ndarray
 
 
 def array_pixels(array: np.ndarray, preprocessing: Preprocessing, name: str) -> np.ndarray:
-    """Reads a batch as the training data was read, but uncut: uint8 [N, h, w, c]."""
+    """Reads a batch as the training data was read, but uncut: [N, h, w, c]."""
+    if preprocessing.values == "real":
+        values = real_values(array, name, preprocessing.shape)
+        check_channels(values.shape[-1], preprocessing.channels, name)
+        check_signal_size(values.shape[1:3], preprocessing.shape[:2], name)
+        return values
     values = channels_last(array, name, preprocessing.shape)
     low, high = preprocessing.pixel_min, preprocessing.pixel_max
     if high is None or is_stretched(values, low, high):
@@ -101,6 +131,19 @@ def array_pixels(array: np.ndarray, preprocessing: Preprocessing, name: str) -> 
     images = match_channels(levels, preprocessing.channels, name)
     check_signal_size(images.shape[1:3], preprocessing.shape[:2], name)
     return images
+
+
+def real_values(
+    array: np.ndarray, name: str, expected: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """A table [N, F], signals or images as float32 [N, h, w, c]. 8-bit pictures stay uint8."""
+    values = channels_last(array[:, None] if array.ndim == 2 else array, name, expected)
+    low, high = extremes(values, name)
+    if max(-low, high) > float(np.finfo(np.float32).max):
+        raise InputError(f"{name} holds values too large for float32; divide them by a constant.")
+    own = Preprocessing(*values.shape[1:], values="real")  # type: ignore[misc]
+    is_picture = values.dtype == np.uint8 and not own.is_measurement
+    return values if is_picture else values.astype(np.float32, copy=False)
 
 
 def check_signal_size(found: tuple[int, ...], size: tuple[int, ...], name: str) -> None:
@@ -135,7 +178,8 @@ def resize_box(
     image: np.ndarray, box: tuple[float, float, float, float], preprocessing: Preprocessing
 ) -> np.ndarray:
     """Scales the (left, top, right, bottom) part of uint8 [h, w, c] to [H, W, c]."""
-    if image.shape[-1] not in PICTURE_CHANNELS:  # Pillow would take the last one for alpha.
+    # Pillow would take a further channel for alpha, and has floats in one channel only.
+    if image.shape[-1] not in (PICTURE_CHANNELS if image.dtype == np.uint8 else (1,)):
         planes = np.split(image, image.shape[-1], axis=-1)
         return np.concatenate([resize_box(plane, box, preprocessing) for plane in planes], axis=-1)
     size = preprocessing.width, preprocessing.height
@@ -145,14 +189,21 @@ def resize_box(
 def stack_images(
     images: Iterable[np.ndarray], count: int, preprocessing: Preprocessing
 ) -> np.ndarray:
-    """Gathers `count` images [H, W, c] into uint8 [count, H, W, C], converting grey and RGB."""
-    batch = np.empty((count, *preprocessing.shape), np.uint8)
+    """Gathers `count` images [H, W, c] into [count, H, W, C], converting grey and RGB."""
+    batch = np.empty((count, *preprocessing.shape), preprocessing.dtype)
     for row, image in enumerate(images):
         check_channels(image.shape[-1], preprocessing.channels, "An image")
         if image.shape[-1] > preprocessing.channels:
-            image = np.atleast_3d(np.asarray(to_pillow(image).convert("L")))
-        batch[row] = image
+            image = _grey(image)
+        is_8_bit = image.dtype == np.uint8
+        batch[row] = image / np.float32(255) if is_8_bit and batch.dtype != np.uint8 else image
     return batch
+
+
+def _grey(image: np.ndarray) -> np.ndarray:
+    if image.dtype != np.uint8:
+        return image @ LUMA
+    return np.atleast_3d(np.asarray(to_pillow(image).convert("L")))
 
 
 def _is_one_image(shape: tuple[int, ...], preprocessing: Preprocessing) -> bool:

@@ -18,7 +18,10 @@ SPLIT_ALIASES = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LabelledImages:
-    """Labels, int32 [N], and a thread-safe function from an index to uint8 [h, w, c]."""
+    """Labels, int32 [N], and a thread-safe function from an index to an image [h, w, c].
+
+    An image is uint8, unless it holds real values that are no 8-bit pixels.
+    """
 
     labels: np.ndarray
     read: Callable[[int], np.ndarray]
@@ -51,11 +54,13 @@ class Reading:
         preprocessing: The trained network's input.
         class_names: The trained network's classes.
         stretch: Whether training arrays that suit no standard range are stretched.
+        values: Whether training arrays are read as `pixels`, or as `real` values.
     """
 
     preprocessing: Preprocessing | None = None
     class_names: tuple[str, ...] = ()
     stretch: bool = True
+    values: str = "pixels"
 
     @property
     def for_training(self) -> bool:

@@ -29,6 +29,19 @@ class Split:
     rows: np.ndarray
     class_names: tuple[str, ...] | None = None
 
+    @classmethod
+    def of_arrays(cls, x: np.ndarray, labels: np.ndarray | None = None) -> "Split":
+        """Examples [N, H, W, C] that are ready for a network, as uint8 pixels or float32 values."""
+        labels = np.zeros(len(x)) if labels is None else labels
+        originals = LabelledImages(labels.astype(np.int32), x.__getitem__)
+        height, width, channels = x.shape[1:]
+        values = "pixels" if x.dtype == np.uint8 else "real"
+        preprocessing = Preprocessing(height, width, channels, values=values)
+        return cls(originals, preprocessing, None, np.arange(len(x)))
+
+    def __repr__(self) -> str:
+        return f"Split({len(self):,} examples of {self.preprocessing.shape})"
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -44,7 +57,7 @@ class Split:
             indices: Their positions in the split, [n].
 
         Returns:
-            uint8 [n, H, W, C].
+            uint8 [n, H, W, C], or float32 for real values.
 
         Examples:
             >>> dataset.test.read([0, 5]).shape
@@ -60,6 +73,10 @@ class Split:
     def subset(self, count: int, seed: int) -> "Split":
         """Draws min(count, N) images evenly across classes. Any prefix of them is even too."""
         return dataclasses.replace(self, rows=self.rows[draw_evenly(self.labels, count, seed)])
+
+    def first(self, count: int) -> np.ndarray:
+        """Reads the first min(count, N) images."""
+        return self.read(np.arange(min(count, len(self))))
 
     def relabelled(self, labels: np.ndarray, class_names: tuple[str, ...] | None) -> "Split":
         """The same images, with `labels[i]` in place of each label i."""

@@ -1,7 +1,8 @@
-"""A network as an ANN: its neurons are ReLUs, or staircases."""
+"""A graph as an ANN: its neurons are ReLUs, or staircases."""
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,59 +11,51 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snn_jax.graph.editing import LOG_THRESHOLDS
-from snn_jax.graph.network import Images, Keys, Network
-from snn_jax.graph.running import After, Weights, run
-from snn_jax.spiking import encodings
+from snn_jax.graph.nodes import Graph
+from snn_jax.graph.running import After, Weights, run_every_node
 from snn_jax.spiking.staircase import staircase
 
 
+class Forward(NamedTuple):
+    """What one pass through an ANN computes."""
+
+    logits: Float[Array, "batch classes"]
+    activations: list[Array]  # of each layer of neurons, [batch, ...]
+    values: dict[int, Any]  # of every node, by its place
+
+
 def run_ann(
-    network: Network,
+    graph: Graph,
     weights: Weights,
-    pixels: Float[Array | np.ndarray, "batch height width channels"],
+    x: Float[Array | np.ndarray, "batch height width channels"],
     precision: str = "float32",
-    masks: Sequence[Array] | None = None,
+    dropout_masks: Sequence[Array] = (),
     levels: Array | None = None,
     after: After | None = None,
-) -> tuple[Float[Array, "batch classes"], list[Array]]:
-    """The logits, and each layer's activations [batch, ...], for scaled pixels.
+) -> Forward:
+    """One pass on scaled input.
 
-    Training may set other `levels` than the network's, and put batch norm `after` its layers.
+    Training may set other `levels` than the graph's, and put batch norm `after` its layers.
     """
     activations = []
 
     def activate(layer: int, currents: Array) -> Array:
-        if own := network.graph.nodes[network.graph.neurons[layer]].options.get("levels"):
+        if own_levels := graph.nodes[graph.neurons[layer]].options.get("levels"):
             threshold = lax.broadcast_to_rank(trained_threshold(weights, layer), currents.ndim)
-            activations.append(staircase(currents, threshold, own if levels is None else levels))
-        elif math.isfinite(ceiling := network.graph.ceilings[layer]):
-            activations.append(jnp.minimum(jax.nn.relu(currents), ceiling))
+            output = staircase(currents, threshold, own_levels if levels is None else levels)
+        elif math.isfinite(ceiling := graph.ceilings[layer]):
+            output = jnp.minimum(jax.nn.relu(currents), ceiling)
         else:
-            activations.append(jax.nn.relu(currents))
-        return (activations[layer] * (masks[layer] if masks else 1)).astype(precision)
+            output = jax.nn.relu(currents)
+        activations.append(output)
+        if dropout_masks:
+            output *= dropout_masks[layer]
+        return output.astype(precision)
 
-    return run(network.graph, weights, pixels.astype(precision), activate, after), activations
+    values = run_every_node(graph, weights, x.astype(precision), activate, after)
+    return Forward(values[graph.output], activations, values)
 
 
 def trained_threshold(weights: Weights, layer: int) -> Float[Array, "..."]:
     """θ of a layer's staircase: one value, or one per channel."""
     return jnp.exp(weights[LOG_THRESHOLDS][str(layer)])
-
-
-def ann_logits(
-    network: Network,
-    weights: Weights,
-    images: Images,
-    precision: str = "float32",
-    keys: Keys | None = None,
-    noise_steps: int | None = None,
-    levels: Array | None = None,
-    after: After | None = None,
-) -> Float[Array, "batch classes"]:
-    """With `keys`, one per image, as in training: dropout, and `noise_steps` of Poisson noise."""
-    pixels = network.scale(images)
-    if keys is not None and noise_steps:
-        noise_keys, keys = jax.vmap(jax.random.split, out_axes=1)(keys)
-        pixels = jax.vmap(encodings.poisson_mean, (0, 0, None))(noise_keys, pixels, noise_steps)
-    masks = None if keys is None else network.dropout_masks(keys)
-    return run_ann(network, weights, pixels, precision, masks, levels, after)[0]

@@ -66,10 +66,10 @@ def refuse_foreign(call: Callable, args: tuple, kwargs: dict, context: Any) -> A
     return call(*args, **kwargs)
 
 
-def check_convertible(graph: Graph, encoding: str) -> None:
+def check_convertible(graph: Graph, constant_input: bool) -> None:
     """Raise an InputError that names the first node that an SNN on this input cannot run."""
     for node in graph.nodes:
-        if cause := _fault(graph, node, encoding):
+        if cause := _fault(graph, node, constant_input):
             raise InputError(f"{node.name} {cause}.")
     if graph.sources[graph.output] <= {0}:
         raise InputError(
@@ -86,13 +86,13 @@ def check_convertible(graph: Graph, encoding: str) -> None:
         )
 
 
-def _fault(graph: Graph, node: Node, encoding: str) -> str | None:
+def _fault(graph: Graph, node: Node, constant_input: bool) -> str | None:
     signals = graph.signals(node)
     if node.kind == "neurons":
         rate = node.options["dropout"]
         return None if 0 <= rate < 1 else f"has dropout={rate}; choose at least 0 and below 1"
     if node.is_layer:
-        constant = encoding == "direct" and graph.sources[node.inputs[0]] <= {0}
+        constant = constant_input and graph.sources[node.inputs[0]] <= {0}
         return None if node.layer.affine or constant or node.kind == "MaxPool" else _NOT_AFFINE
     if not signals:
         known = not node.inputs or node.kind in PRIMITIVES

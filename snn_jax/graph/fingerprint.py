@@ -8,16 +8,15 @@ import numpy as np
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Network, random_weights
 from snn_jax.graph.nodes import Graph, Node
+from snn_jax.graph.running import shape_difference
 
 
 def difference(there: Graph, here: Graph) -> str | None:
     """The first place where the graphs differ, or None if they compute the same."""
     if (there.nodes, there.output) == (here.nodes, here.output):
         return None
-    for path in there.weights | here.weights:
-        a, b = (graph.weights.get(path, "missing") for graph in (there, here))
-        if a != b:
-            return f"{'.'.join(path)} is {a} there and {b} here"
+    if change := shape_difference(there.weights, here.weights):
+        return change
     if _compute_the_same(there, here):  # another release of JAX may spell a function otherwise
         return None
     pairs = itertools.zip_longest(there.nodes, here.nodes)
@@ -34,11 +33,11 @@ def _describe(node: Node) -> str:
 
 
 def _compute_the_same(*graphs: Graph) -> bool:
-    a, b = (Network(graph, graph.nodes[0].shape) for graph in graphs)  # type: ignore[arg-type]
+    a, b = (Network(graph, graph.nodes[0].shape) for graph in graphs)
     if (a.layers, a.image_shape, a.classes) != (b.layers, b.image_shape, b.classes):
         return False
     weights = random_weights(a.graph, seed=0)
     pixels = np.random.default_rng(0).standard_normal((4, *a.image_shape), np.float32)
-    outputs = jax.jit(lambda w, x: [jax.tree.leaves(run_ann(n, w, x)) for n in (a, b)])
+    outputs = jax.jit(lambda w, x: [jax.tree.leaves(run_ann(g, w, x)[:2]) for g in graphs])
     pairs = zip(*outputs(weights, pixels), strict=True)
     return all(np.abs(x - y).max() <= 1e-4 * np.abs(x).max() for x, y in pairs)

@@ -1,48 +1,59 @@
-"""A network together with the images that it takes."""
+"""A network together with the input that it takes."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
-from jaxtyping import Array, Float, Key, UInt8
+from jaxtyping import Array, Float, Key, Shaped
 
-from snn_jax import conflicts, fields
+from snn_jax import kinds
+from snn_jax.data import Dataset, Preprocessing, Split
+from snn_jax.data.preprocessing import conform_images
+from snn_jax.data.scaling import check_scaling, standardise
+from snn_jax.errors import InputError
 from snn_jax.graph import editing, tracing
+from snn_jax.graph.ann import run_ann
 from snn_jax.graph.checks import check_convertible
-from snn_jax.graph.nodes import Graph, Neurons
-from snn_jax.graph.running import Weights
-from snn_jax.kinds import plain
+from snn_jax.graph.nodes import Graph, SpikingLayer
+from snn_jax.graph.running import Weights, shape_difference
+from snn_jax.printing import brief
+from snn_jax.spiking.state import STEPS
 
-Images = UInt8[Array | np.ndarray, "batch height width channels"]
-Keys = Key[Array, " batch"]  # one random key per image
+Examples = Shaped[Array | np.ndarray, "batch ..."]  # raw input: uint8 pixels, or float32 values
+Keys = Key[Array, " batch"]  # one random key per example
+
+_WEIGHT_MAKERS = "the first result of train_ann, network.init() or snn.weights"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """A network, together with the images that it takes.
+    """A network, together with the input that it takes.
 
-    The ANN and the SNN both see pixels p as
+    Every function takes raw input, and the ANN and the SNN both see it as
 
-        x = (p/255 − mean) / std
+        x = (p/255 − mean) / std        for 8-bit pixels p
+        x = (v − mean) / std            for real values v
 
     Poisson input needs x in [−1, 1].
 
     Attributes:
         module: A Flax module that is called as `module(x, activate)`, or a run's stored graph.
-        image_shape: (H, W, C).
-        mean: One value, or one per channel.
-        std: One value, or one per channel.
+        image_shape: One example's (H, W, C). Real values may also have one axis or two.
+        mean: One value, or one per channel, or for a table one per feature.
+        std: One value, or as many as `mean` may have.
         class_names: One per output. With them, data is matched to the outputs by name.
         batch_norm: The ANN trains with batch norm, and its layers gain the biases that this folds
             into.
         levels: The ANN's activation is a staircase of this many levels, and its weights include the
             thresholds.
-        layers: Each layer of neurons, as a `Neurons`.
+        values: `pixels` for 8-bit levels, or `real` for floats that are taken as they are.
+        layers: Each layer of neurons, as a `SpikingLayer`.
 
     Examples:
         >>> module = snn_jax.models.VGG(classes=10, features=(8, "A"), hidden=(32,))
@@ -51,38 +62,66 @@ class Network:
     """
 
     module: nn.Module | Graph
-    image_shape: tuple[int, int, int]
-    mean: float | tuple[float, ...] = fields.DEFAULTS["data.mean"]
-    std: float | tuple[float, ...] = fields.DEFAULTS["data.std"]
+    image_shape: tuple[int, ...]
+    mean: float | tuple[float, ...] = 0.5
+    std: float | tuple[float, ...] = 0.5
     class_names: tuple[str, ...] | None = None
-    batch_norm: bool = fields.DEFAULTS["model.batch_norm"]
-    levels: int | None = fields.DEFAULTS["ann.levels"]
+    batch_norm: bool = False
+    levels: int | None = None
+    values: str = "pixels"
 
     def __post_init__(self) -> None:
-        shape = fields.IMAGE_SHAPE.check("image_shape", self.image_shape)
-        scaling = fields.check("data", mean=self.mean, std=self.std)
-        conflicts.check_channels(shape[2], **scaling)
-        vars(self).update(fields.check("ann", levels=self.levels))
-        vars(self).update(fields.check("model", batch_norm=self.batch_norm))
-        vars(self).update(scaling, image_shape=shape, class_names=plain(self.class_names))
+        checked = vars(self)
+        checked["image_shape"] = check_shape(self.image_shape, self.values)
+        checked["mean"], checked["std"] = check_scaling(self.preprocessing, self.mean, self.std)
+        checked["class_names"] = kinds.plain(self.class_names)
+        checked["batch_norm"] = kinds.FLAG.check("model.batch_norm", self.batch_norm)
+        if self.levels is not None:
+            checked["levels"] = STEPS.check("ann.levels", self.levels)
+
+    def __repr__(self) -> str:
+        name = self.module.name if isinstance(self.module, Graph) else type(self.module).__name__
+        return (
+            f"Network({name}, image_shape={self.image_shape}, values={self.values!r}, "
+            f"mean={brief(self.mean)}, std={brief(self.std)})"
+        )
 
     @cached_property
     def graph(self) -> Graph:
         """Traced at its first use. What no input could convert is refused then."""
-        stored = self.module
-        graph = stored if isinstance(stored, Graph) else tracing.trace(stored, self.image_shape)
-        check_convertible(graph, "direct")
+        if isinstance(self.module, Graph):
+            graph = self.module
+        else:
+            graph = tracing.trace(self.module, self.image_shape, self.input_shape)
+        check_convertible(graph, constant_input=True)
         graph = editing.with_biases(graph) if self.batch_norm else graph
         return editing.with_staircases(graph, self.levels) if self.levels else graph
 
     @cached_property
-    def layers(self) -> tuple[Neurons, ...]:
+    def layers(self) -> tuple[SpikingLayer, ...]:
         nodes = (self.graph.nodes[i] for i in self.graph.neurons)
-        return tuple(Neurons(node.name, node.shape, node.options["dropout"]) for node in nodes)
+        return tuple(SpikingLayer(node.name, node.shape, node.options["dropout"]) for node in nodes)
 
     @property
     def classes(self) -> int:
         return self.graph.nodes[self.graph.output].shape[0]
+
+    @property
+    def input_shape(self) -> tuple[int, int, int]:
+        """`image_shape` as (H, W, C), which is how every example is stored."""
+        return as_map(self.image_shape)
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        return Preprocessing(*self.input_shape, values=self.values)
+
+    @property
+    def largest_input(self) -> float | None:
+        """The size that the scaled input can reach. Real values have no such limit."""
+        if self.values == "real":
+            return None
+        mean = np.asarray(self.mean)
+        return float(np.max(np.maximum(mean, 1 - mean) / np.asarray(self.std)))
 
     def init(self, seed: int = 0) -> Weights:
         """Draw random weights. A stored graph has no initialisers, so its kernels get He's.
@@ -106,14 +145,61 @@ class Network:
         zeros = {path: np.zeros(shape, np.float32) for path, shape in self.graph.weights.items()}
         return unflatten_dict(zeros | flatten_dict(weights))
 
-    def scale(self, images: Images) -> Float[Array, "batch height width channels"]:
-        mean, std = (jnp.array(value, ndmin=images.ndim) for value in (self.mean, self.std))
-        return (images.astype(jnp.float32) / 255 - mean) / std
+    def apply(self, weights: Weights, x: Examples) -> Float[Array, "batch classes"]:
+        """Run the ANN. This works under `jax.jit` and `jax.grad`.
+
+        Args:
+            weights: The ANN's weights.
+            x: Raw input, as `simulate` takes it.
+
+        Returns:
+            The logits, [batch, classes].
+
+        Examples:
+            >>> network.apply(weights, images).shape
+            (4, 10)
+        """
+        self.check_weights(weights)
+        return run_ann(self.graph, weights, self.scale(jnp.asarray(self.as_examples(x)))).logits
+
+    def check_weights(self, weights: Any) -> None:
+        if not hasattr(weights, "keys"):
+            raise InputError(f"`weights` is a {type(weights).__name__}; give {_WEIGHT_MAKERS}.")
+        wanted = self.graph.weights
+        given = {path: np.shape(x) for path, x in flatten_dict(weights).items() if path in wanted}
+        if change := shape_difference(given, wanted):
+            raise InputError(f"The weights are another network's: {change}; give {_WEIGHT_MAKERS}.")
+
+    def as_examples(self, x: Any) -> Any:
+        """[N, H, W, C] of uint8 pixels or float32 values, from any form that `predict` takes."""
+        dtype = self.preprocessing.dtype
+        shape: tuple[int, ...] = getattr(x, "shape", ())
+        has_dtype = getattr(x, "dtype", None) == dtype
+        is_traced = isinstance(x, jax.core.Tracer)
+        if shape[1:] == self.input_shape and shape[0] and has_dtype and self.values == "pixels":
+            return x
+        if is_traced and _long_axes(shape[1:]) == _long_axes(self.input_shape):
+            x = x.reshape(len(x), *self.input_shape)
+            if self.values == "real":
+                return self.preprocessing.as_real(x)
+            if has_dtype:
+                return x
+        if is_traced or isinstance(x, Split | Dataset):
+            fix = " Gradients reach only a Network with values='real'." * (dtype == np.uint8)
+            raise InputError(
+                f"Give the images as an array of {dtype} "
+                f"[N, {', '.join(map(str, self.image_shape))}], such as split.read(range(N)).{fix * is_traced}"
+            )
+        return conform_images(x, self.preprocessing)
+
+    def scale(self, x: Examples) -> Any:
+        """What the first layer sees of `as_examples`, float32 [batch, H, W, C]."""
+        return standardise(x, self.mean, self.std)
 
     def dropout_masks(self, keys: Keys) -> list[Array]:
-        """A mask for each layer, [batch, ...] and scaled to mean 1, from one key per image."""
+        """A mask for each layer, [batch, ...] and scaled to mean 1, from one key per example."""
 
-        def draw(index: int, layer: Neurons) -> Array:
+        def draw(index: int, layer: SpikingLayer) -> Array:
             if layer.dropout == 0:
                 return jnp.ones(())
             keep = 1 - layer.dropout
@@ -121,6 +207,31 @@ class Network:
             return jax.vmap(lambda key: jax.random.bernoulli(key, keep, layer.shape))(own) / keep
 
         return [draw(index, layer) for index, layer in enumerate(self.layers)]
+
+
+def check_shape(shape: Any, values: str) -> tuple[int, ...]:
+    """`shape`, if it can be that of one example of these `values`."""
+
+    def accepts(shape: Any) -> bool:
+        axes = (1, 2, 3) if values == "real" else (3,)
+        return type(shape) is tuple and len(shape) in axes and all(map(kinds.COUNT.accepts, shape))
+
+    description = "(height, width, channels), or with values='real' a shorter shape"
+    return kinds.Kind(description, accepts).check("image_shape", shape)
+
+
+def as_map(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    """A table's row or a signal as a map of one channel.
+
+    >>> as_map((4,)), as_map((100, 3)), as_map((28, 28, 1))
+    ((1, 4, 1), (100, 3, 1), (28, 28, 1))
+    """
+    height, width, channels = (1, *shape, 1) if len(shape) == 1 else (*shape, 1)[:3]
+    return height, width, channels
+
+
+def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
 
 
 def random_weights(graph: Graph, seed: int) -> Weights:

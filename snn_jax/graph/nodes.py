@@ -42,7 +42,7 @@ class Node(NamedTuple):
         return KINDS[self.kind](**self.options["fields"], parent=None)
 
 
-class Neurons(NamedTuple):
+class SpikingLayer(NamedTuple):
     """One layer of neurons: one call of the module's activation.
 
     Attributes:
@@ -64,6 +64,9 @@ class Graph:
     nodes: tuple[Node, ...]
     output: int
 
+    def __repr__(self) -> str:
+        return f"Graph({self.name!r}, <{len(self.nodes)} nodes>)"
+
     @cached_property
     def neurons(self) -> tuple[int, ...]:
         """The place of each layer of neurons."""
@@ -74,9 +77,9 @@ class Graph:
         """The largest activation that each layer of neurons may have."""
         return tuple(self.nodes[i].options.get("ceiling", math.inf) for i in self.neurons)
 
-    def pools_over_time(self, encoding: str) -> list[int]:
+    def pools_over_time(self, constant_input: bool) -> list[int]:
         """The places of the max pools whose input changes from step to step."""
-        constant = {0} if encoding == "direct" else set()
+        constant = {0} if constant_input else set()
         nodes = enumerate(self.nodes)
         return [i for i, node in nodes if node.kind == "MaxPool" and self.sources[i] - constant]
 
@@ -102,6 +105,12 @@ class Graph:
     def weights(self) -> dict[tuple[str, ...], tuple[int, ...]]:
         """The shape of each weight, by its path."""
         return {node.options["path"]: node.shape for node in self.nodes if node.kind == "weight"}
+
+    @cached_property
+    def weighted_layers(self) -> tuple[int, ...]:
+        """The place of each layer with weights that a signal passes through."""
+        places = (i for i, node in enumerate(self.nodes) if node.options.get("parameters"))
+        return tuple(i for i in places if self.sources[i])
 
     @property
     def size(self) -> int:

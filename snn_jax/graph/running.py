@@ -29,6 +29,18 @@ def run(
 
     The layers at the places in `instead` are run by the functions there.
     """
+    return run_every_node(graph, weights, x, activate, after, instead)[graph.output]
+
+
+def run_every_node(
+    graph: Graph,
+    weights: Weights,
+    x: Float[ArrayLike, "_rows ..."],
+    activate: Activate,
+    after: After | None = None,
+    instead: Mapping[int, Callable[[Array], Array]] | None = None,
+) -> dict[int, Any]:
+    """As `run`, but returns the value of each node, by its place."""
     values = {0: x, **fixed_values(graph, weights)}
     for i, node in enumerate(graph.nodes):
         if node.kind == "neurons":
@@ -38,7 +50,16 @@ def run(
         elif i not in values:
             result = apply(graph, node, [values[j] for j in node.inputs])
             values[i] = after(i, result) if after else result
-    return values[graph.output]
+    return values
+
+
+def shape_difference(there: Mapping[Any, Any], here: Mapping[Any, Any]) -> str | None:
+    """The first weight whose shape differs between two tables of shapes by path, in words."""
+    for path in {**there, **here}:
+        shapes = there.get(path, "missing"), here.get(path, "missing")
+        if shapes[0] != shapes[1]:
+            return f"{'.'.join(path)} is {shapes[0]} there and {shapes[1]} here"
+    return None
 
 
 def fixed_values(graph: Graph, weights: Weights) -> dict[int, Any]:

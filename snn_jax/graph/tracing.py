@@ -36,14 +36,23 @@ def initialise(module: nn.Module, image_shape: tuple[int, ...], key: Array) -> d
     return dict(variables.get("params", {}))
 
 
-def trace(module: nn.Module, image_shape: tuple[int, ...]) -> Graph:
-    """The graph of `module(x, activate)`, which must treat each image of x by itself."""
+def trace(
+    module: nn.Module, image_shape: tuple[int, ...], input_shape: tuple[int, ...] = ()
+) -> Graph:
+    """The graph of `module(x, activate)`, which must treat each image of x by itself.
+
+    The graph takes examples of `input_shape`, and hands them to the module as `image_shape`.
+    """
     weights = jax.eval_shape(lambda: initialise(module, image_shape, jax.random.key(0)))
-    _trace(module, weights, (_MANY, *image_shape))  # only in a batch does mixing images show
-    return _trace(module, weights, (1, *image_shape))
+    input_shape = input_shape or image_shape
+    # Only in a batch does mixing images show.
+    _trace(module, weights, (_MANY, *input_shape), image_shape)
+    return _trace(module, weights, (1, *input_shape), image_shape)
 
 
-def _trace(module: nn.Module, weights: Any, shape: tuple[int, ...]) -> Graph:
+def _trace(
+    module: nn.Module, weights: Any, shape: tuple[int, ...], image_shape: tuple[int, ...]
+) -> Graph:
     name, batch, latest = type(module).__name__, shape[0], "input"
 
     def activate(currents: Array, dropout: float = 0.0) -> Array:
@@ -66,10 +75,12 @@ def _trace(module: nn.Module, weights: Any, shape: tuple[int, ...]) -> Graph:
         y = jax.eval_shape(call, jax.ShapeDtypeStruct((1, *x.shape[1:]), jnp.float32))
         return _mark.bind(x, *parameters.values(), shape=(len(x), *y.shape[1:]), node=lambda: node)
 
+    def apply(x: Array, weights: Any) -> Any:
+        return module.apply({"params": weights}, x.reshape(batch, *image_shape), activate)
+
     with nn.intercept_methods(mark_layer):
-        closed, result = jax.make_jaxpr(
-            lambda x, weights: module.apply({"params": weights}, x, activate), return_shape=True
-        )(jax.ShapeDtypeStruct(shape, jnp.float32), weights)
+        x = jax.ShapeDtypeStruct(shape, jnp.float32)
+        closed, result = jax.make_jaxpr(apply, return_shape=True)(x, weights)
     if not isinstance(result, jax.ShapeDtypeStruct) or result.shape[:-1] != (batch,):
         found = str(jax.tree.map(jnp.shape, result)).replace(str(_MANY), "batch")
         raise InputError(

@@ -14,8 +14,11 @@ from snn_jax.graph.network import Network
 from snn_jax.interop import nir_targets
 from snn_jax.interop.extras import require
 from snn_jax.interop.nir_nodes import Builder
-from snn_jax.simulation import arguments
-from snn_jax.simulation.snn import SNN, Simulation
+from snn_jax.simulation import checks
+from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.snn import SNN
+from snn_jax.spiking.encoders import ENCODERS
+from snn_jax.spiking.neurons import NEURONS
 
 if TYPE_CHECKING:
     import nir
@@ -33,7 +36,7 @@ def to_nir(
     Args:
         network: The network.
         snn: Its weights, thresholds and leaks.
-        simulation: How it runs.
+        simulation: Its time steps, encoding and neuron.
         target: `sinabs`, `norse`, `snntorch` or `spikingjelly`, for the form that it reads. Sinabs
             has an older `nir`, and needs the file that `snn-jax export` writes.
 
@@ -45,8 +48,8 @@ def to_nir(
         >>> type(graph.nodes["Conv_0_neurons"]).__name__
         'IF'
     """
-    arguments.check_simulation(network, simulation)
-    arguments.check_snn(network, snn)
+    checks.check_snn(network, snn, simulation)
+    _check_expressible(simulation)
     consumer = nir_targets.named(target)
     nir_targets.check(consumer, network, snn, simulation)
     built = Builder(_nir(), network, snn, simulation, consumer)
@@ -96,6 +99,19 @@ def write(
         ) from error
 
 
+def _check_expressible(simulation: Simulation) -> None:
+    if simulation.neuron not in ("binary", "signed"):  # Each target refuses signed ones itself.
+        raise InputError(
+            f"The {NEURONS.name(simulation.neuron)} neuron cannot be exported, since its step is "
+            "code and NIR holds none; train or convert again with snn.neuron=binary."
+        )
+    if simulation.encoding not in ("poisson", "direct"):
+        raise InputError(
+            f"The {ENCODERS.name(simulation.encoding)} encoding cannot be exported; train or "
+            "convert again with snn.encoding=poisson or direct."
+        )
+
+
 def _nir() -> Any:
     return require("nir", "nir", "Export to NIR")
 
@@ -117,12 +133,13 @@ def _caveats(
         f"g = {simulation.input_gain:g}.",
         "direct": "Feed x itself at each step; the first layer's input is analog.",
     }
+    raw = "pixels p as x = (p/255" if network.values == "pixels" else "values v as x = (v"
     caveats = {
         "reset": "A spike subtracts the threshold. NIR can only say v_reset=0, which loses charge.",
         "time": f"Run {steps} steps of dt={dt:g}, with no delay between layers, "
         "anew for each image.",
-        "pixels": f"Scale pixels p as x = (p/255 − {network.mean}) / {network.std}, in C, H, W.",
-        "encoding": encodings[simulation.encoding],
+        "pixels": f"Scale {raw} − {network.mean}) / {network.std}, in C, H, W.",
+        "encoding": encodings[str(simulation.encoding)],
         "readout": f"The output is one step's current. Sum it over {read}, and multiply by "
         f"{logit_scale:.6g} for logits.",
     }

@@ -17,8 +17,10 @@ from snn_jax.graph.running import fixed_values
 from snn_jax.graph.wiring import constant_factor, is_sum
 from snn_jax.interop.nir_targets import Target
 from snn_jax.models.layers import AvgPool, Conv, Dense, Layer
-from snn_jax.simulation.snn import SNN, Simulation
-from snn_jax.simulation.unroll import first_step, input_scale
+from snn_jax.simulation.inputs import integer_scale
+from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.simulator import first_step
+from snn_jax.simulation.snn import SNN
 
 # One rounding step above 1, so that a simulator that fires at v ≥ threshold still fires at v > 1.
 THRESHOLD = np.nextafter(np.float32(1), np.float32(2))
@@ -51,9 +53,9 @@ class Builder:
         self.fixed = fixed_values(self.graph, snn.weights)
         self.integers = None if (n := snn.integer_thresholds) is None else np.asarray(n, float)
         whole = self.integers is not None
-        self.input_scale = input_scale(network, simulation) if whole else 1.0
+        self.input_scale = (whole and integer_scale(network, simulation)) or 1.0
         self.output_scale = 1.0 if self.integers is None else float(self.integers[-1])
-        self.nodes: dict[str, Any] = {"input": nir.Input(_channels_first(network.image_shape))}
+        self.nodes: dict[str, Any] = {"input": nir.Input(_channels_first(network.input_shape))}
         self.edges: list[tuple[str, str]] = []
         self.signal = functools.cache(self.new_signal)
         logits = self.graph.nodes[self.graph.output]

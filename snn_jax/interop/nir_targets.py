@@ -1,12 +1,14 @@
 """What each simulator's NIR importer reads and runs, as pip installs it."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from snn_jax.errors import InputError
-from snn_jax.graph.network import Network
 from snn_jax.kinds import choice
-from snn_jax.simulation.snn import SNN, Simulation
-from snn_jax.spiking.neurons import RESETS
+
+if TYPE_CHECKING:  # `--help` lists the targets, and must not wait for JAX.
+    from snn_jax.graph.network import Network
+    from snn_jax.simulation.options import Simulation
+    from snn_jax.simulation.snn import SNN
 
 
 class Target(NamedTuple):
@@ -14,7 +16,7 @@ class Target(NamedTuple):
 
     name: str = "NIR"
     setup: str = ""  # what to do after importing
-    resets: tuple[str, ...] = RESETS
+    resets: tuple[str, ...] = ("subtract", "zero")
     leaks: bool = True
     settles: bool = True
     shortcuts: bool = True
@@ -77,7 +79,7 @@ def named(target: str | None) -> Target:
     return Target() if target is None else TARGETS[choice(TARGETS).check("The target", target)]
 
 
-def check(target: Target, network: Network, snn: SNN, simulation: Simulation) -> None:
+def check(target: Target, network: "Network", snn: "SNN", simulation: "Simulation") -> None:
     """Refuse a network that `target` would run with other spikes, naming each setting to change."""
     graph, faults = network.graph, {}
     if simulation.neuron == "signed":

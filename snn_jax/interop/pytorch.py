@@ -60,7 +60,7 @@ def load_weights(path: str | os.PathLike[str], network: Network) -> Weights:
     layers = {layer: _parameters(source, tensors) for layer, source in sources.items()}
     if isinstance(module, VGG):
         first = layers["Dense_0" if module.hidden else "readout",]
-        widths = [network.image_shape[2], *(f for f in module.features if f != POOL)]
+        widths = [network.input_shape[2], *(f for f in module.features if f != POOL)]
         first["kernel"] = _rows_channels_last(first["kernel"], int(widths[-1]))
     return jax.tree.map(jnp.asarray, traverse_util.unflatten_dict(layers))
 

@@ -2,7 +2,7 @@
 
 Each platform multiplies float32 in the format that it is built for: a CPU in float32, a recent GPU
 in TensorFloat-32 and a TPU in bfloat16. All of them sum in float32. XLA's operations name no
-precision here, so that JAX_DEFAULT_MATMUL_PRECISION=highest can ask for float32 throughout.
+precision of their own, so that `jax.default_matmul_precision("highest")` gives float32 throughout.
 """
 
 import math
@@ -18,15 +18,25 @@ from snn_jax.kernels.cpu import dense, pooling
 from snn_jax.kernels.geometry import Geometry
 
 
-@jax.custom_vjp
 def multiply(x: Float[Array, "n c"], kernel: Float[Array, "c d"]) -> Float[Array, "n d"]:
     """Multiply in x's precision and sum in float32, for the gradients too."""
-    return _multiply_forward(x, kernel)
+    return _multiply(x, kernel, _matmul_precision())
 
 
-@jax.jit
-def _multiply_forward(x: Array, kernel: Array) -> Array:
-    return lax.platform_dependent(x, kernel, cpu=dense.multiply, default=_product)
+def _matmul_precision() -> str | None:
+    """JAX traces a `custom_vjp`'s forward rule later, when the caller's setting may have ended."""
+    return jax.default_matmul_precision.value
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _multiply(x: Array, kernel: Array, precision: str | None) -> Array:
+    return _multiply_forward(x, kernel, precision)
+
+
+@partial(jax.jit, static_argnums=2)
+def _multiply_forward(x: Array, kernel: Array, precision: str | None) -> Array:
+    with jax.default_matmul_precision(precision):
+        return lax.platform_dependent(x, kernel, cpu=dense.multiply, default=_product)
 
 
 @jax.jit
@@ -36,7 +46,10 @@ def _multiply_backward(operands: tuple[Array, Array], d_y: Array) -> tuple[Array
     )
 
 
-multiply.defvjp(lambda x, kernel: (_multiply_forward(x, kernel), (x, kernel)), _multiply_backward)
+_multiply.defvjp(
+    lambda x, kernel, precision: (_multiply_forward(x, kernel, precision), (x, kernel)),
+    lambda precision, operands, d_y: _multiply_backward(operands, d_y),
+)
 
 
 def _product(x: Array, y: Array) -> Array:
@@ -65,17 +78,23 @@ def _mean_by_window(x: Array, window: tuple[int, int]) -> Array:
     return (total / math.prod(window)).astype(jnp.result_type(x))
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(2,))
 def convolve(x: Float[Array, "n h w c"], kernel: Float[Array, "i j g d"], how: Geometry) -> Array:
     """Convolve, multiplying in x's precision and summing in float32."""
-    return _forward(x, kernel, how)
+    return _convolve(x, kernel, how, _matmul_precision())
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def _convolve(x: Array, kernel: Array, how: Geometry, precision: str | None) -> Array:
+    return _forward(x, kernel, how, precision)
 
 
 # Under jit, layers of one shape are traced once, however often their network is.
-@partial(jax.jit, static_argnums=2)
-def _forward(x: Array, kernel: Array, how: Geometry) -> Array:
-    cpu, default = partial(on_cpu.convolve, how=how), partial(_xla, how=how)
-    return lax.platform_dependent(x, kernel, cpu=cpu, default=default)
+@partial(jax.jit, static_argnums=(2, 3))
+def _forward(x: Array, kernel: Array, how: Geometry, precision: str | None) -> Array:
+    cpu, tpu = partial(on_cpu.convolve, how=how), partial(_xla, how=how)
+    default = partial(_xla_in_one_format, how=how)
+    with jax.default_matmul_precision(precision):
+        return lax.platform_dependent(x, kernel, cpu=cpu, tpu=tpu, default=default)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -86,7 +105,10 @@ def _backward(how: Geometry, operands: tuple[Array, Array], d_y: Array) -> tuple
     )
 
 
-convolve.defvjp(lambda x, kernel, how: (_forward(x, kernel, how), (x, kernel)), _backward)
+_convolve.defvjp(
+    lambda x, kernel, how, precision: (_forward(x, kernel, how, precision), (x, kernel)),
+    lambda how, precision, operands, d_y: _backward(how, operands, d_y),
+)
 
 
 def _xla(x: Array, kernel: Array, how: Geometry, result: jnp.dtype = jnp.float32) -> Array:
@@ -100,6 +122,11 @@ def _xla(x: Array, kernel: Array, how: Geometry, result: jnp.dtype = jnp.float32
         dimension_numbers=("NHWC", "HWIO", "NHWC"),
         preferred_element_type=result,
     )
+
+
+def _xla_in_one_format(x: Array, kernel: Array, how: Geometry) -> Array:
+    """Asked for a float32 result, a GPU's compiler would cast bfloat16 operands up first."""
+    return _xla(x, kernel, how, result=x.dtype).astype(jnp.float32)
 
 
 def _xla_gradients(x: Array, kernel: Array, d_y: Array, how: Geometry) -> tuple[Array, Array]:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from snn_jax.errors import InputError
+from snn_jax.measure.recording import Recording, spread
 from snn_jax.report.panels import panels
 from snn_jax.report.units import shortened
-from snn_jax.simulation.recording import Recording, spread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,14 +40,14 @@ def spike_raster(recording: Recording, image: int = 0) -> Figure:
         spikes = _flat(recording.spikes[layer])[:, image]
         spikes = spikes[:, _some(spikes.shape[1], MOST_NEURONS)]
         for sign, colour in (1, BLUE), (-1, ORANGE):
-            steps, neurons = np.nonzero(spikes == sign)
+            steps, neurons = np.nonzero(np.sign(spikes) == sign)
             style: dict = {"color": colour, "rasterized": len(steps) > MOST_MARKS}
             axes.plot(steps + 1, neurons, "|", ms=max(3, 60 / max(8, spikes.shape[1])), **style)
         axes.set_ylim(-0.5 - 0.02 * spikes.shape[1], 1.02 * spikes.shape[1] - 0.5)
         axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=4)
         _time_axis(axes, len(spikes))
-    signed = recording.simulation.neuron == "signed"
-    _label(figure, "time step" + " (orange spikes are −1)" * signed, "neuron")
+    signed = any(spikes.min() < 0 for spikes in recording.spikes)
+    _label(figure, "time step" + " (orange spikes are negative)" * signed, "neuron")
     return figure
 
 
@@ -74,6 +74,8 @@ def membrane_traces(recording: Recording, image: int = 0) -> Figure:
         theta = np.ravel(recording.thresholds[layer])[neuron]
         fired, u = spikes[:, neuron], _flat(recording.potentials[layer])[:, image, neuron] / theta
         reset = u * (1 - fired) if recording.simulation.reset == "zero" else u - fired
+        if not recording.simulation.neuron_model.is_plain_lif:  # Only its own code knows its reset.
+            reset = u
         steps = np.arange(1, len(u) + 1)
         trace = np.r_[recording.simulation.initial_potential, np.c_[u, reset].ravel()]
         axes.plot(np.r_[0, steps.repeat(2)], trace, color=BLUE, lw=1, label="membrane potential")

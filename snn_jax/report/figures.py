@@ -146,7 +146,7 @@ def spikes_by_layer(results: Results) -> Figure:
 
 
 def operations(results: Results) -> Figure:
-    """Operations per image: the SNNs' accumulates against the ANN's multiply-accumulates.
+    """Effective operations per image: the SNNs' accumulates against the ANN's multiply-accumulates.
 
     Args:
         results: The content of a run's results.json.
@@ -158,18 +158,21 @@ def operations(results: Results) -> Figure:
         >>> figures.operations(results).savefig("operations.png")
     """
     ran = stages(results)
-    macs = {key: stage["macs"] for key, stage in ran.items()}
-    totals = {key: macs[key] + stage.get("synaptic_operations", 0) for key, stage in ran.items()}
+    prefix, count = _fairest_count(results)
+    macs = {key: stage[f"{prefix}macs"] for key, stage in ran.items()}
+    totals = {key: macs[key] + ran[key].get(f"{prefix}synaptic_operations", 0) for key in ran}
     figure, ((axes,),) = panels(1.2 + 0.4 * len(ran), grid="x")
     _bars(axes, results, totals, units.prefixed)
     hatched = {"fill": False, "hatch": "///", "edgecolor": "black", "lw": 0}
     axes.barh(range(len(ran)), list(macs.values()), 0.7, **hatched)
-    axes.set_xlabel("operations per image (plain: accumulates; hatched: multiply-accumulates)")
+    axes.set_xlabel(
+        f"{count} operations per image (plain: accumulates; hatched: multiply-accumulates)"
+    )
     return figure
 
 
 def energy(results: Results) -> Figure:
-    """Estimated energy per image, and for the SNNs its product with T.
+    """Estimated energy per image by the effective count, and for the SNNs its product with T.
 
     Args:
         results: The content of a run's results.json.
@@ -183,13 +186,21 @@ def energy(results: Results) -> Figure:
     ran, spiking = stages(results), spiking_stages(results)
     sizes = [len(group) + 0.5 for group in (ran, spiking) if group]
     figure, grid = panels(1.2 + 0.4 * sum(sizes), len(sizes), grid="x", height_ratios=sizes)
-    _bars(grid[0, 0], results, {key: ran[key]["energy_pj"] for key in ran}, units.joules)
-    grid[0, 0].set_xlabel("energy per image")
+    prefix, count = _fairest_count(results)
+    energies = {key: stage[f"{prefix}energy_pj"] for key, stage in ran.items()}
+    _bars(grid[0, 0], results, energies, units.joules)
+    grid[0, 0].set_xlabel(f"energy per image, by the {count} count")
     if spiking:
-        products = {key: stage["energy_delay_pj_steps"] for key, stage in spiking.items()}
+        products = {key: energies[key] * stage["timesteps"] for key, stage in spiking.items()}
         _bars(grid[1, 0], results, products, units.joule_steps)
         grid[1, 0].set_xlabel("energy × time steps")
     return figure
+
+
+def _fairest_count(results: Results) -> tuple[str, str]:
+    """The prefix of its keys, and its name. Older runs have only the dense one."""
+    has_effective = all("effective_macs" in stage for stage in stages(results).values())
+    return ("effective_", "effective") if has_effective else ("", "dense")
 
 
 def _notice(text: str) -> Figure:

@@ -3,12 +3,23 @@
 from collections.abc import Iterator
 from typing import Any
 
+from snn_jax.measure.energy import ADD_PJ, MAC_PJ
+from snn_jax.measure.recording import Recording, spread
 from snn_jax.report import figures, markup, summary, units
+from snn_jax.report.findings import findings
 from snn_jax.report.markup import element, image, section
-from snn_jax.report.results import Results, label, mean_spikes, spiking_stages, stages
-from snn_jax.simulation.energy import ADD_PJ, MAC_PJ
-from snn_jax.simulation.recording import Recording
+from snn_jax.report.results import (
+    Results,
+    energy_ratio,
+    final_stage,
+    label,
+    mean_spikes,
+    name,
+    spiking_stages,
+    stages,
+)
 
+SHOWN_STEPS = 10
 GRADIENTS = {
     "bptt": "backpropagation through time (bptt)",
     "rate": "the rate gradient, an approximation that is not the paper's STDB",
@@ -29,8 +40,10 @@ def render(results: Results, recording: Recording | None = None) -> str:
         >>> page.render(results).splitlines()[0]
         '<!DOCTYPE html>'
     """
-    before = [write(results) for write in (_results, _warnings, _training, _accuracy, _spikes)]
-    after = [write(results) for write in (_operations, _energy, _config)]
+    before = [
+        write(results) for write in (_results, _warnings, _paired, _training, _accuracy, _spikes)
+    ]
+    after = [write(results) for write in (_operations, _energy, _sparsity, _config)]
     return markup.document(results["title"], [*before, _inside(recording), *after])
 
 
@@ -39,7 +52,24 @@ def _results(results: Results) -> str:
         f"{summary.footnote(results)} It does not cover the spread between seeds. Spikes are "
         "summed over all T steps, and averaged over images and all neurons."
     )
-    return section("Results", markup.table(summary.rows(results)), element("p", note))
+    said = [markup.bullets(findings(results))] if findings(results) else []
+    return section("Results", markup.table(summary.rows(results)), *said, element("p", note))
+
+
+def _paired(results: Results) -> str:
+    if not results.get("paired"):
+        return ""
+    rows = [["second − first", "points", "right by the first alone", "by the second alone", "p"]]
+    for pair in results["paired"]:
+        names = f"{name(results, pair['second'])} − {name(results, pair['first'])}"
+        points = f"{100 * pair['difference']:+.2f} ± {100 * pair['standard_error']:.2f}"
+        counts = f"{pair['only_first']:,}", f"{pair['only_second']:,}"
+        rows.append([names, points, *counts, f"{pair['p_value']:.2g}"])
+    note = (
+        "The networks saw the same test images, so only those on which two differ tell them apart. "
+        "p is that of McNemar's exact test. It does not cover the spread between seeds."
+    )
+    return section("Is the difference real?", markup.table(rows), element("p", note))
 
 
 def _warnings(results: Results) -> str:
@@ -68,7 +98,28 @@ def _accuracy(results: Results) -> str:
         "chosen for its full T, so a network made for fewer steps may do better there."
     )
     figure = image(figures.accuracy_by_step(results), "Test accuracy after each time step")
-    return section("Accuracy against time steps", figure, element("p", note))
+    return section("Accuracy against time steps", figure, element("p", note), *_by_step(results))
+
+
+def _by_step(results: Results) -> list[str]:
+    """The final network's figures after some of its steps."""
+    stage = results.get(final_stage(results)) or {}
+    ann_energy = results.get("ann", {}).get("effective_energy_pj")
+    if "agreement_by_step" not in stage or not ann_energy:
+        return []
+    shown = {
+        *(spread(stage["timesteps"], SHOWN_STEPS) + 1),
+        results.get("cheapest", {}).get("timesteps"),
+    }
+    rows = [["T", "accuracy (%)", "agrees with the ANN (%)", "spikes per neuron", "energy / ANN's"]]
+    for steps in sorted(shown - {None}):
+        t = steps - 1
+        shares = (f"{100 * stage[key][t]:.2f}" for key in ("accuracy_by_step", "agreement_by_step"))
+        spikes = units.rounded(stage["spikes_by_step"][t])
+        energy = units.rounded(stage["effective_energy_pj_by_step"][t] / ann_energy)
+        rows.append([str(steps), *shares, spikes, energy])
+    note = "The final network, on the effective count. results.json has every step."
+    return [markup.table(rows), element("p", note)]
 
 
 def _spikes(results: Results) -> str:
@@ -106,8 +157,14 @@ def _inside(recording: Recording | None) -> str:
 def _operations(results: Results) -> str:
     ran = stages(results)
     others = sorted({kind for stage in ran.values() for kind in stage["other_operations"]})
+    has_effective = all("effective_macs" in stage for stage in ran.values())
+    effective = {
+        "effective_synaptic_operations": "effective synaptic operations",
+        "effective_macs": "effective multiply-accumulates",
+    }
     counts = [
         {
+            **{kind: stage[key] for key, kind in effective.items() if has_effective},
             "synaptic_operations": stage.get("synaptic_operations", 0),
             "multiply-accumulates": stage["macs"],
             **{kind: stage["other_operations"].get(kind, 0) for kind in others},
@@ -120,7 +177,8 @@ def _operations(results: Results) -> str:
     note = (
         "A synaptic operation is one spike reaching one synapse: an addition. Analog values need "
         "multiply-accumulates: all of the ANN, and an SNN's first layer under direct input, "
-        "computed once. Neither count includes padding. The remaining rows are work that is done "
+        "computed once. No count includes padding, and the effective ones leave out every product "
+        "with a zero weight or a zero activation. The remaining rows are work that is done "
         "whether or not anything spikes; for the ANN a neuron update is a ReLU."
     )
     figure = image(figures.operations(results), "Operations per image for each network")
@@ -128,30 +186,60 @@ def _operations(results: Results) -> str:
 
 
 def _energy(results: Results) -> str:
-    ran = stages(results)
-    ann = ran["ann"]["energy_pj"] if "ann" in ran else 0
-    rows = [["network", "energy", "against the ANN", "with other operations", "energy × T"]]
-    for key, stage in ran.items():
-        energy, others = stage["energy_pj"], ADD_PJ * sum(stage["other_operations"].values())
+    counts = {
+        "effective_energy_pj": "effective",
+        "energy_pj": "dense",
+        "energy_with_memory_pj": "8-bit, with memory",
+    }
+    rows = [["network", *counts.values(), "dense × T"]]
+    for key, stage in stages(results).items():
+        row = [label(results, key)]
+        for count in counts:
+            ratio = energy_ratio(results, key, count)
+            against_ann = (
+                f" ({units.rounded(ratio)}×)" if ratio is not None and key != "ann" else ""
+            )
+            row.append(units.joules(stage[count]) + against_ann if count in stage else "-")
         delay = "-" if key == "ann" else units.joule_steps(stage["energy_delay_pj_steps"])
-        cells = units.joules(energy), units.ratio(energy, ann), units.joules(energy + others), delay
-        rows.append([label(results, key), *cells])
-    constants = (
-        f"An estimate, not a measurement: {ADD_PJ} pJ per synaptic operation and {MAC_PJ} pJ per "
+        rows.append([*row, delay])
+    arithmetic = (
+        "Estimates for one image, not measurements, with the multiple of the ANN's in brackets. "
+        f"The first two count {ADD_PJ} pJ per synaptic operation and {MAC_PJ} pJ per "
         "multiply-accumulate, for 32-bit floats at 45 nm (M. Horowitz, “Computing's Energy Problem "
-        "(and what we can do about it)”, ISSCC 2014). “With other operations” adds the remaining "
-        f"rows of the table of operations, at {ADD_PJ} pJ each. Delay is counted in time steps, so "
-        "energy × T compares the spiking networks with each other only."
+        "(and what we can do about it)”, ISSCC 2014). The effective count is NeuroBench's: neither "
+        "network pays for a product with a zero. The dense one, which most papers quote, charges "
+        "the ANN for all of its products, and so flatters the SNN."
     )
-    limits = (
-        "Left out: memory access, which often costs more than the arithmetic, and which an SNN "
-        "needs for its potentials at every step; routing spikes; drawing Poisson input; the "
-        "multiplication of a leak; and static power. The ANN is given no credit for skipping zeros "
-        "or for 8-bit arithmetic."
+    memory = (
+        "The third has 8-bit weights, the memory traffic of every effective operation, and each "
+        "neuron's own work at each step, at the config's prices. All leave out routing spikes, "
+        "drawing Poisson input, the multiplication of a leak, and static power. Delay is counted "
+        "in time steps, so energy × T compares the spiking networks with each other only."
     )
     figure = image(figures.energy(results), "Estimated energy and energy-delay product")
-    notes = element("p", constants), element("p", limits)
+    notes = element("p", arithmetic), element("p", memory)
     return section("Energy", figure, markup.table(rows), *notes)
+
+
+def _sparsity(results: Results) -> str:
+    rows = [["network", "footprint", "connection sparsity", "activation sparsity"]]
+    for key, stage in stages(results).items():
+        if "footprint_bytes" in stage:
+            shares = (
+                f"{stage[kind]:.1%}" for kind in ("connection_sparsity", "activation_sparsity")
+            )
+            rows.append(
+                [label(results, key), units.prefixed(stage["footprint_bytes"], "B"), *shares]
+            )
+    note = (
+        "As NeuroBench defines them: the memory of the parameters and of the neurons' state, the "
+        "share of weights that are zero, and the share of activations that are, over all steps."
+    )
+    return (
+        section("Footprint and sparsity", markup.table(rows), element("p", note))
+        if rows[1:]
+        else ""
+    )
 
 
 def _config(results: Results) -> str:
@@ -161,8 +249,8 @@ def _config(results: Results) -> str:
 
 def _fields(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     """Each value under its dotted name, as the command line spells it."""
-    for name, value in config.items():
+    for key, value in config.items():
         if isinstance(value, dict) and value:
-            yield from _fields(value, f"{prefix}{name}.")
+            yield from _fields(value, f"{prefix}{key}.")
         else:
-            yield f"{prefix}{name}", str(value)
+            yield f"{prefix}{key}", str(value)

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from snn_jax.report.units import shortened
+
 Results = dict[str, Any]
 
 NAMES = {
@@ -23,6 +25,17 @@ def spiking_stages(results: Results) -> dict[str, dict[str, Any]]:
     return {key: stage for key, stage in stages(results).items() if key != "ann"}
 
 
+def final_stage(results: Results) -> str:
+    """The key of the network that the run stores."""
+    return "hybrid" if results.get("hybrid") else "converted"
+
+
+def energy_ratio(results: Results, key: str, count: str = "effective_energy_pj") -> float | None:
+    """A network's energy over the ANN's by one count, if both were measured so."""
+    own, ann = results[key].get(count), (results.get("ann") or {}).get(count)
+    return own / ann if own is not None and ann else None
+
+
 def kept_converted(results: Results) -> bool:
     """Whether fine-tuning ran and never beat its start."""
     return (results.get("hybrid") or {}).get("best_step") == 0
@@ -30,9 +43,12 @@ def kept_converted(results: Results) -> bool:
 
 def name(results: Results, key: str) -> str:
     stage = results[key]
-    kind = ", signed" * (stage.get("neuron") == "signed")
+    neuron = stage.get("neuron", "binary").partition("(")[0]
+    kind = "" if neuron == "binary" else f", {shortened(neuron)}"
     kind += ", reset to zero" * (stage.get("reset") == "zero")
     kind += f", {stage['weight_bits']}-bit" if stage.get("weight_bits") else ""
+    if results.get("from_scratch"):
+        return "trained from scratch" + kind if key == "hybrid" else f"{NAMES[key]}, untrained"
     if key == "hybrid" and kept_converted(results):
         return f"converted{kind} (kept)"
     return NAMES[key] + kind + " (rate gradient)" * (stage.get("gradient") == "rate")
@@ -41,7 +57,7 @@ def name(results: Results, key: str) -> str:
 def label(results: Results, key: str) -> str:
     """A stage's name with its T, such as "fine-tuned, T=100"."""
     if key == "ann":
-        return NAMES[key]
+        return name(results, key)
     return f"{name(results, key).replace(', long T', '')}, T={results[key]['timesteps']}"
 
 

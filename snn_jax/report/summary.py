@@ -1,35 +1,40 @@
 """The table that closes a run: one row of the paper's table of results, one stage per line."""
 
+import textwrap
+
+from snn_jax.report.findings import costs_more, findings
 from snn_jax.report.results import (
-    NAMES,
     Results,
+    energy_ratio,
     kept_converted,
     mean_spikes,
     name,
     stages,
     standard_error,
 )
-from snn_jax.report.units import joules, prefixed, rounded, shortened
+from snn_jax.report.units import aligned, joules, prefixed, rounded, shortened
+
+WIDTH = 100
 
 
 def rows(results: Results) -> list[list[str]]:
     """The table's cells, the header first."""
-    cells = [["network", "accuracy (%)", "T", "spikes per neuron", "energy / ANN's"]]
+    energies = ["energy / effective ANN's", "/ dense ANN's"]
+    cells = [["network", "accuracy (%)", "T", "spikes per neuron", *energies]]
     for key, stage in stages(results).items():
         error = standard_error(stage["accuracy"], results["test_examples"])
-        accuracy = f"{100 * stage['accuracy']:.2f} ± {100 * error:.2f}"
-        if key == "ann":
-            cells.append([NAMES[key], accuracy, "-", "-", "1"])
-        else:
-            spikes = rounded(mean_spikes(results, key))
-            ann = results.get("ann", {}).get("energy_pj")
-            energy = rounded(stage["energy_pj"] / ann) if ann else "-"
-            cells.append([name(results, key), accuracy, str(stage["timesteps"]), spikes, energy])
+        row = [name(results, key), f"{100 * stage['accuracy']:.2f} ± {100 * error:.2f}", "-", "-"]
+        if key != "ann":
+            row[2:] = str(stage["timesteps"]), rounded(mean_spikes(results, key))
+        ratios = energy_ratio(results, key), energy_ratio(results, key, "energy_pj")
+        cells.append([*row, *("-" if ratio is None else rounded(ratio) for ratio in ratios)])
     return cells
 
 
 def footnote(results: Results) -> str:
     note = f"± is one standard error on {results['test_examples']:,} test images."
+    if "effective_energy_pj" in results.get("ann", ()):
+        note += " The effective count leaves out products with a zero; the dense one does not."
     if "converted_binary" in results:
         note += " Signed neurons fire +1 or −1, and both count as spikes."
     if kept_converted(results) and len(results["hybrid"].get("history", ())) != 1:
@@ -44,34 +49,34 @@ def table(results: Results) -> str:
         results: The content of a run's results.json.
 
     Returns:
-        The title, the aligned table and its footnote, for a terminal.
+        The title, the aligned table, what it says and its footnote, for a terminal.
 
     Examples:
         >>> "spikes per neuron" in summary.table(results)
         True
     """
-    return "\n".join([results["title"], *_aligned(rows(results)), footnote(results)])
-
-
-def _aligned(cells: list[list[str]]) -> list[str]:
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    header, *body = (
-        "   ".join([head.ljust(first), *map(str.rjust, values, widths)]) for head, *values in cells
-    )
-    return [header, "-" * len(header), *body]
+    notes = (textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in findings(results))
+    return "\n".join([results["title"], *aligned(rows(results)), *notes, footnote(results)])
 
 
 def measurement(result: Results) -> str:
     """What `snn-jax evaluate` prints."""
-    accuracy, images, energy = result["accuracy"], result["test_examples"], result["energy_pj"]
+    accuracy, images = result["accuracy"], result["test_examples"]
+    energy = result["effective_energy_pj"]
+
+    def ratio(count: str) -> str:
+        return rounded(result[count] / (result[f"ann_{count}"] or float("nan")))
+
     error = standard_error(accuracy, images)
     lines = {
         "accuracy": f"{100 * accuracy:.2f} ± {100 * error:.2f}% on {images:,} images",
         "time steps": result["timesteps"],
         **({"neurons": "signed: they fire +1 or −1"} if result.get("neuron") == "signed" else {}),
         "spikes per neuron": rounded(mean_spikes({**result, "snn": result}, "snn")),
-        "energy per image": f"{joules(energy)}, {rounded(energy / result['ann_energy_pj'])} "
-        "times the ANN's (an estimate)",
+        "energy per image": f"{joules(energy)} (an estimate), {ratio('effective_energy_pj')} times "
+        "the effective ANN's",
+        "by other counts": f"{ratio('energy_pj')} times the dense ANN's, and "
+        f"{ratio('energy_with_memory_pj')} times with 8-bit weights and memory",
     }
     if "mean_steps" in result:
         lines["time steps"] = f"{result['mean_steps']:.2f} on average, of {result['timesteps']}"
@@ -79,16 +84,21 @@ def measurement(result: Results) -> str:
             f"at a margin of {rounded(result['margin'])}; without it, the accuracy is "
             f"{100 * result['accuracy_without_stopping']:.2f}%"
         )
-    totals = (f"{head:20}{value}" for head, value in lines.items())
-    return "\n".join([*totals, "", *_aligned(_layer_rows(result))])
+    totals = [f"{head:20}{value}" for head, value in lines.items()]
+    if warning := costs_more(result, result["ann_effective_energy_pj"]):
+        totals.append(warning)
+    return "\n".join([*totals, "", *aligned(_layer_rows(result))])
 
 
 def _layer_rows(result: Results) -> list[list[str]]:
-    """A layer's operations are those that make its input current."""
+    """A layer's effective operations are those that make its input current."""
     cells = [["layer", "spikes", "per neuron", "synaptic operations", "MACs", "energy"]]
     rates = zip(result["layers"], result["spikes_per_neuron"], strict=True)
     spikes = [[prefixed(layer["neurons"] * rate), rounded(rate)] for layer, rate in rates]
     for layer, fired in zip(result["costs_by_layer"], [*spikes, ["-", "-"]], strict=True):
-        operations = (prefixed(layer[kind]) for kind in ("synaptic_operations", "macs"))
-        cells.append([shortened(layer["name"]), *fired, *operations, joules(layer["energy_pj"])])
+        operations = (
+            prefixed(layer[f"effective_{kind}"]) for kind in ("synaptic_operations", "macs")
+        )
+        energy = joules(layer["effective_energy_pj"])
+        cells.append([shortened(layer["name"]), *fired, *operations, energy])
     return cells

@@ -43,3 +43,12 @@ def shortened(name: str, length: int = 32) -> str:
     """Keep the end of a long name, which is what tells nested layers apart."""
     name = "".join(character if character.isprintable() else " " for character in name)
     return name if len(name) <= length else "…" + name[1 - length :]
+
+
+def aligned(cells: list[list[str]]) -> list[str]:
+    """The lines of a table for a terminal. Its first row is the header."""
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    header, *body = (
+        "   ".join([head.ljust(first), *map(str.rjust, values, widths)]) for head, *values in cells
+    )
+    return [header, "-" * len(header), *body]

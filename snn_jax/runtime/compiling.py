@@ -1,8 +1,10 @@
 """Compiling a step of training or evaluation so that it takes little time and memory."""
 
 import gc
+import os
 import weakref
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -28,7 +30,29 @@ OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
+CACHE_BYTES = 2 * 10**9
+
 _programs: weakref.WeakKeyDictionary[Callable, dict] = weakref.WeakKeyDictionary()
+
+
+def keep_programs_between_runs() -> None:
+    """Turn on JAX's cache of compiled programs, unless the user has set it up or turned it off.
+
+    That holds for the whole process, so only a command does it. It runs on without a cache if the
+    folder cannot be written.
+    """
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snn-jax")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # Programs are code: keep it private.
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def compile_step(step: Any, *arguments: Any) -> Callable:

@@ -30,6 +30,11 @@ def join_hosts(coordinator: str, hosts: int | None, host: int | None) -> None:
     )
 
 
+def memory_bytes() -> int:
+    """The memory that JAX may use on one accelerator, or a TPU v5e's if it does not say."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 16 * 10**9)
+
+
 def is_first_host() -> bool:
     return jax.process_index() == 0
 

@@ -1,1 +1,1 @@
-"""Spiking networks over time: simulating them, and measuring their accuracy and cost."""
+"""A spiking network over time: its parameters, how it runs, and the one simulator."""

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.network import Network
 from snn_jax.graph.running import run
-from snn_jax.simulation.snn import SNN, Rule, Simulation
-from snn_jax.simulation.unroll import Carry, first_step
-from snn_jax.spiking import encodings
+from snn_jax.simulation.cells import cells_of, hold_fixed
+from snn_jax.simulation.options import Rule, Simulation
+from snn_jax.simulation.simulator import State, first_step
+from snn_jax.simulation.snn import SNN
 
 
 def through_rates(
@@ -21,40 +22,40 @@ def through_rates(
     snn: SNN,
     simulation: Simulation,
     rule: Rule,
-    images: Images,
-    masks: Sequence[Array],
-    final: Carry,
-) -> Carry:
-    """The `final` state of a simulation, whose spike counts and readout now have a gradient.
+    mean_input: Array,
+    dropout_masks: Sequence[Array],
+    final: State,
+    readouts: Array,
+) -> tuple[State, Array]:
+    """Give a simulation's `final` state, and its `readouts` [T, batch, classes], a gradient.
 
-    A neuron's output is θ times its measured rate. Its slope in its mean current z is 1 if it fired
-    at all and ends below 2θ, and otherwise 0. A reset to zero leaves no trace of saturation, so
-    there z must be below θ·(T + 1)/T, which is where subtraction would end below 2θ.
+    A neuron's output is θ times its measured rate. Its slope in its mean current is 1 if the neuron
+    says that more drive would make it fire more, and otherwise 0.
     """
-    final, steps = lax.stop_gradient(final), simulation.timesteps
-    thresholds = snn.thresholds if rule.learn_thresholds else lax.stop_gradient(snn.thresholds)
-    states, integers = list(final.layers), snn.integer_thresholds
+    final, readouts = lax.stop_gradient((final, readouts))
+    snn = hold_fixed(snn, rule)
+    cells = cells_of(network, snn, simulation)
+    layers = list(final.layers)
 
-    def activate(layer: int, z: Array) -> Array:
-        state, theta = states[layer], lax.broadcast_to_rank(thresholds[layer], z.ndim)
-        heard = steps - first_step(layer, len(states), simulation.settling)
-        count = state.spike_count if state.net_count is None else state.net_count
-        if simulation.reset == "zero":
-            unsaturated = heard * z < (heard + 1) * theta
-        else:  # the charge is u − θ·o
-            unsaturated = state.charge < (theta if integers is None else integers[layer])
-        responsive = (count > 0) & unsaturated
-        change = heard * jnp.where(responsive, _tangent(z / theta), 0)
-        states[layer] = state._replace(spike_count=state.spike_count + change)
-        output = theta * (count + change) / heard
-        return (output * (masks[layer] if masks else 1)).astype(simulation.precision)
+    def activate(layer: int, mean_current: Array) -> Array:
+        state, cell = layers[layer], cells[layer]
+        steps = simulation.timesteps - first_step(layer, len(layers), simulation.settling)
+        threshold = lax.broadcast_to_rank(snn.thresholds[layer], mean_current.ndim)
+        wanted_rate = mean_current / threshold
+        in_cells_units = wanted_rate * lax.broadcast_to_rank(cell.threshold, mean_current.ndim)
+        count, responds = simulation.neuron_model.firing(cell, state, in_cells_units, steps)
+        change = steps * jnp.where(responds, _tangent(wanted_rate), 0)
+        layers[layer] = state._replace(spike_count=state.spike_count + change)
+        output = threshold * (count + change) / steps
+        if dropout_masks:
+            output *= dropout_masks[layer]
+        return output.astype(simulation.precision)
 
-    x = network.scale(images)
-    if simulation.encoding == "poisson":
-        x = jnp.sign(x) * encodings.input_rates(x, simulation.input_gain) / simulation.input_gain
-    current = run(network.graph, snn.weights, x.astype(simulation.precision), activate)
-    readout = final.readout + (steps - simulation.settling) * _tangent(current)
-    return final._replace(layers=tuple(states), readout=readout)
+    current = run(network.graph, snn.weights, mean_input.astype(simulation.precision), activate)
+    steps_read = jnp.maximum(jnp.arange(1, simulation.timesteps + 1) - simulation.settling, 0)
+    readouts += steps_read[:, None, None] * _tangent(current)[None]
+    readout = final.readout + steps_read[-1] * _tangent(current)
+    return final._replace(layers=tuple(layers), readout=readout), readouts
 
 
 def _tangent(x: Array) -> Array:

@@ -1,5 +1,6 @@
-"""One batch through a spiking network, as a function that JAX can differentiate."""
+"""One batch through a spiking network, all at once or step by step, as JAX can differentiate."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,15 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from snn_jax.errors import InputError
-from snn_jax.graph.network import Images, Keys, Network
-from snn_jax.simulation import arguments
+from snn_jax.graph.network import Examples, Keys, Network
+from snn_jax.kinds import COUNT
+from snn_jax.printing import brief_fields
+from snn_jax.simulation import checks
+from snn_jax.simulation.inputs import encode, mean_input
+from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.rates import through_rates
-from snn_jax.simulation.snn import SNN, Rule, Simulation
-from snn_jax.simulation.unroll import Carry, at_rest, encode, fold, unroll
+from snn_jax.simulation.simulator import State, advance, at_rest, fold
+from snn_jax.simulation.snn import SNN
 
 
 class Output(NamedTuple):
-    """What `simulate` returns.
+    """What `simulate` returns, and what a loss is given.
 
     Attributes:
         logits: s·U[T]/T, [batch, classes].
@@ -27,12 +32,15 @@ class Output(NamedTuple):
     logits_by_step: Float[Array, "T batch classes"]
     spike_counts: tuple[Array, ...]
 
+    def __repr__(self) -> str:
+        return brief_fields(self)
+
 
 def simulate(
     network: Network,
     snn: SNN,
     simulation: Simulation,
-    images: Images,
+    images: Examples,
     key: PRNGKeyArray | None = None,
     *,
     rule: Rule | None = None,
@@ -40,7 +48,7 @@ def simulate(
 ) -> Output:
     """Run T steps on a batch. This works under `jax.jit` and `jax.grad`.
 
-    Each layer is a `lif` of its current. The readout adds its current up, and does not fire:
+    Each layer's neurons fire on its current. The readout adds its current up, and does not fire:
 
         U[t] = U[t−1] + I[t]
 
@@ -49,9 +57,10 @@ def simulate(
     Args:
         network: The network.
         snn: Its weights, thresholds and leaks.
-        simulation: How it runs.
-        images: uint8 [batch, H, W, C].
-        key: One key or one per image, for the Poisson input and the dropout masks.
+        simulation: Its time steps, encoding and neuron.
+        images: Raw input [batch, H, W, C]: uint8 pixels, or floats for a network of real values.
+            Gradients reach floats.
+        key: One key or one per example, for a random encoding and the dropout masks.
         rule: Sets the gradient. None is STDB, with thresholds and leaks held fixed.
         dropout: Drops neurons as in training, with one mask for all steps.
 
@@ -64,46 +73,155 @@ def simulate(
         >>> jax.jit(jax.grad(spikes))(snn).weights["Conv_0"]["kernel"].shape
         (3, 3, 1, 4)
     """
-    rule = arguments.check_rule(rule, simulation)
-    arguments.check_simulation(network, simulation)
-    arguments.check_snn(network, snn)
+    rule = _checked_rule(network, snn, simulation, rule)
+    x = checks.as_input(network, simulation, images)
+    keys = checks.as_keys(key, len(x))
+    masks = []
+    if dropout:
+        keys, dropout_keys = split_keys(keys)
+        masks = network.dropout_masks(dropout_keys)
+    state, readouts = run_all_steps(network, snn, simulation, x, keys, rule, masks)
+    if rule.gradient == "rate":
+        mean = mean_input(network, simulation, x, keys)
+        state, readouts = through_rates(
+            network, snn, simulation, rule, mean, masks, state, readouts
+        )
+    return output_of(snn, simulation, state, readouts)
+
+
+def init_state(
+    network: Network, snn: SNN, simulation: Simulation, batch_size: int, *, rule: Rule | None = None
+) -> State:
+    """The state of a network before its first `step`.
+
+    Args:
+        network: The network.
+        snn: Its weights, thresholds and leaks.
+        simulation: Its time steps, encoding and neuron.
+        batch_size: How many examples run side by side.
+        rule: Says whether thresholds and leaks get a gradient through the first potentials.
+
+    Returns:
+        A tree of arrays, whose size stays the same from step to step.
+
+    Examples:
+        >>> snn_jax.init_state(network, snn, simulation, batch_size=4).readout.shape
+        (4, 10)
+    """
+    rule = _checked_rule(network, snn, simulation, rule)
+    return at_rest(network, snn, simulation, COUNT.check("batch_size", batch_size), rule)
+
+
+def step(
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    state: State,
+    x: Examples,
+    key: PRNGKeyArray | None = None,
+    *,
+    rule: Rule | None = None,
+) -> tuple[State, Float[Array, "batch classes"]]:
+    """Run one time step. This works under `jax.jit`, `jax.grad` and `jax.lax.scan`.
+
+    T steps on the same input and key give `simulate`'s logits. The input may also change from step
+    to step, and the steps may go on past T.
+
+    Args:
+        network: The network.
+        snn: Its weights, thresholds and leaks.
+        simulation: Its time steps, encoding and neuron.
+        state: What `init_state` or the last step gave.
+        x: This step's raw input, as `simulate` takes it.
+        key: One key or one per example, for a random encoding. Each step draws anew from it.
+        rule: Sets the gradient. None is STDB, with thresholds and leaks held fixed.
+
+    Returns:
+        The next state, and the logits so far, s·U[t]/T, [batch, classes].
+
+    Examples:
+        >>> state = snn_jax.init_state(network, snn, simulation, len(images))
+        >>> for _ in range(simulation.timesteps):
+        ...     state, logits = snn_jax.step(network, snn, simulation, state, images)
+        >>> whole = snn_jax.simulate(network, snn, simulation, images)
+        >>> bool(np.allclose(logits, whole.logits, atol=1e-4))
+        True
+    """
+    rule = _checked_rule(network, snn, simulation, rule)
+    if rule.gradient == "rate":
+        raise InputError("The rate gradient needs all steps at once; use simulate, or bptt.")
+    x = checks.as_input(network, simulation, x)
+    if not isinstance(state, State) or len(state.readout) != len(x):
+        raise InputError(
+            f"Give `state` as init_state(network, snn, simulation, {len(x)}) or the last step "
+            f"returned it, for these {len(x)} examples."
+        )
+    state = _one_step(network, simulation, rule, snn, state, x, checks.as_keys(key, len(x)))
+    return state, logits_of(snn, simulation, state.readout)
+
+
+def run_all_steps(
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    x: Examples,
+    keys: Keys,
+    rule: Rule,
+    dropout_masks: list[Array],
+) -> tuple[State, Float[Array, "T batch classes"]]:
+    """From rest to T: the last state, and the readout after each step."""
+    state, readouts = advance(
+        network,
+        snn,
+        simulation,
+        at_rest(network, snn, simulation, len(x), rule),
+        encode(network, simulation, x, keys),
+        simulation.timesteps,
+        rule,
+        dropout_masks=dropout_masks,
+        observe=lambda block: block.readouts,
+    )
+    return state, fold(readouts)[: simulation.timesteps]
+
+
+def logits_of(snn: SNN, simulation: Simulation, readout: Array) -> Array:
+    """s·U/T."""
+    return jnp.exp(snn.log_scale) * readout / simulation.timesteps
+
+
+def output_of(snn: SNN, simulation: Simulation, state: State, readouts: Array) -> Output:
+    return Output(
+        logits=logits_of(snn, simulation, state.readout),
+        logits_by_step=logits_of(snn, simulation, readouts),
+        spike_counts=tuple(layer.spike_count for layer in state.layers),
+    )
+
+
+def split_keys(keys: Keys) -> Array:
+    """From one key per example, [2, batch]: those of its input, and those of its dropout masks."""
+    return jax.vmap(jax.random.split, out_axes=1)(keys)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _one_step(
+    network: Network,
+    simulation: Simulation,
+    rule: Rule,
+    snn: SNN,
+    state: State,
+    x: Examples,
+    keys: Keys,
+) -> State:
+    inputs = encode(network, simulation, x, keys)
+    return advance(network, snn, simulation, state, inputs, 1, rule)[0]
+
+
+def _checked_rule(network: Network, snn: SNN, simulation: Simulation, rule: Rule | None) -> Rule:
+    checks.check_snn(network, snn, simulation)
+    rule = checks.check_rule(rule, simulation)
     if rule.window or rule.spike_penalty:
         raise InputError(
             "A rule's window and spike_penalty belong to finetune's loss; leave them out, and "
             "build your own loss from logits_by_step and spike_counts."
         )
-    images = arguments.as_images(network, images)
-    keys = arguments.as_keys(key, len(images))
-    return output_and_state(network, snn, simulation, images, keys, rule, dropout)[0]
-
-
-def output_and_state(
-    network: Network,
-    snn: SNN,
-    simulation: Simulation,
-    images: Images,
-    keys: Keys,
-    rule: Rule,
-    dropout: bool = False,
-) -> tuple[Output, Carry]:
-    """`simulate`, on checked arguments, with the state that it ends in."""
-    masks = []
-    if dropout:
-        keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
-        masks = network.dropout_masks(dropout_keys)
-    inputs, rest = (
-        encode(network, simulation, images, keys),
-        at_rest(network, simulation, len(images)),
-    )
-    by_rates, steps = rule.gradient == "rate", simulation.timesteps
-    spiking = jax.lax.stop_gradient(snn) if by_rates else snn
-    carry, readouts = unroll(
-        network, spiking, simulation, inputs, rest, rule, masks=masks, observe=lambda b: b.readouts
-    )
-    readouts = fold(readouts)[:steps]
-    if by_rates:
-        measured, carry = carry, through_rates(network, snn, simulation, rule, images, masks, carry)
-        so_far = jnp.maximum(jnp.arange(1, steps + 1) - simulation.settling, 0)
-        readouts += (so_far / so_far[-1])[:, None, None] * (carry.readout - measured.readout)[None]
-    scale, counts = jnp.exp(snn.log_scale), tuple(state.spike_count for state in carry.layers)
-    return Output(scale * carry.readout / steps, scale * readouts / steps, counts), carry
+    return rule

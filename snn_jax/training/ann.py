@@ -7,13 +7,15 @@ import numpy as np
 import optax
 from flax.traverse_util import unflatten_dict
 
-from snn_jax import conflicts, fields
 from snn_jax.data import Dataset
-from snn_jax.fields import FUNCTION_DEFAULTS as DEFAULTS
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
+from snn_jax.measure.evaluation import measure_ann
+from snn_jax.measure.labelled import Arrays, as_dataset
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import arguments, evaluation
+from snn_jax.settings import conflicts, fields
+from snn_jax.settings.fields import FUNCTION_DEFAULTS as DEFAULTS
+from snn_jax.simulation import checks
 from snn_jax.training import batch_norm, batches, loop, optimizers, steps, warm_start
 from snn_jax.training.dense_as_conv import twin, write_out
 from snn_jax.training.whitening import Whitening, measure_whitening
@@ -23,7 +25,7 @@ WARM_START = 0.7  # where trained weights enter the schedule of `levels_at`
 
 def train_ann(
     network: Network,
-    dataset: Dataset,
+    dataset: Dataset | Arrays,
     *,
     epochs: float,
     init: Weights | None = None,
@@ -45,7 +47,8 @@ def train_ann(
     Args:
         network: The network.
         dataset: Its training images are learned, and its validation images choose the checkpoint.
-        epochs: May be a fraction.
+            Of arrays (x, y), a fifth is held out for that.
+        epochs: How many passes over the training images; may be a fraction.
         init: The weights to start from; None draws random ones.
         batch_size: Over all devices.
         optimizer: `sgd`, `adamw` or `muon`, or any of optax's, which then has its own learning rate
@@ -76,9 +79,9 @@ def train_ann(
     fields.check("data", augmentation=augmentation)
     fields.check("", precision=precision, seed=seed)
     conflicts.check_start(None, init is not None, dense_as_conv)
-    arguments.check_type("network", network, Network)
-    dataset = arguments.as_dataset(network, dataset)
-    plan = batches.plan("Training the ANN", dataset, epochs, batch_size)
+    checks.check_type("network", network, Network)
+    data = as_dataset(network, dataset)
+    plan = batches.plan("Training the ANN", data, epochs, batch_size)
     if isinstance(optimizer, str):
         fields.check("ann", optimizer=optimizer)
         optimizer = optimizers.for_ann(optimizer, learning_rate, weight_decay, plan.steps)
@@ -86,14 +89,13 @@ def train_ann(
         optimizers.check(optimizer)
 
     def validate(weights: Weights) -> float:
-        split = dataset.validation
-        return evaluation.evaluate_ann(network, weights, split, precision=precision).accuracy
+        return measure_ann(network, weights, data.validation, precision).evaluation.accuracy
 
     def smooth(_: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return (1 - label_smoothing) * targets + label_smoothing / network.classes
 
     def feed(start: int) -> Generator[steps.Batch, None, None]:
-        how = dataset, network.classes, batch_size, augmentation, seed, smooth
+        how = data, network.classes, batch_size, augmentation, seed, smooth
         with closing(batches.batches(*how, start)) as source:
             for step, batch in enumerate(source, start):
                 if network.levels:
@@ -110,15 +112,15 @@ def train_ann(
     def first_weights() -> Weights:
         if init is None:
             return batch_norm.with_gains(trained, trained.init(seed))
-        weights = warm_start.completed(network, init, dataset.train)
+        weights = warm_start.completed(network, init, data.train)
         if network.batch_norm:
-            weights = batch_norm.unfold(network, weights, dataset.train, batch_size)
+            weights = batch_norm.unfold(network, weights, data.train, batch_size)
             return batch_norm.with_standard_kernels(network, whiten.unfold(weights))
         return whiten.unfold(weights)
 
     trained = twin(network) if dense_as_conv else network
-    whiten = measure_whitening(trained, dataset.train) if whitening else Whitening({})
-    fold = batch_norm.folder(trained, dataset.train, batch_size)
+    whiten = measure_whitening(trained, data.train) if whitening else Whitening({})
+    fold = batch_norm.folder(trained, data.train, batch_size)
     return loop.fit(
         first_weights(),
         optimizer,

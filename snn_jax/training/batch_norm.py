@@ -18,7 +18,7 @@ from jax import Array, lax
 from snn_jax.data import Split
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.editing import normalised_layers
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
 
 EPSILON = 1e-5
@@ -40,14 +40,14 @@ def unfold(network: Network, weights: Weights, train: Split, batch_size: int) ->
     layers, flat = normalised_layers(network.graph), flatten_dict(weights)
 
     @jax.jit
-    def measure(weights: Weights, images: Images) -> Moments:
+    def measure(weights: Weights, images: Examples) -> Moments:
         seen: Moments = {}
 
         def note(place: int, y: Array) -> Array:
             seen[place] = _moments(y.reshape(-1, y.shape[-1]))
             return y
 
-        run_ann(network, weights, network.scale(images), levels=jnp.zeros(()), after=note)
+        run_ann(network.graph, weights, network.scale(images), levels=jnp.zeros(()), after=note)
         return {place: seen[place] for place in layers}
 
     moments = _mean_over(measure, weights, train, batch_size)
@@ -93,10 +93,13 @@ def folder(network: Network, train: Split, batch_size: int) -> Callable[[Weights
     """The function from trained weights to the network's, by moments of `train`'s first images."""
 
     @jax.jit
-    def measure(weights: Weights, images: Images) -> Moments:
+    def measure(weights: Weights, images: Examples) -> Moments:
         seen: Moments = {}
         run_ann(
-            network, weights, network.scale(images), after=normaliser(network, weights, None, seen)
+            network.graph,
+            weights,
+            network.scale(images),
+            after=normaliser(network, weights, None, seen),
         )
         return seen
 

@@ -1,72 +1,96 @@
 """The loss of a spiking network and its gradient, by full or truncated BPTT (Algorithm 3)."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from snn_jax.graph.network import Images, Keys, Network
-from snn_jax.simulation import batching, unroll
-from snn_jax.simulation.snn import SNN, Rule, Simulation
-from snn_jax.spiking import neurons
+from snn_jax.graph.network import Examples, Keys, Network
+from snn_jax.simulation import capacity
+from snn_jax.simulation.inputs import Inputs, encode
+from snn_jax.simulation.options import Rule, Simulation
+from snn_jax.simulation.simulate import Output, output_of, split_keys
+from snn_jax.simulation.simulator import State, advance, at_rest, fold
+from snn_jax.simulation.snn import SNN
+from snn_jax.spiking import bits
+from snn_jax.tasks.task import Task
 
-Targets = Float[Array, "batch classes"]  # one-hot labels, or any distribution over the classes
+Targets = Float[Array, "batch outputs"]
 Totals = tuple[Float[Array, ""], SNN]  # a loss and its gradient
 
 
-def loss(
-    carry: unroll.Carry, targets: Targets, log_scale: Array, steps: int, rule: Rule
-) -> Float[Array, " batch"]:
-    """Cross-entropy of s·U[t]/T (Eq. 5 and 6), plus spike_penalty·max(0, n − spike_budget)/T.
+def penalised_loss(task: Task, rule: Rule, output: Output, targets: Targets) -> Array:
+    """The task's loss, plus spike_penalty·max(0, n − spike_budget)/T, for each example.
 
-    n is an image's spikes per neuron so far. STDB cannot revive a neuron that has gone silent, so
-    without a budget the penalty goes on silencing them.
+    n is the example's spikes per neuron so far. STDB cannot revive a neuron that has gone silent,
+    so without a budget the penalty goes on silencing them.
     """
-    logits = jnp.exp(log_scale) * carry.readout / steps
-    losses = optax.softmax_cross_entropy(logits, targets)
-    if rule.spike_penalty:
-        spikes = sum(state.spike_count.reshape(len(targets), -1).sum(1) for state in carry.layers)
-        size = sum(math.prod(state.spike_count.shape[1:]) for state in carry.layers)
-        losses += rule.spike_penalty * jax.nn.relu(spikes / size - rule.spike_budget) / steps
-    return losses
+    losses = task.loss(output, targets)
+    if not rule.spike_penalty:
+        return losses
+    counts = [layer.reshape(len(targets), -1) for layer in output.spike_counts]
+    per_neuron = sum(layer.sum(1) for layer in counts) / sum(layer.shape[1] for layer in counts)
+    steps = len(output.logits_by_step)
+    return losses + rule.spike_penalty * jax.nn.relu(per_neuron - rule.spike_budget) / steps
 
 
 def backpropagate(
     network: Network,
     simulation: Simulation,
     rule: Rule,
+    task: Task,
     snn: SNN,
-    inputs: unroll.Inputs,
+    inputs: Inputs,
     targets: Targets,
-    masks: list[Array],
+    dropout_masks: list[Array],
     totals: Totals,
-    longest_block: int = neurons.MAX_BLOCK,
+    longest_block: int = bits.MAX_BLOCK,
 ) -> Totals:
-    """Add these images' summed loss and its gradient to `totals`.
+    """Add these examples' summed loss and its gradient to `totals`.
 
     There is a loss after each window and at T. State crosses a window's end; gradient does not.
+    The loss always sees T rows of logits, of which those still to come repeat the latest.
     """
     steps = simulation.timesteps
     window = rule.window or steps
-    simulate = partial(unroll.unroll, masks=masks, longest_block=longest_block)
 
-    def window_loss(snn: SNN, carry: unroll.Carry, start: Array) -> tuple[Array, unroll.Carry]:
-        carry, _ = simulate(network, snn, simulation, inputs, carry, rule, start=start)
-        return loss(carry, targets, snn.log_scale, steps, rule).sum(), carry
+    def window_loss(snn: SNN, state: State, readouts: Array) -> tuple[Array, tuple[State, Array]]:
+        start = state.time
+        # The first potentials may depend on what is learned, so the first window makes them anew.
+        rest = at_rest(network, snn, simulation, len(targets), rule)
+        state = jax.tree.map(partial(jnp.where, start == 0), rest, state) if rule.window else rest
+        state, new_readouts = advance(
+            network,
+            snn,
+            simulation,
+            state,
+            inputs,
+            jnp.minimum(window, steps - start),
+            rule,
+            most_steps=window,
+            dropout_masks=dropout_masks,
+            observe=lambda block: block.readouts,
+            longest_block=longest_block,
+        )
+        since_start = jnp.arange(steps) - start
+        from_this_window = fold(new_readouts)[jnp.clip(since_start, 0, window - 1)]
+        readouts = jnp.where((since_start < 0)[:, None, None], readouts, from_this_window)
+        output = output_of(snn, simulation, state, readouts)
+        return penalised_loss(task, rule, output, targets).sum(), (state, readouts)
 
-    def add_window(state: tuple[unroll.Carry, Totals], start: Array) -> tuple[Any, None]:
-        carry, totals = state
-        (value, carry), gradient = jax.value_and_grad(window_loss, has_aux=True)(snn, carry, start)
-        return (carry, jax.tree.map(jnp.add, totals, (value, gradient))), None
+    def add_window(carry: tuple[State, Array, Totals], _: None) -> tuple[Any, None]:
+        state, readouts, totals = carry
+        differentiated = jax.value_and_grad(window_loss, has_aux=True)
+        (loss, (state, readouts)), gradient = differentiated(snn, state, readouts)
+        return (state, readouts, jax.tree.map(jnp.add, totals, (loss, gradient))), None
 
-    rest = unroll.at_rest(network, simulation, len(targets))
-    (_, totals), _ = lax.scan(add_window, (rest, totals), jnp.arange(0, steps, window))
+    state = at_rest(network, snn, simulation, len(targets))
+    readouts = jnp.zeros((steps, *state.readout.shape))
+    (_, _, totals), _ = lax.scan(add_window, (state, readouts, totals), length=-(-steps // window))
     return totals
 
 
@@ -74,28 +98,29 @@ def loss_and_gradient(
     network: Network,
     simulation: Simulation,
     rule: Rule,
+    task: Task,
     micro_batch: int | None = None,
-    longest_block: int = neurons.MAX_BLOCK,
-) -> Callable[[SNN, Images, Array, Keys], Totals]:
-    """The function from (snn, images, targets, one key per image) to the mean loss and gradient.
+    longest_block: int = bits.MAX_BLOCK,
+) -> Callable[[SNN, Examples, Array, Keys], Totals]:
+    """The function from (snn, x, targets, one key per example) to the mean loss and gradient.
 
-    It goes through the batch a few images at once. `micro_batch` and `longest_block` bound its
+    It goes through the batch a few examples at once. `micro_batch` and `longest_block` bound its
     memory and change no result.
     """
-    most = micro_batch or batching.images_at_once(network, rule.window or simulation.timesteps)
+    window = rule.window or simulation.timesteps
+    most = micro_batch or capacity.examples_at_once(network, window, with_gradient=True)
+    add_gradient = partial(backpropagate, network, simulation, rule, task)
 
-    def evaluate(snn: SNN, images: Images, targets: Array, keys: Keys) -> Totals:
-        def add_images(totals: Totals, part: tuple[Array, Array, Array]) -> tuple[Totals, None]:
-            images, targets, keys = part
-            input_keys, dropout_keys = jax.vmap(jax.random.split, out_axes=1)(keys)
-            inputs = unroll.encode(network, simulation, images, input_keys)
+    def evaluate(snn: SNN, x: Examples, targets: Array, keys: Keys) -> Totals:
+        def add_part(totals: Totals, part: tuple[Array, Array, Array]) -> tuple[Totals, None]:
+            x, targets, keys = part
+            input_keys, dropout_keys = split_keys(keys)
+            inputs = encode(network, simulation, x, input_keys)
             masks = network.dropout_masks(dropout_keys)
-            return backpropagate(
-                network, simulation, rule, snn, inputs, targets, masks, totals, longest_block
-            ), None
+            return add_gradient(snn, inputs, targets, masks, totals, longest_block), None
 
-        parts = batching.in_parts((images, targets, keys), most)
-        totals, _ = lax.scan(add_images, (jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)), parts)
+        zeros = jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)
+        totals, _ = lax.scan(add_part, zeros, capacity.in_parts((x, targets, keys), most))
         return jax.tree.map(lambda total: total / len(targets), totals)
 
     return evaluate

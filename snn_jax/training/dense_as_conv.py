@@ -55,7 +55,7 @@ def write_out(twin: Network, weights: Weights) -> Weights:
     vgg = twin.module
     assert isinstance(vgg, VGG)
     pools = vgg.features.count(POOL)
-    height, width = (side >> pools for side in twin.image_shape[:2])
+    height, width = (side >> pools for side in twin.input_shape[:2])
     whole = dict(weights)
     for layer in twin.layers[len(twin.layers) - len(vgg.hidden) :]:
         whole[layer.name] = {"kernel": _as_matrix(weights[layer.name]["kernel"], height, width)}

@@ -7,17 +7,24 @@ import jax
 import numpy as np
 import optax
 
-from snn_jax import conflicts, fields
 from snn_jax.data import Dataset
-from snn_jax.fields import FUNCTION_DEFAULTS as DEFAULTS
-from snn_jax.graph.ann import ann_logits
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.ann import run_ann
+from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
+from snn_jax.measure.evaluation import measure_snn
+from snn_jax.measure.labelled import Arrays, as_dataset
 from snn_jax.runtime import devices, memory
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.compiling import compile_on_call
-from snn_jax.simulation import arguments, evaluation
-from snn_jax.simulation.snn import SNN, Rule, Simulation
+from snn_jax.settings import conflicts, fields
+from snn_jax.settings.fields import FUNCTION_DEFAULTS as DEFAULTS
+from snn_jax.simulation import checks
+from snn_jax.simulation.cells import with_neuron_parameters
+from snn_jax.simulation.options import Rule, Simulation
+from snn_jax.simulation.snn import SNN
+from snn_jax.tasks import LOSSES
+from snn_jax.tasks.classification import CLASSIFICATION
+from snn_jax.tasks.task import Loss, check_loss
 from snn_jax.training import batches, integer_grid, loop, optimizers, steps
 
 
@@ -25,10 +32,11 @@ def finetune(
     network: Network,
     snn: SNN,
     simulation: Simulation,
-    dataset: Dataset,
+    dataset: Dataset | Arrays,
     *,
     epochs: float,
     rule: Rule | None = None,
+    loss: str | Loss = DEFAULTS["finetune.loss"],
     batch_size: int = DEFAULTS["finetune.batch_size"],
     optimizer: str | optax.GradientTransformation | None = None,
     learning_rate: float = DEFAULTS["finetune.learning_rate"],
@@ -42,26 +50,29 @@ def finetune(
 ) -> tuple[SNN, loop.Log]:
     """Train through the spikes (the paper's Algorithm 3), by STDB unless `rule` says otherwise.
 
-    With the distillation d, the loss is
+    With the distillation d, it minimises
 
-        cross-entropy(s·U[T]/T, (1 − d)·label + d·softmax(the ANN's logits))
+        loss(output, (1 − d)·label + d·softmax(the ANN's logits))
 
     It stops early if validation accuracy collapses.
 
     Args:
         network: The network.
         snn: Where to start. Its weights are also those of the ANN above.
-        simulation: How it runs.
+        simulation: Its time steps, encoding and neuron.
         dataset: Its training images are learned, and its validation images choose the checkpoint.
-        epochs: May be a fraction.
-        rule: How it learns.
+            Of arrays (x, y), a fifth is held out for that.
+        epochs: How many passes over the training images; may be a fraction.
+        rule: The surrogate gradient, and what else shapes the gradient.
+        loss: `cross_entropy`, `tet`, or your own function from an `Output` and the targets
+            [batch, classes] to one loss per example.
         batch_size: Over all devices.
         optimizer: `adam`, `amsgrad`, or any of optax's for the weights, which then has its own
             learning rate and schedule. None is `adam`.
         learning_rate: The peak of the schedule.
         schedule: `cosine`, which warms up and then decays, or `constant`.
         weight_decay: This times each weight is added to its gradient (L2), as in PyTorch's Adam.
-        distillation: d above.
+        distillation: The share d of each target that is the ANN's prediction.
         weight_bits: Keeps the weights on an integer grid of 2 to 8 bits.
         augmentation: `none`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
         seed: Decides the order, augmentation, dropout and input spikes.
@@ -83,10 +94,13 @@ def finetune(
         fields.check("finetune", optimizer=optimizer)
     fields.check("data", augmentation=augmentation)
     fields.check("", seed=seed)
-    rule = arguments.check_rule(rule, simulation)
-    arguments.check_simulation(network, simulation)
-    arguments.check_snn(network, snn)
-    dataset = arguments.as_dataset(network, dataset)
+    rule = checks.check_rule(rule, simulation)
+    checks.check_snn(network, snn, simulation)
+    task = CLASSIFICATION._replace(loss=LOSSES.value(loss))
+    check_loss(task.loss, network, simulation)
+    dataset = as_dataset(network, dataset)
+    checks.check_range(network, simulation, dataset.train)
+    snn = with_neuron_parameters(network, snn, simulation, seed)
     leaky = rule.learn_leaks or any(np.any(np.asarray(leak) != 1) for leak in snn.leaks)
     conflicts.check_weight_bits(weight_bits, leaky)
     rounded = integer_grid.rounding(network, snn, simulation, weight_bits)
@@ -94,15 +108,16 @@ def finetune(
     plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)._replace(stop_on_collapse=True)
     update = optimizers.for_snn(learning_rate, plan.steps, optimizer, schedule, weight_decay)
     soften = _teacher(network, snn.weights, simulation.precision, distillation)
+    validation = dataset.validation
 
     def validate(snn: SNN) -> float:
-        return evaluation.evaluate(network, snn, simulation, dataset.validation, seed=seed).accuracy
+        return measure_snn(network, snn, simulation, validation, seed).evaluation.accuracy
 
     feed = dataset, network.classes, batch_size, augmentation, seed + 1, soften
     return loop.fit(
         integer_grid.off_grid(snn._replace(thresholds=first.thresholds)),
         update,
-        steps.finetune_step(network, simulation, rule, update, rounded),
+        steps.finetune_step(network, simulation, rule, update, rounded, task),
         partial(batches.batches, *feed),
         validate,
         plan,
@@ -119,8 +134,8 @@ def _teacher(
     if not share:
         return lambda images, targets: targets
 
-    def mix(weights: Weights, images: Images, targets: jax.Array) -> jax.Array:
-        logits = ann_logits(network, weights, images, precision)
+    def mix(weights: Weights, images: Examples, targets: jax.Array) -> jax.Array:
+        logits = run_ann(network.graph, weights, network.scale(images), precision).logits
         return (1 - share) * targets + share * jax.nn.softmax(logits)
 
     on_devices, shared = compile_on_call(jax.pmap(mix, devices.AXIS)), devices.share(weights)

@@ -1,6 +1,6 @@
 """Weights on an integer grid, as neuromorphic chips hold them.
 
-Each layer of neurons gets one whole threshold N. A weight w, on spikes that are worth s, into
+Each layer of neurons gets one whole threshold N. A weight w, on spikes of weight s, into
 neurons of threshold θ, then stands for the integer
 
     k = clip(round(N·w·s/θ), −K, K)        K = 2^(bits − 1) − 1
@@ -19,8 +19,10 @@ from jax import Array, lax
 
 from snn_jax.graph import wiring
 from snn_jax.graph.network import Network
-from snn_jax.simulation.snn import INTEGERS, SNN, Simulation
-from snn_jax.simulation.unroll import input_scale
+from snn_jax.simulation.checks import check_integer_weights
+from snn_jax.simulation.inputs import integer_scale
+from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.snn import INTEGERS, SNN
 
 SAMPLED = 100_000  # of a layer's weights, to choose its grid
 CLIPS = np.geomspace(0.05, 1, 40)  # candidates, as shares of the largest weight
@@ -32,12 +34,16 @@ def rounding(
     """The function that rounds a network onto the grid that suits `snn`, if there are `bits`."""
     if not bits:
         return off_grid
-    paths, largest = wiring.paths(network.graph), 2 ** (bits - 1) - 1
+    check_integer_weights(network, simulation)
+    paths = wiring.paths(network.graph)
+    largest = 2 ** (bits - 1) - 1
+    input_scale = integer_scale(network, simulation)
+    assert input_scale
 
-    def spike_worth(path: wiring.Path, thresholds: Any, width: int) -> Array:
+    def spike_weight(path: wiring.Path, thresholds: Any, width: int) -> Array:
         """[width]: flattening a map repeats its channels."""
         if not path.source:
-            return jnp.full(width, path.factor / input_scale(network, simulation))
+            return jnp.full(width, path.factor / input_scale)
         theta = thresholds[network.graph.neurons.index(path.source)]
         return path.factor * jnp.resize(theta, (width,))
 
@@ -48,26 +54,26 @@ def rounding(
             for kind, name in path.weights.items():
                 gain = path.gain / theta
                 if kind == "kernel":
-                    gain = jnp.outer(spike_worth(path, thresholds, flat[name].shape[-2]), gain)
+                    gain = jnp.outer(spike_weight(path, thresholds, flat[name].shape[-2]), gain)
                 factors[name] = lax.broadcast_to_rank(gain, flat[name].ndim)
         return factors
 
-    def best_levels(layer: int) -> float:
+    def best_threshold(layer: int) -> float:
         flat = flatten_dict(snn.weights)
         factors = per_threshold(layer, snn.thresholds, flat).items()
         kernels = [np.ravel(flat[name] * factor) for name, factor in factors if factor.ndim > 1]
         levels = least_error_levels(np.concatenate([[0.0], *kernels]), largest)
         return max(1, round(levels)) if layer < len(snn.thresholds) else levels
 
-    integers = np.array(list(map(best_levels, range(len(paths)))), np.float32)
+    integers = np.array(list(map(best_threshold, range(len(paths)))), np.float32)
 
     def rounded(snn: SNN) -> SNN:
         flat, thresholds = flatten_dict(snn.weights), list(snn.thresholds)
         for layer, levels in enumerate(integers):
             for path in paths[layer]:
                 if not path.weights:  # a shortcut has no weight to round, so θ gives way
-                    worth = spike_worth(path, thresholds, network.layers[layer].shape[-1])
-                    drive = levels * jnp.abs(path.gain * worth)
+                    weight = spike_weight(path, thresholds, network.layers[layer].shape[-1])
+                    drive = levels * jnp.abs(path.gain * weight)
                     thresholds[layer] = drive / jnp.maximum(jnp.round(drive / thresholds[layer]), 1)
             for name, factor in per_threshold(layer, thresholds, flat).items():
                 whole = jnp.round(levels * factor * flat[name])

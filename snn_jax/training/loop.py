@@ -62,6 +62,13 @@ class Log:
     finished: bool = False
     collapsed: bool = False  # and so stopped before the plan's last step
 
+    def __repr__(self) -> str:
+        best = max((entry["validation_accuracy"] for entry in self.history), default=math.nan)
+        return (
+            f"Log(step={self.step}, best_step={self.best_step}, seconds={self.seconds:.0f}, "
+            f"history=<{len(self.history)} validations, at best {best:.1%}>)"
+        )
+
     @property
     def seconds_per_step(self) -> float | None:
         """The median, without validating, saving and the steps that compiled."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from snn_jax.errors import InputError
-from snn_jax.simulation.snn import SNN
+from snn_jax.simulation.snn import NEURON_PARAMETERS, SNN
 
 WARM_UP_STEPS = 20
 LOGIT_SCALE_RATE = 1e-2
@@ -129,8 +129,10 @@ def _with_l2_decay(
     optimizer: optax.GradientTransformation, weight_decay: float
 ) -> optax.GradientTransformation:
     def add_decay(gradient: SNN, snn: SNN) -> SNN:
-        decayed = optax.tree.add_scale(gradient.weights, weight_decay, snn.weights)
-        return gradient._replace(weights=decayed)
+        synapses = {name: x for name, x in snn.weights.items() if name != NEURON_PARAMETERS}
+        own = {name: gradient.weights[name] for name in synapses}
+        decayed = optax.tree.add_scale(own, weight_decay, synapses)
+        return gradient._replace(weights={**gradient.weights, **decayed})
 
     return optax.chain(optax.stateless(add_decay), optimizer)  # type: ignore[arg-type]
 

@@ -9,11 +9,16 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from snn_jax.graph.ann import ann_logits
-from snn_jax.graph.network import Images, Network
+from snn_jax.graph.ann import run_ann
+from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
 from snn_jax.runtime import devices
-from snn_jax.simulation.snn import SNN, Rule, Simulation
+from snn_jax.simulation.options import Rule, Simulation
+from snn_jax.simulation.simulate import split_keys
+from snn_jax.simulation.snn import SNN
+from snn_jax.spiking.encoders.poisson import poisson_mean
+from snn_jax.tasks.classification import CLASSIFICATION
+from snn_jax.tasks.task import Task
 from snn_jax.training import batch_norm, bptt, rate_gradient
 from snn_jax.training.integer_grid import off_grid
 
@@ -24,7 +29,7 @@ class TrainState(NamedTuple):
 
 
 class Batch(NamedTuple):
-    images: np.ndarray  # uint8 [B, H, W, C]
+    images: np.ndarray  # raw, [B, H, W, C]
     targets: np.ndarray | Array  # float32 [B, classes], or still sharded from a pmap
     keys: np.ndarray  # uint32 [B, 2]: one an image, so the number of devices does not matter
     levels: np.ndarray | None = None  # float32 [B]: those of the ANN's staircase at this step
@@ -42,13 +47,18 @@ def ann_step(
     whiten: Callable[[Weights], Weights] = lambda weights: weights,
 ) -> Step:
     def loss(
-        weights: Weights, images: Images, targets: Array, keys: Array, levels: Any = None
+        weights: Weights, images: Examples, targets: Array, keys: Array, levels: Any = None
     ) -> Array:
         weights = whiten(weights)
-        after = (
-            batch_norm.normaliser(network, weights, devices.AXIS) if network.batch_norm else None
-        )
-        logits = ann_logits(network, weights, images, precision, keys, noise_steps, levels, after)
+        x = network.scale(images)
+        if noise_steps:
+            noise_keys, keys = split_keys(keys)
+            x = jax.vmap(poisson_mean, (0, 0, None))(noise_keys, x, noise_steps)
+        normalise = None
+        if network.batch_norm:
+            normalise = batch_norm.normaliser(network, weights, devices.AXIS)
+        masks = network.dropout_masks(keys)
+        logits = run_ann(network.graph, weights, x, precision, masks, levels, normalise).logits
         return optax.softmax_cross_entropy(logits, targets).mean()
 
     return _parallel(jax.value_and_grad(loss), optimizer)
@@ -60,10 +70,11 @@ def finetune_step(
     rule: Rule,
     optimizer: optax.GradientTransformation,
     rounded: Callable[[SNN], SNN] = lambda snn: snn,
+    task: Task = CLASSIFICATION,
 ) -> Step:
     """The gradient is taken at the `rounded` network, and passes straight through the rounding."""
     method = rate_gradient if rule.gradient == "rate" else bptt
-    evaluate = method.loss_and_gradient(network, simulation, rule)
+    evaluate = method.loss_and_gradient(network, simulation, rule, task)
 
     def loss_and_gradient(snn: SNN, *batch: Array) -> bptt.Totals:
         loss, gradient = evaluate(rounded(snn), *batch)

@@ -9,8 +9,7 @@ from snn_jax.data import Split
 from snn_jax.graph.editing import LOG_THRESHOLDS
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
-from snn_jax.simulation import arguments
-from snn_jax.simulation.activations import least_error_thresholds
+from snn_jax.measure.activations import least_error_thresholds
 
 MEASURED_IMAGES = 256
 
@@ -18,10 +17,10 @@ MEASURED_IMAGES = 256
 def completed(network: Network, weights: Weights, train: Split) -> Weights:
     """`weights`, with zeros for batch norm's biases, and a staircase's thresholds measured."""
     plain = dataclasses.replace(network, batch_norm=False, levels=None)
-    arguments.check_weights(plain, weights)
+    plain.check_weights(weights)
     flat, shapes = flatten_dict(weights), network.graph.weights
     if network.levels and (LOG_THRESHOLDS, "0") not in flat:
-        images = train.read(np.arange(min(MEASURED_IMAGES, len(train))))
+        images = train.first(MEASURED_IMAGES)
         per_channel = bool(shapes[LOG_THRESHOLDS, "0"])
         found = least_error_thresholds(plain, weights, images, network.levels, per_channel)
         flat |= {(LOG_THRESHOLDS, str(layer)): np.log(theta) for layer, theta in enumerate(found)}

@@ -9,21 +9,21 @@ import snn_jax
 from snn_jax import SNN, Network, Simulation, balance_thresholds, normalise_weights
 from snn_jax.conversion import balancing
 from snn_jax.models import VGG, ResNet
-from snn_jax.simulation import batching, unroll
-from snn_jax.simulation.sweep import image_keys
+from snn_jax.simulation import capacity, inputs
+from snn_jax.simulation.inputs import example_keys
 
 GOLDEN = np.load(Path(__file__).parents[1] / "golden" / "network.npz")
 CHAIN = Network(VGG(5, (4, "A", 6, 6, "A"), (12,)), (8, 8, 3))
 RESNET = Network(ResNet(5, (1, 1), (4, 6)), (8, 8, 3))
 IMAGES = np.random.default_rng(0).integers(0, 256, (5, 8, 8, 3), np.uint8)
-KEYS = jax.random.wrap_key_data(image_keys(IMAGES, 0))
+KEYS = jax.random.wrap_key_data(example_keys(IMAGES, 0))
 
 
 def test_finds_the_reference_maxima(each_platform, monkeypatch):
     names = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"
     weights = {name: {"kernel": jnp.float32(GOLDEN[f"kernel_{i}"])} for i, name in enumerate(names)}
     spikes = jnp.float32(GOLDEN["inputs"])
-    monkeypatch.setattr(unroll, "encode", lambda *_: lambda steps: spikes[steps])
+    monkeypatch.setattr(balancing, "encode", lambda *_: lambda steps: spikes[steps])
     found = balance_thresholds(CHAIN, weights, Simulation(20), IMAGES[:3], leak=0.95)
     np.testing.assert_allclose(found, GOLDEN["maxima"], rtol=1e-4)
 
@@ -33,7 +33,7 @@ def test_matches_one_simulation_per_layer_across_shortcuts_blocks_and_batches(
     monkeypatch, settling
 ):
     weights, simulation = RESNET.init(), Simulation(29, settling=settling)
-    x = unroll.encode(RESNET, simulation, IMAGES, KEYS)(jnp.arange(29)).reshape(-1, 8, 8, 3)
+    x = inputs.encode(RESNET, simulation, IMAGES, KEYS)(jnp.arange(29)).reshape(-1, 8, 8, 3)
 
     @jax.jit
     def maxima():
@@ -48,7 +48,7 @@ def test_matches_one_simulation_per_layer_across_shortcuts_blocks_and_batches(
         RESNET.module.apply({"params": weights}, x, activate)
         return jnp.array(found)
 
-    monkeypatch.setattr(batching, "images_at_once", lambda *_: 2)
+    monkeypatch.setattr(capacity, "examples_at_once", lambda *_, **__: 2)
     found = balance_thresholds(RESNET, weights, simulation, IMAGES, leak=0.99)
     np.testing.assert_allclose(np.cumprod(found), maxima(), rtol=1e-4)
 

@@ -5,7 +5,7 @@ import pytest
 import snn_jax
 from snn_jax.conversion.diagnosis import diagnose
 from snn_jax.conversion.scales import fit_logit_scale, search_scale
-from snn_jax.experiment.run import check_weights, trained_ann
+from snn_jax.runs.run import check_weights, trained_ann
 
 
 @pytest.fixture(scope="module")

@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from snn_jax import SNN, Simulation
 from snn_jax.errors import InputError
 from snn_jax.graph import checks
-from snn_jax.graph.ann import ann_logits
 from snn_jax.graph.network import Network
 from snn_jax.models import VGG, AvgPool, Conv, Dense, ResNet, StandardResNet, flatten
 from snn_jax.simulation.simulate import simulate
-from snn_jax.simulation.snn import SNN, Simulation
 
 
 class Mine(nn.Module):
@@ -75,7 +74,7 @@ def test_what_passes_follows_its_ann(encoding):
         snn = SNN(weights, (jnp.array(6.0),) * 2, (jnp.ones(()),) * 2, jnp.zeros(()))
         keys = jax.random.split(jax.random.key(0), 2)
         output = simulate(network, snn, Simulation(steps, encoding), images, keys)
-        return output.logits, ann_logits(network, weights, images)
+        return output.logits, network.apply(weights, images)
 
     np.testing.assert_allclose(*both(weights), atol=0.01)
 

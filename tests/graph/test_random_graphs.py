@@ -11,11 +11,10 @@ import pytest
 import reference
 
 from snn_jax import SNN, Network, Rule, Simulation, simulate
-from snn_jax.graph.ann import ann_logits
 from snn_jax.graph.network import random_weights
 from snn_jax.graph.nodes import Graph
+from snn_jax.measure.costs import ann_costs, costs
 from snn_jax.models import AvgPool, Conv, Dense, flatten
-from snn_jax.simulation.costs import ann_costs, costs
 
 SEEDS = range(8)
 BLOCKS = "chain", "shortcut", "projection", "pool", "concatenate", "crop"
@@ -137,7 +136,7 @@ def module_logits(network, weights, images):
 
 def test_the_graphs_ann_is_the_modules(case):
     network, stored, weights, images = case
-    both = jax.jit(lambda w, x: (ann_logits(stored, w, x), module_logits(network, w, x)))
+    both = jax.jit(lambda w, x: (stored.apply(w, x), module_logits(network, w, x)))
     reference.assert_close(*both(weights, images))
 
 
@@ -194,7 +193,7 @@ def test_whatever_is_affine_keeps_its_meaning_and_its_gradient():
     images = np.random.default_rng(0).integers(0, 256, (3, 6, 6, 3), np.uint8)
     actual, expected = (
         jax.jit(jax.value_and_grad(lambda w, f=f, n=n: (f(n, w, images) ** 2).sum()))(weights)
-        for f, n in [(ann_logits, stored), (module_logits, network)]
+        for f, n in [(Network.apply, stored), (module_logits, network)]
     )
     reference.assert_close(actual, expected)
 

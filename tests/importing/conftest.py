@@ -17,7 +17,7 @@ def same_logits():
     def check(source, reference, shape):
         network, weights = import_network(source, shape)
         pixels = 3 * np.random.default_rng(1).standard_normal((3, *shape), np.float32)
-        logits = jax.jit(lambda w, x: run_ann(network, w, x)[0])(weights, pixels)
+        logits = jax.jit(lambda w, x: run_ann(network.graph, w, x)[0])(weights, pixels)
         expected = np.asarray(reference(pixels)).reshape(3, -1)
         assert np.ptp(expected, axis=0).max() > 1e-3 * np.abs(expected).max()
         np.testing.assert_allclose(logits, expected, rtol=0, atol=1e-4 * np.abs(expected).max())

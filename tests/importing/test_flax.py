@@ -85,7 +85,7 @@ def test_a_bound_module_of_our_own_layers(same_logits):
     network = Network(VGG(3, (4, "A")), SHAPE)
     weights = network.init()
     bound = network.module.bind({"params": weights})
-    same_logits(bound, lambda x: run_ann(network, weights, x)[0], SHAPE)
+    same_logits(bound, lambda x: run_ann(network.graph, weights, x)[0], SHAPE)
 
 
 def test_offenders_are_named(refusal):

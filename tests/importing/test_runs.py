@@ -12,9 +12,8 @@ from onnx_builder import Builder
 
 import snn_jax
 from snn_jax import InputError
-from snn_jax.experiment import pipeline, preparation
-from snn_jax.graph.ann import ann_logits
 from snn_jax.report import summary
+from snn_jax.runs import pipeline, preparation
 from snn_jax.training import batch_norm, warm_start
 
 
@@ -142,8 +141,8 @@ def test_training_on_with_batch_norm_starts_from_the_same_function(onnx_file, ti
     train = tiny_dataset.train
     start = batch_norm.unfold(network, warm_start.completed(network, weights, train), train, 160)
     images = train.read(range(160))
-    logits = ann_logits(network, start, images, after=batch_norm.normaliser(network, start))
-    np.testing.assert_allclose(logits, ann_logits(plain, weights, images), atol=0.02)
+    logits = network.apply(start, images, after=batch_norm.normaliser(network, start))
+    np.testing.assert_allclose(logits, plain.apply(weights, images), atol=0.02)
 
 
 def test_a_network_at_chance_stops_the_run(config, tiny_config, tmp_path):
@@ -187,6 +186,6 @@ def test_a_folder_gives_its_class_names_and_pixel_scaling(
     assert snn_jax.train_and_evaluate(config, tmp_path / "run")["converted"]["accuracy"] > 0.85
     run, images = snn_jax.load(tmp_path / "run"), tiny_dataset.test.read(range(5))
     plain, weights = snn_jax.import_network(folder / "model.onnx", mean=0.0, std=1.0)
-    ours = ann_logits(run.network, run.snn.weights, images)
-    np.testing.assert_allclose(ours, ann_logits(plain, weights, images), atol=1e-4)
+    ours = run.network.apply(run.snn.weights, images)
+    np.testing.assert_allclose(ours, plain.apply(weights, images), atol=1e-4)
     assert run.class_names == tuple(names.values())

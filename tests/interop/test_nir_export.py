@@ -10,13 +10,13 @@ import pytest
 import torch
 from spikingjelly.activation_based import nir_exchange
 
+from snn_jax import SNN, Simulation
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.interop.nir_export import to_nir, write
 from snn_jax.models import VGG, AvgPool, Conv, Dense, MaxPool, ResNet, flatten
+from snn_jax.simulation.inputs import encode
 from snn_jax.simulation.simulate import simulate
-from snn_jax.simulation.snn import SNN, Simulation
-from snn_jax.simulation.unroll import encode
 
 
 class Mine(nn.Module):

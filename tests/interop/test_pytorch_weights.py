@@ -14,7 +14,6 @@ from torch import nn
 
 import snn_jax
 from snn_jax.errors import InputError
-from snn_jax.graph.ann import ann_logits
 from snn_jax.graph.network import Network
 from snn_jax.interop.pytorch import load_weights
 from snn_jax.models import VGG, ResNet, StandardResNet
@@ -96,7 +95,7 @@ def assert_same_logits(model, network, path):
 
 @functools.cache
 def compiled(network):
-    return jax.jit(functools.partial(ann_logits, network))
+    return jax.jit(network.apply)
 
 
 def refusal(path, network=SMALL_VGG):

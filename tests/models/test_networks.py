@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 from snn_jax import Network
-from snn_jax.graph.ann import ann_logits
 from snn_jax.models import VGG, catalogue
 
 
@@ -52,9 +51,9 @@ def test_the_anns_training_noise_shrinks_as_the_root_of_its_steps():
     network = Network(VGG(3, (4, "A"), (), dropout=0.0), (6, 6, 1))
     images = np.random.default_rng(0).integers(256, size=(50, 6, 6, 1), dtype=np.uint8)
     weights, keys = network.init(), jax.random.split(jax.random.key(0), 50)
-    clean = ann_logits(network, weights, images)
+    clean = network.apply(weights, images)
     few, many = (
-        np.std(ann_logits(network, weights, images, keys=keys, noise_steps=steps) - clean)
+        np.std(network.apply(weights, images, keys=keys, noise_steps=steps) - clean)
         for steps in (100, 1600)
     )
     assert few / many == pytest.approx(4, rel=0.1)

@@ -6,7 +6,7 @@ import pytest
 
 import snn_jax
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import batching, sweep, unroll
+from snn_jax.simulation import capacity, inputs
 
 
 @pytest.fixture(scope="module")
@@ -25,10 +25,10 @@ def test_counts_every_image_once_and_resumes_whatever_the_batch(
     class Stopping(Checkpoints):
         def save(self, trees, notes):
             super().save(trees, notes)
-            if notes["images"] == 10:
+            if notes["examples"] == 10:
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr(batching, "images_at_once", lambda *_: 5)
+    monkeypatch.setattr(capacity, "examples_at_once", lambda *_, **__: 5)
     arguments = dataclasses.replace(run.network), run.snn, run.simulation, split
     with pytest.raises(KeyboardInterrupt):
         snn_jax.evaluate(*arguments, checkpoints=Stopping(tmp_path, save_seconds=0))
@@ -49,12 +49,12 @@ def test_counted_input_spikes_are_those_drawn_under_a_gain(run, tiny_dataset):
     simulation, split = snn_jax.Simulation(6, input_gain=2.0), tiny_dataset.test
     counted = snn_jax.evaluate(run.network, run.snn, simulation, split).input_spikes.sum()
     keys = jax.random.split(jax.random.key(0), len(split))
-    inputs = unroll.encode(run.network, simulation, split.read(range(len(split))), keys)
-    spikes = inputs(jax.numpy.arange(6))
+    encoded = inputs.encode(run.network, simulation, split.read(range(len(split))), keys)
+    spikes = encoded(jax.numpy.arange(6))
     assert counted == pytest.approx(np.count_nonzero(spikes) / len(split), rel=0.01)
 
 
 def test_an_image_gets_the_same_logits_in_any_company(run, tiny_dataset):
     images = tiny_dataset.test.read(range(9))
     np.testing.assert_allclose(run.predict(images)[[7, 2]], run.predict(images[[7, 2]]), atol=1e-5)
-    assert not np.array_equal(sweep.image_keys(images, 0), sweep.image_keys(images, 1))
+    assert not np.array_equal(inputs.example_keys(images, 0), inputs.example_keys(images, 1))

@@ -8,10 +8,15 @@ import pytest
 
 import snn_jax
 from snn_jax import SNN, Network, Rule, Simulation
-from snn_jax.experiment.measuring import summarise
+from snn_jax.data import Split
+from snn_jax.measure import activations
+from snn_jax.measure.costs import costs
+from snn_jax.measure.evaluation import measure_snn
 from snn_jax.models import VGG, Conv, Dense, MaxPool, flatten
-from snn_jax.simulation import activations
-from snn_jax.spiking import neurons, pooling
+from snn_jax.spiking import pooling
+from snn_jax.spiking.neurons import Signed
+from snn_jax.spiking.state import Cell, before_first_spike
+from snn_jax.spiking.surrogates import STDB
 
 IMAGES = np.random.default_rng(0).integers(256, size=(6, 4, 4, 1), dtype=np.uint8)
 
@@ -27,14 +32,16 @@ def signed_loop(currents, threshold):
 
 def test_signed_neurons_take_spikes_back_across_blocks():
     currents = np.random.default_rng(0).integers(-6, 8, (12, 50)) / 4
-    expected, state, found = signed_loop(currents[:11], 1.0), neurons.resting_state((50,), True), []
+    expected, found, cell = signed_loop(currents[:11], 1.0), [], Cell(jnp.ones(()), jnp.ones(()))
+    state = before_first_spike(Signed().init(cell, (50,)), (50,))
     for block, live in (currents[:6], 6), (currents[6:], 5):
-        cell = jnp.array(1.0), jnp.array(1.0), jnp.array(live), neurons.STDB, False
-        state, spikes = neurons.spike(state, jnp.array(block), *cell)
+        state, spikes = Signed().integrate(
+            cell, state, jnp.array(block), jnp.array(live), STDB, False
+        )
         found.append(spikes)
     np.testing.assert_array_equal(np.concatenate(found), [*expected, np.zeros(50)])
     np.testing.assert_array_equal(state.spike_count, abs(expected).sum(0))
-    np.testing.assert_array_equal(state.net_count, expected.sum(0))
+    np.testing.assert_array_equal(state.neuron.net_count, expected.sum(0))
     assert expected.min() == -1 and expected.cumsum(0).min() == 0
 
 
@@ -65,7 +72,9 @@ def test_the_readout_and_the_costs_see_the_largest_counts(encoding):
     expected = 0.7 * largest @ snn.weights["Dense_0"]["kernel"] / 27
     np.testing.assert_allclose(output.logits, expected, atol=1e-5)
     if encoding == "direct":
-        result = summarise(network, snn, simulation, (IMAGES, np.zeros(6, int)), 0, None)
+        test = measure_snn(network, snn, simulation, Split.of_arrays(IMAGES), 0)
+        _, activity, input_spikes = test.evaluation
+        result = costs(network, simulation, input_spikes, activity, test.pooled)
         assert result["synaptic_operations"] == pytest.approx(3 * largest.sum() / 6)
         compared = result["other_operations"]["max_pool_comparisons"]
         assert compared == pytest.approx(output.spike_counts[0].sum() / 6)
@@ -74,7 +83,6 @@ def test_the_readout_and_the_costs_see_the_largest_counts(encoding):
 @pytest.mark.parametrize("gradient", ["bptt", "rate"])
 @pytest.mark.parametrize("module", [Pooled(), VGG(3, (6, 6))], ids=["pooled", "two layers"])
 def test_gradients_follow_the_anns(module, gradient):
-    from snn_jax.graph.ann import ann_logits
 
     network = Network(module, (4, 4, 1))
     weights, simulation = network.init(), Simulation(50, "direct", 0.5, neuron="signed")
@@ -89,7 +97,7 @@ def test_gradients_follow_the_anns(module, gradient):
         np.concatenate(
             jax.tree.leaves(jax.jit(jax.grad(lambda w, f=f: f(w)[:, 0].sum()))(weights)), None
         )
-        for f in (spiking, lambda w: ann_logits(network, w, IMAGES))
+        for f in (spiking, lambda w: network.apply(w, IMAGES))
     )
     assert ours @ theirs / np.linalg.norm(ours) / np.linalg.norm(theirs) > 0.9
 

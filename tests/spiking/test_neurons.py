@@ -8,7 +8,9 @@ import pytest
 import reference
 from jaxtyping import TypeCheckError
 
-from snn_jax.spiking import bits, neurons, surrogates
+from snn_jax import lif
+from snn_jax.spiking import bits, packed, surrogates
+from snn_jax.spiking.state import MAX_TIMESTEPS
 
 GOLDEN = json.loads((Path(__file__).parents[1] / "golden" / "lif.json").read_text())
 
@@ -17,7 +19,7 @@ GOLDEN = json.loads((Path(__file__).parents[1] / "golden" / "lif.json").read_tex
 def test_golden_spikes_and_gradients(case):
     surrogate = surrogates.SURROGATES[case["surrogate"]](**case["parameters"])
     spikes, backward = jax.vjp(
-        lambda currents: neurons.lif(currents, case["threshold"], case["leak"], surrogate),
+        lambda currents: lif(currents, case["threshold"], case["leak"], surrogate),
         jnp.array(case["currents"]),
     )
     np.testing.assert_array_equal(spikes, case["spikes"])
@@ -36,35 +38,35 @@ def test_gradients_in_currents_threshold_and_leak_match_autodiff(steps, name):
         spikes, backward = jax.vjp(lambda *x: lif(*x, surrogate), *arguments)
         return spikes, backward(cotangent)
 
-    reference.assert_close(outcome(neurons.lif), outcome(reference.lif))
+    reference.assert_close(outcome(lif), outcome(reference.lif))
 
 
 def test_rate_is_the_current_over_the_threshold_between_silence_and_saturation():
     currents = jnp.broadcast_to(jnp.array([-1.0, 0.0, 0.51, 1.51, 5.0]), (100, 5))
-    assert neurons.lif(currents, threshold=2.0).sum(0).tolist() == [0, 0, 25, 75, 100]
+    assert lif(currents, threshold=2.0).sum(0).tolist() == [0, 0, 25, 75, 100]
 
 
 def test_a_reset_to_zero_fires_every_so_many_whole_steps():
     currents = jnp.broadcast_to(jnp.array([0.0, 0.51, 1.51, 5.0]), (100, 4))
-    assert neurons.lif(currents, 2.0, reset="zero").sum(0).tolist() == [0, 25, 50, 100]
+    assert lif(currents, 2.0, reset="zero").sum(0).tolist() == [0, 25, 50, 100]
 
 
-@pytest.mark.parametrize("steps", [0, neurons.MAX_TIMESTEPS + 1])
+@pytest.mark.parametrize("steps", [0, MAX_TIMESTEPS + 1])
 def test_refuses_steps_that_spike_times_cannot_hold(steps):
     with pytest.raises(ValueError, match="steps on axis 0"):
-        neurons.lif(np.zeros(steps))
+        lif(np.zeros(steps))
 
 
 def test_blocks_cover_any_steps_with_less_than_a_step_of_padding_each():
     for steps in range(1, 300):
-        blocks, block = neurons.split_steps(steps)
-        assert block <= neurons.MAX_BLOCK
+        blocks, block = bits.split_steps(steps)
+        assert block <= bits.MAX_BLOCK
         assert 0 <= blocks * block - steps < blocks
 
 
 def test_shape_annotations_are_checked():
     with pytest.raises(TypeCheckError, match="current"):
-        neurons.lif_step(jnp.zeros(3), jnp.zeros(1), jnp.ones(()), jnp.ones(()))
+        packed.lif_step(jnp.zeros(3), jnp.zeros(1), jnp.ones(()), jnp.ones(()))
 
 
 def test_latest_finds_the_last_set_bit_up_to_a_step():

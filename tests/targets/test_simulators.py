@@ -13,7 +13,7 @@ import pytest
 import snn_jax
 from snn_jax.cli import commands
 from snn_jax.interop.nir_targets import TARGETS
-from snn_jax.simulation import sweep, unroll
+from snn_jax.simulation.inputs import encode, example_keys
 
 pytestmark = pytest.mark.targets
 
@@ -86,8 +86,8 @@ def test_a_target_gives_our_class(trained, tmp_path, target, reset, model, varia
     commands.export([str(folder), str(tmp_path / "network.nir"), f"--target={target}"])
     test = snn_jax.data.load_dataset(name="fashion_mnist_sample", image_size=16).test
     images = test.read(range(100))
-    keys = jax.random.wrap_key_data(sweep.image_keys(images, run.config.seed))
-    spikes = jnp.sign(unroll.encode(run.network, run.simulation, images, keys)(jnp.arange(12)))
+    keys = jax.random.wrap_key_data(example_keys(images, run.config.seed))
+    spikes = jnp.sign(encode(run.network, run.simulation, images, keys)(jnp.arange(12)))
     np.savez(tmp_path / "images.npz", images=images, spikes=spikes.swapaxes(0, 1))
     script = SAMPLES["Every target"] + SAMPLES[TARGETS[target].name] + CLASSIFY
     python = ROOT / ".venv-targets" / target / "bin/python"

@@ -3,10 +3,9 @@ import numpy as np
 import pytest
 
 import snn_jax
-from snn_jax.graph.ann import ann_logits
+from snn_jax.measure import evaluation
 from snn_jax.models import VGG
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import evaluation
 from snn_jax.training import dense_as_conv, loop
 
 NETWORK = snn_jax.Network(VGG(3, (4, "A"), (64, 32)), (14, 14, 1), 0.0, 1.0)
@@ -29,8 +28,8 @@ def test_written_out_convolutions_compute_the_same(features, hidden, shape):
     whole = dense_as_conv.write_out(twin, tied)
     assert jax.tree.map(np.shape, whole) == jax.tree.map(np.shape, network.init())
     images = np.random.default_rng(0).integers(256, size=(4, *shape), dtype=np.uint8)
-    expected = ann_logits(twin, tied, images)
-    np.testing.assert_allclose(ann_logits(network, whole, images), expected, atol=1e-5)
+    expected = twin.apply(tied, images)
+    np.testing.assert_allclose(network.apply(whole, images), expected, atol=1e-5)
 
 
 def test_dense_as_conv_learns_resumes_and_stores_matrices(tiny_dataset, tmp_path, monkeypatch):

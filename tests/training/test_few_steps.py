@@ -13,13 +13,14 @@ import reference
 
 import snn_jax
 from snn_jax import SNN, Network, Rule, Simulation
-from snn_jax.graph.ann import ann_logits, run_ann
+from snn_jax.graph.ann import run_ann
 from snn_jax.graph.editing import normalised_layers
 from snn_jax.graph.network import random_weights
 from snn_jax.models import VGG, AvgPool, Conv, Dense, ResNet, flatten
 from snn_jax.report import page, summary
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.spiking.staircase import staircase
+from snn_jax.tasks.classification import CLASSIFICATION
 from snn_jax.training import batch_norm, bptt, loop, rate_gradient
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (12, 6, 6, 2), np.uint8)
@@ -61,12 +62,12 @@ def test_the_folded_network_is_the_one_with_flaxs_batch_norm():
         statistics = Mine(True).init(jax.random.key(0), pixels, nn.relu)["batch_stats"]
         variables = {"params": theirs, "batch_stats": statistics}
         expected, _ = Mine(True).apply(variables, pixels, nn.relu, mutable=["batch_stats"])
-        return run_ann(network, weights, pixels, after=after)[0], seen, expected
+        return run_ann(network.graph, weights, pixels, after=after)[0], seen, expected
 
     trained, moments, expected = run(weights, theirs)
     folded = batch_norm.fold(network, weights, moments)
     assert jax.tree.structure(folded) == jax.tree.structure(network.init())
-    reference.assert_close([trained, ann_logits(network, folded, IMAGES)], [expected] * 2)
+    reference.assert_close([trained, network.apply(folded, IMAGES)], [expected] * 2)
 
 
 @pytest.mark.parametrize("levels", [1, 4, 7])
@@ -79,7 +80,7 @@ def test_under_constant_input_a_staircase_layer_fires_its_level(levels):
     network = Network(Alone(), (16, 16, 1), mean=0.25, std=0.3, levels=levels)
     weights = network.init() | {"log_thresholds": {"0": np.log(np.float32(1.7))}}
     image = np.arange(256, dtype=np.uint8).reshape(1, 16, 16, 1)
-    logits, (activations,) = run_ann(network, weights, network.scale(image))
+    logits, (activations,) = run_ann(network.graph, weights, network.scale(image))
     snn = SNN.from_paper_thresholds(weights, [1.7])
     output = snn_jax.simulate(network, snn, Simulation(levels, "direct", 0.5), image)
     assert np.unique(output.spike_counts[0]).tolist() == list(range(levels + 1))
@@ -182,8 +183,12 @@ def test_the_rate_gradient_has_stdbs_loss_and_nearly_its_direction(module, simul
     network = Network(module, (6, 6, 2))
     snn = SNN.from_paper_thresholds(network.init(), [2.5] + [1] * (len(network.layers) - 1))
     rule, arguments = Rule(gradient="rate"), (snn, IMAGES, TARGETS, KEYS)
-    loss, gradient = jax.jit(rate_gradient.loss_and_gradient(network, simulation, rule))(*arguments)
-    expected = jax.jit(bptt.loss_and_gradient(network, simulation, Rule(gate=True)))(*arguments)
+    loss, gradient = jax.jit(
+        rate_gradient.loss_and_gradient(network, simulation, rule, CLASSIFICATION)
+    )(*arguments)
+    expected = jax.jit(
+        bptt.loss_and_gradient(network, simulation, Rule, CLASSIFICATION(gate=True))
+    )(*arguments)
     np.testing.assert_allclose(loss, expected[0], rtol=1e-5)
     for a, b in zip(*map(jax.tree.leaves, (gradient.weights, expected[1].weights)), strict=True):
         assert optax.cosine_similarity(a.ravel(), b.ravel()) > 0.8
@@ -194,7 +199,9 @@ def test_the_rate_gradients_memory_does_not_grow_with_t():
     snn = SNN.from_paper_thresholds(network.init(), [1.0])
 
     def scratch(steps):
-        step = rate_gradient.loss_and_gradient(network, Simulation(steps), Rule(gradient="rate"))
+        step = rate_gradient.loss_and_gradient(
+            network, Simulation(steps), Rule, CLASSIFICATION(gradient="rate")
+        )
         compiled = jax.jit(step).lower(snn, IMAGES, TARGETS, KEYS).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 

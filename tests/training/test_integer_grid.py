@@ -12,7 +12,7 @@ import snn_jax
 from snn_jax import SNN, InputError, Network, Simulation
 from snn_jax.interop import nir_export
 from snn_jax.models import VGG, Conv, Dense, ResNet, flatten
-from snn_jax.simulation import sweep, unroll
+from snn_jax.simulation.inputs import encode, example_keys
 from snn_jax.training import integer_grid
 
 
@@ -72,8 +72,8 @@ def assert_same_spikes_in_integers(path, network, snn, simulation, images, bits)
     for name, node in graph.nodes.items():
         if hasattr(node, "weight") and "relay" not in name:
             assert 1 < np.abs(node.weight).max() < 2 ** (bits - 1)
-    keys = jax.random.wrap_key_data(sweep.image_keys(images, 0))
-    inputs = unroll.encode(network, simulation, images, keys)(jnp.arange(simulation.timesteps))
+    keys = jax.random.wrap_key_data(example_keys(images, 0))
+    inputs = encode(network, simulation, images, keys)(jnp.arange(simulation.timesteps))
     inputs = np.round(np.asarray(inputs) * graph.metadata["input_scale"]).astype(np.int64)
     inputs = np.broadcast_to(inputs, (simulation.timesteps, *images.shape))
     logits = snn_jax.simulate(network, snn, simulation, images, keys).logits

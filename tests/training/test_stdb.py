@@ -1,21 +1,22 @@
 import functools
+import re
 from pathlib import Path
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
 
-from snn_jax import simulate
-from snn_jax.fields import PRECISIONS
+import snn_jax
+from snn_jax import SNN, Output, Rule, Simulation, simulate
 from snn_jax.graph.network import Network
-from snn_jax.models import VGG, ResNet
-from snn_jax.simulation import unroll
-from snn_jax.simulation.snn import SNN, Rule, Simulation
+from snn_jax.models import VGG, Conv, Dense, MaxPool, ResNet, flatten
+from snn_jax.simulation import simulator
 from snn_jax.spiking import surrogates
-from snn_jax.spiking.neurons import State
-from snn_jax.training import bptt
+from snn_jax.tasks.classification import CLASSIFICATION
+from snn_jax.training import bptt, integer_grid
 
 GOLDEN = dict(np.load(Path(__file__).parents[1] / "golden" / "network.npz"))
 GOLDEN_LAYERS = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"
@@ -26,6 +27,16 @@ WIDE_VGG = Network(VGG(5, (32, 32, "A")), (8, 8, 1))  # wide enough for Winograd
 DENSE_VGG = Network(VGG(5, (16,), (1024,), dropout=0.8), (6, 6, 1))  # products go by events
 RESNET = Network(ResNet(5, (1, 1), (3, 4), dropout=0.25), (6, 6, 2))
 BATCH = 6
+
+
+class Pooled(nn.Module):
+    @nn.compact
+    def __call__(self, x, activate):
+        x = MaxPool()(activate(Conv(3)(x)))
+        return Dense(5)(flatten(activate(Conv(3)(x))))
+
+
+POOLED = Network(Pooled(), (6, 6, 2))
 
 
 def golden_snn():
@@ -39,8 +50,9 @@ def golden_inputs(steps):
 
 
 def test_golden_readout(each_platform):
-    snn, rest = golden_snn(), unroll.at_rest(GOLDEN_NETWORK, Simulation(20), 3)
-    carry, _ = unroll.unroll(GOLDEN_NETWORK, snn, Simulation(20), golden_inputs, rest)
+    snn = golden_snn()
+    rest = simulator.at_rest(GOLDEN_NETWORK, snn, Simulation(20), 3)
+    carry, _ = simulator.advance(GOLDEN_NETWORK, snn, Simulation(20), rest, golden_inputs, 20)
     reference.assert_close(carry.readout / snn.thresholds[-1], GOLDEN["potential"])
 
 
@@ -49,7 +61,15 @@ def test_golden_loss_and_gradients(each_platform, window, name):
     snn, targets = golden_snn(), jax.nn.one_hot(GOLDEN["labels"], 5)
     zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)
     loss, gradient = bptt.backpropagate(
-        GOLDEN_NETWORK, Simulation(20), Rule(window=window), snn, golden_inputs, targets, [], zero
+        GOLDEN_NETWORK,
+        Simulation(20),
+        Rule(window=window),
+        CLASSIFICATION,
+        snn,
+        golden_inputs,
+        targets,
+        [],
+        zero,
     )
     reference.assert_close(
         [loss / 3] + [gradient.weights[layer]["kernel"] / 3 for layer in GOLDEN_LAYERS],
@@ -74,7 +94,9 @@ def problem(network, leak=1.0, by_channel=False):
 
 
 def gradient_of(network, simulation, rule, arguments, **sizes):
-    return jax.jit(bptt.loss_and_gradient(network, simulation, rule, **sizes))(*arguments)
+    return jax.jit(bptt.loss_and_gradient(network, simulation, rule, CLASSIFICATION, **sizes))(
+        *arguments
+    )
 
 
 def expected_gradient(network, simulation, rule, arguments):
@@ -112,6 +134,8 @@ CASES = {
         Rule(gate=True, window=17, **LEARN_ALL),
         {"leak": 0.9},
     ),
+    "signed": (SMALL_VGG, Simulation(29, neuron="signed"), Rule(**LEARN_ALL), {"leak": 0.9}),
+    "max pools, gain": (POOLED, Simulation(27, input_gain=2.0), Rule(window=14), {}),
     "winograd": (WIDE_VGG, Simulation(5, "direct"), Rule(), {}),
     "resnet": (RESNET, Simulation(13), Rule(), {"leak": 0.99}),
 }
@@ -128,9 +152,9 @@ def test_gradient_matches_the_step_by_step_reference(case):
 
 def test_only_spikes_over_the_budget_are_penalised():
     counts = jnp.array([[1.0, 0, 0], [4, 2, 0]]), jnp.array([[1.0], [6]])  # 0.5 and 3 per neuron
-    carry = unroll.Carry(tuple(State(n, n, spike_count=n) for n in counts), jnp.zeros((2, 2)), {})
+    output = Output(jnp.zeros((2, 2)), jnp.zeros((10, 2, 2)), counts)
     rule = Rule(spike_penalty=5.0, spike_budget=1.0)
-    losses = bptt.loss(carry, jnp.eye(2), jnp.zeros(()), 10, rule)
+    losses = bptt.penalised_loss(CLASSIFICATION, rule, output, jnp.eye(2))
     np.testing.assert_allclose(losses, np.log(2) + np.array([0, 5 * (3 - 1) / 10]), rtol=1e-6)
 
 
@@ -154,8 +178,9 @@ def test_gradient_does_not_depend_on_block_or_micro_batch(network, steps, window
         (SMALL_VGG, Simulation(53)),
         (RESNET, Simulation(29, "direct", initial_potential=0.5, settling=4)),
         (WIDE_VGG, Simulation(7)),
+        (POOLED, Simulation(27, input_gain=2.0, neuron="signed")),
     ],
-    ids=["vgg", "resnet", "winograd"],
+    ids=["vgg", "resnet", "winograd", "signed, max pools, gain"],
 )
 def test_inference_has_the_references_spikes_in_any_batch(network, simulation):
     snn, images, targets, keys = problem(network, leak=0.9)
@@ -174,15 +199,28 @@ def test_inference_has_the_references_spikes_in_any_batch(network, simulation):
         reference.assert_close(output.logits_by_step, logits[:, part])
 
 
+@pytest.mark.parametrize("encoding", ["poisson", "direct"])
+def test_integer_weights_give_the_references_spikes(encoding):
+    snn, images, targets, keys = problem(RESNET)
+    simulation = Simulation(9, encoding, initial_potential=0.5)
+    snn = integer_grid.rounding(RESNET, snn, simulation, 4)(snn)
+    masks = [1.0] * len(RESNET.layers)
+    _, (counts, readouts, _) = reference.simulate(
+        RESNET, snn, simulation, Rule(), images, targets, keys, masks
+    )
+    output = jax.jit(functools.partial(simulate, RESNET, snn, simulation))(images, keys)
+    assert all(count.any() for count in counts)
+    jax.tree.map(np.testing.assert_array_equal, output.spike_counts, tuple(counts))
+    reference.assert_close(output.logits, np.exp(snn.log_scale) * readouts[-1] / 9)
+
+
 def test_bfloat16_keeps_float32_state_and_tracks_the_float32_gradient():
     snn, images, _, keys = arguments = problem(WIDE_VGG)
     short = Simulation(16, precision="bfloat16")
-    inputs, rest = (
-        unroll.encode(WIDE_VGG, short, images, keys),
-        unroll.at_rest(WIDE_VGG, short, BATCH),
-    )
-    carry, _ = jax.eval_shape(lambda: unroll.unroll(WIDE_VGG, snn, short, inputs, rest))
-    assert {carry.readout.dtype, *(s.charge.dtype for s in carry.layers)} == {np.dtype("float32")}
+    state = snn_jax.init_state(WIDE_VGG, snn, short, BATCH)
+    state, _ = jax.eval_shape(lambda: snn_jax.step(WIDE_VGG, snn, short, state, images, keys))
+    dtypes = {state.readout.dtype, *(layer.neuron.charge.dtype for layer in state.layers)}
+    assert dtypes == {np.dtype("float32")}
     actual, expected = (
         gradient_of(WIDE_VGG, s, Rule(), arguments) for s in (short, Simulation(16))
     )
@@ -191,26 +229,46 @@ def test_bfloat16_keeps_float32_state_and_tracks_the_float32_gradient():
     reference.assert_close(actual, expected, tolerance=0.1)
 
 
-@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
 def test_lowers_for_accelerators_with_xlas_own_convolution(platform, precision):
-    step = bptt.loss_and_gradient(WIDE_VGG, Simulation(30, precision=precision), Rule())
+    step = bptt.loss_and_gradient(
+        WIDE_VGG, Simulation(30, precision=precision), Rule(), CLASSIFICATION
+    )
     text = jax.export.export(jax.jit(step), platforms=[platform])(*problem(WIDE_VGG)).mlir_module()
     # Two layers forward, two kernel gradients and the second layer's input gradient.
     assert text.count("stablehlo.convolution") >= 5
     assert "winograd" not in text
+    if platform == "cuda":  # Its compiler casts the operands up to the type of the result.
+        for line in re.findall(r"stablehlo.convolution.* : (.*)", text):
+            assert set(re.findall(r"x(b?f\d+)>", line)) == {precision.replace("float", "f")}
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+def test_integer_weights_are_multiplied_exactly_on_accelerators(precision):
+    snn, *batch = problem(SMALL_VGG)
+    simulation = Simulation(4, "direct", precision=precision)
+    snn = integer_grid.rounding(SMALL_VGG, snn, simulation, 8)(snn)
+    both_passes = bptt.loss_and_gradient(SMALL_VGG, simulation, Rule(), CLASSIFICATION)
+    loss_alone = jax.jit(lambda *arguments: both_passes(*arguments)[0])
+    text = jax.export.export(loss_alone, platforms=["cuda"])(snn, *batch).mlir_module()
+    products = re.findall(r"stablehlo.(?:convolution|dot_general).*", text)
+    assert len(products) >= 4
+    assert all("HIGHEST" in line and "bf16" not in line for line in products)
 
 
 @pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"])
 def test_only_a_cpu_sorts_events(platform):
-    step = jax.jit(bptt.loss_and_gradient(DENSE_VGG, Simulation(25), Rule()))
+    step = jax.jit(bptt.loss_and_gradient(DENSE_VGG, Simulation(25), Rule(), CLASSIFICATION))
     text = jax.export.export(step, platforms=[platform])(*problem(DENSE_VGG)).mlir_module()
     assert ("stablehlo.sort" in text) == (platform == "cpu")
 
 
 def test_stdb_keeps_at_most_four_bits_a_neuron_and_step():
     def scratch_bits(steps):
-        step = jax.jit(bptt.loss_and_gradient(WIDE_VGG, Simulation(steps), Rule(), BATCH))
+        step = jax.jit(
+            bptt.loss_and_gradient(WIDE_VGG, Simulation(steps), Rule(), CLASSIFICATION, BATCH)
+        )
         return 8 * step.lower(*problem(WIDE_VGG)).compile().memory_analysis().temp_size_in_bytes
 
     size = sum(np.prod(layer.shape) for layer in WIDE_VGG.layers)

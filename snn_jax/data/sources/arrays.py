@@ -9,7 +9,7 @@ import numpy as np
 
 from snn_jax.data.channels import channels_last, flatten_alpha, has_alpha, match_channels
 from snn_jax.data.levels import range_to_stretch, standard_levels, standard_white, stretch
-from snn_jax.data.preprocessing import array_pixels, check_signal_size
+from snn_jax.data.preprocessing import Preprocessing, array_pixels, check_signal_size, real_values
 from snn_jax.data.source import Reading, Source, source_from_names
 from snn_jax.errors import InputError
 
@@ -32,12 +32,15 @@ def source_from_arrays(
 ) -> Source:
     """Builds a source from each split's images and labels, as they were saved in `path`."""
     arrays = {split: splits[split][0] for split in reading.wanted(splits)}
-    if reading.preprocessing is None:
+    preprocessing, pixel_range = reading.preprocessing, None
+    if preprocessing is None and reading.values == "real":
+        shape = real_values(arrays["train"][:1], _array_name("train", path)).shape[1:]
+        preprocessing = Preprocessing(*shape, values="real")  # type: ignore[misc]
+    if preprocessing is None:
         pixels, pixel_range = _training_pixels(arrays, path, reading.stretch)
     else:
-        pixel_range = None
         pixels = {
-            split: array_pixels(array, reading.preprocessing, _array_name(split, path))
+            split: array_pixels(array, preprocessing, _array_name(split, path))
             for split, array in arrays.items()
         }
     named = {}

@@ -14,8 +14,8 @@ from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
+from snn_jax.interop.importing.draft_graph import Operation, to_graph, walk
 from snn_jax.interop.importing.jaxprs import Reader
-from snn_jax.interop.importing.operations import Operation, to_graph, walk
 from snn_jax.interop.importing.refusals import printable, unconvertible
 from snn_jax.interop.importing.signals import Signal
 from snn_jax.models.layers import Shape
@@ -150,8 +150,8 @@ def _detours(output: Operation) -> int:
 
 
 def _check(imported: Imported, pixels: np.ndarray, expected: np.ndarray, reader: Reader) -> None:
-    network = Network(imported.graph, pixels.shape[1:])  # type: ignore[arg-type]
-    logits = np.asarray(jax.jit(lambda w, x: run_ann(network, w, x)[0])(imported.weights, pixels))
+    graph = Network(imported.graph, pixels.shape[1:]).graph  # refuses what cannot be converted
+    logits = np.asarray(jax.jit(lambda w, x: run_ann(graph, w, x).logits)(imported.weights, pixels))
     expected, largest = expected[: len(pixels)], np.abs(logits).max() or 1.0
     if reader.dropped_softmax:
         # Half precision holds no smaller probability, and float32 no much smaller one.

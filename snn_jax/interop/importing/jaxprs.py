@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from snn_jax.graph.tracing import function_name
-from snn_jax.interop.importing.operations import Operation, walk
-from snn_jax.interop.importing.primitives import RULES
+from snn_jax.interop.importing.draft_graph import Operation, walk
+from snn_jax.interop.importing.jax_rules import RULES
 from snn_jax.interop.importing.signals import Signal, in_order
 
 Value = Signal | np.ndarray

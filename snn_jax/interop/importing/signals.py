@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snn_jax.interop.importing.operations import Operation, reshaped
+from snn_jax.interop.importing.draft_graph import Operation, reshaped
 from snn_jax.models.layers import Shape
 
 Order = tuple[int, ...]

@@ -10,10 +10,11 @@ from typing import Any
 import flax.linen as nn
 import numpy as np
 
-from snn_jax import conflicts, fields
+from snn_jax.data import Preprocessing
+from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import editing
-from snn_jax.graph.network import Network
+from snn_jax.graph.network import Network, as_map, check_shape
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import (
     flax_modules,
@@ -27,6 +28,7 @@ from snn_jax.interop.importing.functions import BATCH, Imported, Source
 from snn_jax.interop.limits import check_size
 from snn_jax.interop.pytorch import BRING_THE_NETWORK
 from snn_jax.interop.state_dict import read_state_dict
+from snn_jax.settings import fields
 
 logger = logging.getLogger(__name__)
 
@@ -40,9 +42,10 @@ _OPENERS: dict[str, Callable[[Any], Source]] = {
 
 def import_network(
     source: Any,
-    image_shape: tuple[int, int, int] | None = None,
+    image_shape: tuple[int, ...] | None = None,
     mean: float | tuple[float, ...] = _UNSET[0],
     std: float | tuple[float, ...] = _UNSET[1],
+    values: str = "pixels",
 ) -> tuple[Network, Weights]:
     """Read another framework's trained network, and check its logits on random images.
 
@@ -51,7 +54,8 @@ def import_network(
             PyTorch, Keras, NNX or bound Linen model.
         image_shape: (H, W, C), unless the source records it.
         mean: What it was trained with: pixels p become (p/255 − mean) / std.
-        std: Likewise.
+        std: The standard deviation of that scaling.
+        values: `pixels`, or `real` for floats v, which become (v − mean) / std.
 
     Returns:
         The network and its weights, ready for `convert`.
@@ -79,16 +83,16 @@ def import_network(
         raise InputError(f"{opened.name} does not fix its input; give image_shape=(H, W, C).")
     for warning in opened.warnings:
         logger.warning("%s", warning)
-    shape = fields.IMAGE_SHAPE.check("image_shape", shape)
-    images = np.random.default_rng(0).integers(256, size=(BATCH, *shape), dtype=np.uint8)
-    graph, weights = read(opened, images, scaling)
-    return Network(graph, shape, mean, std), weights  # type: ignore[arg-type]
-
-
-def read(source: Source, images: np.ndarray, scaling: tuple[Any, ...]) -> Imported:
-    """Import `source`, and check it on uint8 `images` [n, H, W, C]."""
-    conflicts.check_channels(images.shape[-1], *scaling)
-    return source.read(((images / 255 - scaling[0]) / scaling[1]).astype(np.float32))
+    preprocessing = Preprocessing(*as_map(check_shape(shape, values)), values=values)
+    check_scaling(preprocessing, *scaling)
+    random, size = np.random.default_rng(0), (BATCH, *preprocessing.shape)
+    if values == "real":
+        graph, weights = opened.read(random.standard_normal(size, np.float32))
+    else:
+        graph, weights = opened.read(
+            standardise(random.integers(256, size=size, dtype="u1"), *scaling)
+        )
+    return Network(graph, tuple(shape), mean, std, values=values), weights
 
 
 def is_trained(model: Any) -> bool:

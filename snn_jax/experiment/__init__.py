@@ -1,1 +1,0 @@
-"""From a config to the stages, and what a run stores."""

@@ -1,0 +1,81 @@
+"""Two estimates of energy from counts of operations. Neither is a measurement of any chip.
+
+The prices are for 45 nm, from M. Horowitz, "Computing's Energy Problem (and what we can do about
+it)", ISSCC 2014.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from snn_jax.kinds import NOT_NEGATIVE
+
+ADD_PJ = 0.9  # in float32
+MAC_PJ = 4.6  # a multiplication at 3.7 pJ, and an addition
+
+
+def energy_pj(accumulates: float, macs: float) -> float:
+    """The arithmetic of the synapses alone: 0.9 pJ · accumulates + 4.6 pJ · multiply-accumulates.
+
+    >>> energy_pj(accumulates=100, macs=10)
+    136.0
+    """
+    return ADD_PJ * accumulates + MAC_PJ * macs
+
+
+@dataclasses.dataclass(frozen=True)
+class Prices:
+    """What a chip with 8-bit weights and activations pays, for the estimate with memory.
+
+    Attributes:
+        add: An addition or a comparison, in pJ.
+        mac: A multiply-accumulate, in pJ.
+        byte: Reading or writing one byte, in pJ. The default is that of 32 KB of SRAM.
+        potential_bytes: The size of a membrane potential.
+    """
+
+    add: float = 0.03
+    mac: float = 0.23
+    byte: float = 5.0
+    potential_bytes: float = 2
+
+    def __post_init__(self) -> None:
+        for name, price in vars(self).items():
+            vars(self)[name] = NOT_NEGATIVE.check(f"prices.{name}", price)
+
+
+def energy_with_memory(stage: Mapping[str, Any], prices: Prices | None = None) -> float:
+    """Estimate the energy of one example with 8-bit weights, memory traffic and the neurons' work.
+
+    | each effective…       | pays | and moves                                                 |
+    |-----------------------|------|-----------------------------------------------------------|
+    | synaptic operation    | add  | a weight, and a potential there and back                  |
+    | multiply-accumulate   | mac  | a weight and an activation; its sum stays in a register   |
+    | step of a neuron      | add  | its potential there and back, or in an ANN its activation |
+    | bias, or step of pool | add  | one byte                                                  |
+
+    Args:
+        stage: One network's entry in results.json, such as `results["ann"]`.
+        prices: Your chip's prices. None is `Prices()`.
+
+    Returns:
+        The energy in pJ.
+
+    Examples:
+        >>> cheap_memory = operations.Prices(byte=0.5)
+        >>> snn_pj = operations.energy_with_memory(results["hybrid"], cheap_memory)
+        >>> snn_pj < results["hybrid"]["energy_with_memory_pj"]
+        True
+    """
+    prices = prices or Prices()
+    others = dict(stage["other_operations"])
+    neuron_updates = others.pop("neuron_updates", 0)
+    potential_traffic = 2 * prices.potential_bytes
+    is_spiking = "timesteps" in stage
+    work = [  # how many, the price of the arithmetic, and the bytes moved
+        (stage["effective_synaptic_operations"], prices.add, 1 + potential_traffic),
+        (stage["effective_macs"], prices.mac, 2),
+        (neuron_updates, prices.add, potential_traffic if is_spiking else 1),
+        (sum(others.values()), prices.add, 1),
+    ]
+    return float(sum(count * (price + moved * prices.byte) for count, price, moved in work))

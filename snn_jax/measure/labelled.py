@@ -1,0 +1,117 @@
+"""Labelled data as a network takes it: its input's form, and labels that number its outputs."""
+
+import dataclasses
+import logging
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snn_jax.data import Dataset, Split
+from snn_jax.data.sampling import draw_evenly, hold_out
+from snn_jax.errors import InputError
+from snn_jax.graph.network import Network
+from snn_jax.kinds import nearest
+
+logger = logging.getLogger(__name__)
+
+Arrays = tuple[ArrayLike, ArrayLike]  # (x, y)
+MOST_HELD_OUT = 1000
+
+
+def as_dataset(network: Network, dataset: Dataset | Arrays) -> Dataset:
+    """Of arrays, a fifth is held out for validation: always the same ones, and 1,000 at most."""
+    if _is_pair(dataset):
+        return _dataset_of(network, as_split(network, dataset))  # type: ignore[arg-type]
+    if not isinstance(dataset, Dataset):
+        raise InputError(
+            f"`dataset` is a {type(dataset).__name__}; give what snn_jax.data.load_dataset "
+            "returns, or arrays (x, y)."
+        )
+    outputs = _outputs_of(network, dataset.class_names)
+    return dataclasses.replace(
+        dataset,
+        train=_relabel(network, dataset.train, outputs),
+        validation=_relabel(network, dataset.validation, outputs),
+        test=_relabel(network, dataset.test, outputs),
+    )
+
+
+def as_split(network: Network, split: Split | Arrays) -> Split:
+    if isinstance(split, Split):
+        names = split.class_names or network.class_names or _numbers(network.classes)
+        return _relabel(network, split, _outputs_of(network, names))
+    if not _is_pair(split):
+        raise InputError(
+            f"`split` is a {type(split).__name__}; give a dataset's `test`, `validation` or "
+            "`train`, or arrays (x, y)."
+        )
+    x = np.asarray(network.as_examples(split[0]))
+    labels = np.asarray(split[1])
+    if labels.shape == (len(x), network.classes) and np.all(labels.max(1) == labels.sum(1)):
+        labels = labels.argmax(1)  # one-hot
+    if labels.shape != (len(x),) or not np.isin(labels, range(network.classes)).all():
+        raise InputError(f"Give {len(x)} labels, one per image, from 0 to {network.classes - 1}.")
+    return Split.of_arrays(x, labels)
+
+
+def _is_pair(data: Any) -> bool:
+    return isinstance(data, tuple | list) and len(data) == 2
+
+
+def _dataset_of(network: Network, everything: Split) -> Dataset:
+    if len(everything) < 2:
+        raise InputError("Give at least two examples: one to learn from, and one to validate on.")
+
+    def part(rows: np.ndarray) -> Split:
+        balanced_order = draw_evenly(everything.labels[rows], None, seed=0)
+        return dataclasses.replace(everything, rows=rows[balanced_order])
+
+    held_out = min(MOST_HELD_OUT, max(1, len(everything) // 5))
+    train, validation = map(part, hold_out(everything.labels, held_out, seed=0))
+    test = dataclasses.replace(everything, rows=everything.rows[:0])
+    names = network.class_names or _numbers(network.classes)
+    return Dataset(train, validation, test, names, everything.preprocessing)
+
+
+def _relabel(network: Network, split: Split, outputs: np.ndarray) -> Split:
+    if split.preprocessing.shape != network.input_shape:
+        raise InputError(
+            f"The images are {split.preprocessing.shape}, and the network takes "
+            f"{network.input_shape}; load them with its image_size, or evaluate on "
+            "(images, labels), which are resized."
+        )
+    if split.preprocessing.values != network.values:
+        raise InputError(
+            f"The data has values={split.preprocessing.values!r}, and the network "
+            f"values={network.values!r}; give load_dataset and Network the same."
+        )
+    if split.originals.labels.max() >= len(outputs):
+        raise InputError(f"The data has more classes than the network's {network.classes} outputs.")
+    return split.relabelled(outputs, network.class_names)
+
+
+def _outputs_of(network: Network, names: tuple[str, ...]) -> np.ndarray:
+    """The network's output for each class."""
+    known = network.class_names or _numbers(network.classes)
+    if not network.class_names and len(names) == network.classes:
+        known = names
+    unknown = [name for name in names if name not in known]
+    if not unknown:
+        return np.array([known.index(name) for name in names], np.int32)
+    if len(unknown) == len(names) == network.classes:
+        logger.warning("The data shares no class name with the network; going by their order.")
+        return np.arange(len(names), dtype=np.int32)
+    if network.class_names:
+        raise InputError(
+            f"The network has no class {unknown[0]!r}; rename it, perhaps to "
+            f"{nearest(unknown[0], known)!r}, or leave its images out."
+        )
+    raise InputError(
+        f"The network has {network.classes} outputs and the data {len(names)} classes; give its "
+        f"last layer {len(names)} features, or name its outputs with Network(..., class_names=...)."
+    )
+
+
+def _numbers(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(count)))

@@ -1,0 +1,67 @@
+"""What a run's figures say, in sentences for the terminal and the report."""
+
+from typing import Any
+
+from snn_jax.report.results import Results, energy_ratio, final_stage, name
+from snn_jax.report.units import rounded
+
+SIGNIFICANT = 0.05
+
+
+def findings(results: Results) -> list[str]:
+    """Nothing for a run from before these were measured, or with no trained ANN to compare with."""
+    if "cheapest" not in results:
+        return []
+    key = final_stage(results)
+    sentences = [
+        costs_more(results[key], results["ann"]["effective_energy_pj"]),
+        _with_memory(results, key),
+        _cheapest(results, key),
+        *(_difference(results, pair) for pair in results["paired"] if pair["second"] == key),
+    ]
+    return [sentence for sentence in sentences if sentence]
+
+
+def costs_more(snn: dict[str, Any], ann_energy: float) -> str:
+    """That the SNN costs more than its effective ANN, and up to which T it does not."""
+    if not ann_energy or (ratio := snn["effective_energy_pj"] / ann_energy) < 1.005:
+        return ""
+    sentence = f"The SNN costs more than its ANN: {rounded(ratio)} times as much."
+    if "effective_energy_pj_by_step" not in snn:  # Each image stopped at a step of its own.
+        return sentence
+    steps = sum(energy <= ann_energy for energy in snn["effective_energy_pj_by_step"])
+    if not steps:
+        return f"{sentence} It breaks even at no T, since its first step already costs more."
+    accuracy = snn["accuracy_by_step"][steps - 1]
+    return f"{sentence} They break even at T={steps}, where it scores {100 * accuracy:.2f}%."
+
+
+def _with_memory(results: Results, key: str) -> str:
+    if (ratio := energy_ratio(results, key, "energy_with_memory_pj")) is None:
+        return ""
+    return (
+        f"With 8-bit weights and memory traffic, it costs {rounded(ratio)} times the ANN's energy."
+    )
+
+
+def _cheapest(results: Results, key: str) -> str:
+    stage, steps = results[key], results["cheapest"]["timesteps"]
+    images = f"{results['cheapest']['validation_examples']:,} validation images"
+    if steps is None:
+        return f"No T up to {stage['timesteps']} comes within a point of the ANN on {images}."
+    energy = stage["effective_energy_pj_by_step"][steps - 1]
+    ratio = energy / (results["ann"]["effective_energy_pj"] or float("nan"))
+    return (
+        f"The cheapest T within a point of the ANN on {images} is {steps}. On the test images that "
+        f"scores {100 * stage['accuracy_by_step'][steps - 1]:.2f}%, for {rounded(ratio)} times "
+        "the ANN's energy."
+    )
+
+
+def _difference(results: Results, pair: dict[str, Any]) -> str:
+    verdict = "a real difference" if pair["p_value"] < SIGNIFICANT else "which may be chance"
+    return (
+        f"On paired images, {name(results, pair['second'])} − {name(results, pair['first'])} is "
+        f"{100 * pair['difference']:+.2f} ± {100 * pair['standard_error']:.2f} points, {verdict} "
+        f"(p = {pair['p_value']:.2g})."
+    )

@@ -1,0 +1,147 @@
+"""From a config's fields to the values that the stages take."""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import flax.linen as nn
+from ml_collections import ConfigDict
+
+from snn_jax.data import Dataset, Preprocessing, load_dataset
+from snn_jax.errors import InputError
+from snn_jax.graph import wiring
+from snn_jax.graph.network import Network
+from snn_jax.graph.nodes import Graph
+from snn_jax.measure.energy import Prices
+from snn_jax.models import ResNet, catalogue
+from snn_jax.simulation import checks
+from snn_jax.simulation.options import Rule, Simulation
+from snn_jax.spiking.encoders import ENCODERS
+from snn_jax.spiking.neurons import NEURONS
+from snn_jax.spiking.surrogates import SURROGATES
+from snn_jax.tasks import LOSSES
+from snn_jax.tasks.task import check_loss
+from snn_jax.training import dense_as_conv
+
+logger = logging.getLogger(__name__)
+
+
+def dataset(
+    config: ConfigDict,
+    earlier: Mapping[str, Any] | None = None,
+    shape: Any = None,
+    imported: bool = False,
+    load: Callable[..., Dataset] = load_dataset,
+) -> Dataset:
+    """With the record of an `earlier` run, images get the levels and labels that they had there.
+
+    A network that is `imported` may fix their `shape`.
+    """
+    stretch = not earlier or earlier["preprocessing"]["pixel_max"] is not None
+    fixed = earlier if earlier and "origin" in earlier else None
+    if fixed and not imported:
+        shape = Preprocessing(**fixed["preprocessing"]).shape
+    if shape and config.data.image_size:
+        shape = config.data.image_size, config.data.image_size, shape[2]
+    frozen = (imported or fixed or config.ann.checkpoint) and not config.ann.init
+    others = ("augmentation", "mean", "std", "split_seed")
+    loaded = load(
+        **{name: value for name, value in config.data.items() if name not in others},
+        seed=config.seed if config.data.split_seed is None else config.data.split_seed,
+        stretch=stretch,
+        shape=shape,
+        for_learning=bool(config.finetune.epochs or not frozen),
+    )
+    names = tuple(fixed["class_names"]) if fixed and not imported else ()
+    return loaded.among(names) if set(loaded.class_names) <= set(names) else loaded
+
+
+def network(
+    config: ConfigDict,
+    shape: tuple[int, int, int],
+    class_names: tuple[str, ...],
+    module: nn.Module | Graph | None,
+) -> Network:
+    """The config's network, or `module`, for images of `shape`."""
+    classes = len(class_names)
+    if module is None:
+        if config.model.name != "vgg" and (config.model.features or config.model.hidden):
+            logger.warning("model.features and model.hidden apply only to model.name=vgg.")
+        layout = {name: value for name, value in config.model.items() if name != "batch_norm"}
+        module = catalogue.build(classes=classes, image_shape=shape, **layout)
+    built = Network(
+        module,
+        shape,
+        mean=config.data.mean,
+        std=config.data.std,
+        class_names=class_names,
+        batch_norm=config.model.batch_norm,
+        levels=config.ann.levels,
+        values=config.data.values,
+    )
+    if built.classes != classes:
+        raise InputError(
+            f"The module has {built.classes} outputs and the data {classes} classes; "
+            f"give its last layer {classes} features."
+        )
+    return built
+
+
+def check_stages(config: ConfigDict, network: Network, dataset: Dataset) -> None:
+    """Refuse now what a later stage would refuse."""
+    options = simulation(config)
+    checks.check_simulation(network, options)
+    checks.check_range(network, options, dataset.train)
+    if config.finetune.epochs:
+        checks.check_rule(rule(config), options)
+        check_loss(LOSSES.value(config.finetune.loss), network, options)
+    if config.finetune.weight_bits:
+        checks.check_integer_weights(network, options)
+        wiring.paths(network.graph)
+    if config.ann.dense_as_conv and not isinstance(network.module, Graph):
+        dense_as_conv.twin(network)
+
+
+def simulation(config: ConfigDict) -> Simulation:
+    """A name stays a name, and a stored value's text becomes that value again."""
+    snn = config.snn.to_dict()
+    del snn["leak"]
+    options = Simulation(precision=config.precision, **snn)
+    if options.neuron not in NEURONS.ours:
+        options = dataclasses.replace(options, neuron=options.neuron_model)
+    if options.encoding not in ENCODERS.ours:
+        encoder = getattr(options.encoder, "function", options.encoder)
+        options = dataclasses.replace(options, encoding=encoder)
+    return options
+
+
+def prices(config: ConfigDict) -> Prices:
+    return Prices(**config.prices)
+
+
+def conversion_method(config: ConfigDict, network: Network, imported: bool) -> str:
+    usual = "balance_stem" if isinstance(network.module, ResNet) else "balance"
+    usual = "least_error" if imported else usual
+    has_staircase = network.levels and not is_from_scratch(config, imported)
+    return config.conversion.method or ("trained" if has_staircase else usual)
+
+
+def is_from_scratch(config: ConfigDict, imported: bool) -> bool:
+    """Whether the SNN starts from random weights."""
+    return not (config.ann.epochs or config.ann.checkpoint or config.ann.init or imported)
+
+
+def rule(config: ConfigDict) -> Rule:
+    finetune = config.finetune
+    has_beta = finetune.beta is not None and finetune.surrogate != "linear"
+    return Rule(
+        SURROGATES[finetune.surrogate](finetune.alpha, *[finetune.beta] * has_beta),
+        gate=finetune.gate,
+        window=finetune.window,
+        spike_penalty=finetune.spike_penalty,
+        spike_budget=finetune.spike_budget,
+        learn_thresholds=finetune.learn_thresholds,
+        learn_leaks=finetune.learn_leaks,
+        gradient=finetune.gradient,
+    )

@@ -1,0 +1,297 @@
+"""A run's folder: whose it is, and the record in run.json that says so."""
+
+import dataclasses
+import importlib.metadata
+import itertools
+import json
+import logging
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+from ml_collections import ConfigDict
+
+from snn_jax.data import Dataset, Preprocessing, Split
+from snn_jax.data.files import is_stray
+from snn_jax.data.preprocessing import resize_box, stack_images
+from snn_jax.errors import InputError
+from snn_jax.graph.fingerprint import difference
+from snn_jax.graph.network import Network
+from snn_jax.graph.nodes import Graph
+from snn_jax.runtime import devices
+from snn_jax.settings.config import as_stored, flatten, resolve
+
+logger = logging.getLogger(__name__)
+
+FORMAT = 5
+RUNS = "runs"
+SWEEP_FILE = "sweep.json"
+Record = dict[str, Any]
+_LIBRARIES = ("snn-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")
+# Images may move between machines, so they are compared by fingerprint instead of by path.
+_FREE_FIELDS = ("save_seconds", "data.path", "prices.")
+_SAMPLED = 8  # images of each split in a fingerprint
+ANN_FIELDS = ("seed", "precision", "data.", "model.", "ann.")
+
+
+def local_path(place: str | os.PathLike[str]) -> Path:
+    """`place` as a path. A URL would become a local folder named after its scheme."""
+    if not isinstance(place, str | os.PathLike):
+        raise InputError(f"A folder is given as a {type(place).__name__}; give its path.")
+    if re.match(r"[A-Za-z][\w+.-]+:/", os.fspath(place)):
+        raise InputError(
+            f"{place} is a URL, and run folders must be on a file system; mount the bucket "
+            "(as with gcsfuse) and give that path, or work in a local folder and copy it."
+        )
+    return Path(place).expanduser()
+
+
+def describe(
+    config: ConfigDict,
+    network: Network,
+    class_names: tuple[str, ...],
+    preprocessing: Preprocessing,
+    own_module: bool,
+) -> Record:
+    """The content of run.json. A run that trains adds its images' `fingerprint`."""
+    return {
+        "format": FORMAT,
+        "config": as_stored(config),
+        "own_module": own_module,
+        "class_names": list(class_names),
+        "preprocessing": dataclasses.asdict(preprocessing),
+        "versions": {name: _version(name) for name in _LIBRARIES},
+        "graph": network.graph,
+    }
+
+
+def fingerprint(dataset: Dataset) -> dict[str, list]:
+    splits = dataset.train, dataset.validation, dataset.test
+    is_real = dataset.preprocessing.values == "real"
+    return {
+        "labels": [zlib.crc32(split.labels.astype("<i4").tobytes()) for split in splits],
+        "brightness": [
+            round(_brightness(split.read_original(index), dataset.preprocessing), 1)
+            for split in splits
+            for index in range(min(_SAMPLED, len(split)))
+        ],
+        # Real values may be too small, or too well centred, for their brightness to tell.
+        **({"values": [_checksum(split) for split in splits]} if is_real else {}),
+    }
+
+
+def _checksum(split: Split) -> int:
+    """Of the first examples that were saved as floats. Image files may decode differently."""
+    originals = map(split.read_original, range(min(_SAMPLED, len(split))))
+    return zlib.crc32(b"".join(x.tobytes() for x in originals if x.dtype != np.uint8))
+
+
+def _brightness(image: np.ndarray, preprocessing: Preprocessing) -> float:
+    """The mean of its centre. Stored fingerprints fix this crop, whatever the network sees."""
+    size, target = np.array(image.shape[:2]), np.array(preprocessing.shape[:2])
+    scaled = np.rint(size * (target / size).max() / preprocessing.crop_fraction)
+    (top, left), (bottom, right) = ((scaled - target) // 2 + [[0], [1]] * target) * size / scaled
+    view = resize_box(image, (left, top, right, bottom), preprocessing)
+    mean = float(stack_images([view], 1, preprocessing).mean())
+    return mean if preprocessing.values == "pixels" else 255 * mean
+
+
+def read_record(folder: Path) -> Record:
+    """run.json, with later fields at their defaults. The `graph` of format 1 is None."""
+    return _parse_record(folder, _record_text(folder))
+
+
+def shared_record(folder: Path) -> Record | None:
+    """The record of a run that has begun, as the first host reads it."""
+    text = devices.from_first_host(lambda: _record_text(folder))
+    return _parse_record(folder, text) if text else None
+
+
+def _record_text(folder: Path) -> str:
+    try:
+        return (folder / "run.json").read_text("utf-8-sig", "replace")
+    except (FileNotFoundError, NotADirectoryError):
+        return ""
+
+
+def _parse_record(folder: Path, text: str) -> Record:
+    try:
+        record = json.loads(text)
+        version, config = int(record["format"]), dict(record["config"])
+        if version <= FORMAT:
+            record["graph"] = Graph.from_json(record["graph"]) if version > 1 else None
+            record["preprocessing"] = dataclasses.asdict(Preprocessing(**record["preprocessing"]))
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{folder} is not a run folder: it has no readable run.json. Check the path."
+        ) from error
+    if version > FORMAT:
+        raise InputError(f"{folder} has format {version}, from a later release; upgrade snn-jax.")
+    return {**record, "config": resolve(config)}
+
+
+def stored_graph(folder: Path, record: Record, module: Any) -> Graph | None:
+    """The graph that stands in for the run's own module, if that is needed and not given."""
+    if module is not None or not record["own_module"]:
+        return None
+    if record["graph"] is None:
+        raise InputError(
+            f"{folder} trained its own module, and format 1 does not store it; give it as module= "
+            "to snn_jax.load or train_and_evaluate. The latter stores it for good."
+        )
+    return record["graph"]
+
+
+def check_same_network(folder: Path, record: Record, network: Network) -> None:
+    if record["graph"] and (change := difference(record["graph"], network.graph)):
+        raise another_network(folder, change)
+
+
+def another_network(folder: Path, change: str) -> InputError:
+    return InputError(
+        f"{folder} holds another network: {change}. "
+        "Use the model that it was trained with, or a new workdir and no ann.checkpoint."
+    )
+
+
+def check_usable(folder: Path, config: ConfigDict) -> None:
+    """Refuse a folder that holds anything but a run of this config."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; give a folder as --workdir.")
+    if not (folder / "run.json").exists():
+        if others := sorted(path.name for path in folder.glob("*") if not is_stray(path.name)):
+            raise InputError(
+                f"{folder} holds other files ({', '.join(others[:3])}); "
+                "choose a new or empty --workdir."
+            )
+    elif changes := _changes(read_record(folder)["config"], config):
+        same_ann = not any(name.startswith(ANN_FIELDS) for name in changes)
+        reuse = f", with --config.ann.checkpoint={folder} to reuse its ANN" if same_ann else ""
+        raise InputError(
+            f"{folder} holds a run of another config: {'; '.join(changes.values())}. "
+            f"Choose another --workdir{reuse}, or resume that run with: snn-jax --workdir={folder}"
+        )
+
+
+def default_workdir(name: str, config: ConfigDict) -> Path:
+    """runs/NAME, or the first of runs/NAME-2, -3, … that is free or holds this config's run."""
+    for number in itertools.count(1):
+        folder = Path(RUNS, name if number == 1 else f"{name}-{number}")
+        try:
+            check_usable(folder, config)
+            if not (folder / "run.json").exists():
+                return folder
+            if (path := read_record(folder)["config"].data.path) == config.data.path:
+                return folder
+            logger.info("%s holds a run with data.path=%s.", folder, path)
+        except InputError as refusal:
+            logger.info("%s.", str(refusal).split(". Choose")[0].split("; choose")[0])
+            if (folder / "run.json").exists() and not (folder / "results.json").exists():
+                logger.info("That run is unfinished; snn-jax --workdir=%s resumes it.", folder)
+    raise AssertionError
+
+
+@contextmanager
+def claim(folder: Path, record: Record) -> Iterator[None]:
+    """Hold the folder for this run alone, and write its record if it is new or older."""
+
+    def take() -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            held.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
+        except filelock.Timeout:
+            raise InputError(
+                f"{folder} is in use by another run; wait for it, or choose another --workdir."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {folder} ({error.strerror}); choose another --workdir."
+            ) from error
+        check_usable(folder, resolve(record["config"]))
+        if not (folder / "run.json").exists():
+            return _write_record(folder, record)
+        earlier = read_record(folder)
+        if not same_images(earlier, record):
+            raise InputError(
+                f"{folder} holds a run on other images (data.path was "
+                f"{earlier['config'].data.path}); choose another --workdir."
+            )
+        if earlier["format"] < FORMAT:
+            kept = {key: earlier[key] for key in ("fingerprint", "versions")}
+            _write_record(folder, record | kept)
+
+    with ExitStack() as held:
+        devices.from_first_host(take)
+        yield
+
+
+def runs_with_same_ann(folder: Path, record: Record) -> Iterator[Path]:
+    """The other runs in the same runs/ folder or sweep that train the very ANN that this one would.
+
+    A graph does not tell how a user's module draws its weights, so only a sweep shares those.
+    """
+    parent = folder.absolute().parent
+    if not ((parent / SWEEP_FILE).exists() or (parent.name == RUNS and not record["own_module"])):
+        return
+    for other in sorted(parent.glob("*/")):
+        try:
+            theirs = read_record(other)
+        except (InputError, OSError):
+            continue
+        changes = _changes(theirs["config"], resolve(record["config"]))
+        alike = same_images(theirs, record) and theirs["own_module"] == record["own_module"]
+        if alike and not any(name.startswith(ANN_FIELDS) for name in changes):
+            yield other
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write all of `text`, or leave the file as it was."""
+    unfinished = path.with_name(f".{path.name}")
+    try:
+        unfinished.write_text(text + "\n", "utf-8", "replace")
+        unfinished.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Could not write {path} ({error.strerror}); "
+            "free some disk space and run the same command again."
+        ) from error
+
+
+def _write_record(folder: Path, record: Record) -> None:
+    write_text(folder / "run.json", json.dumps(record, indent=1, default=Graph.to_json))
+
+
+def _changes(stored: ConfigDict, wanted: ConfigDict) -> dict[str, str]:
+    before = flatten(as_stored(stored))
+    return {
+        name: f"{name} is {before[name]!r} there and {value!r} here"
+        for name, value in flatten(as_stored(wanted)).items()
+        if value != before[name] and not name.startswith(_FREE_FIELDS)
+    }
+
+
+def same_images(a: Record, b: Record, splits: int = 3) -> bool:
+    """Whether the first `splits` of the training, validation and test images are the same."""
+    if "fingerprint" not in a or any(a[key] != b[key] for key in ("class_names", "preprocessing")):
+        return False
+    mine, theirs = a["fingerprint"], b["fingerprint"]
+    pairs = zip(mine["brightness"][: _SAMPLED * splits], theirs["brightness"], strict=False)
+    # JPEG decoders differ a little between machines.
+    alike = all(abs(x - y) <= 0.5 for x, y in pairs)
+    exact = ("labels", "values")
+    return alike and all(
+        mine.get(key, [])[:splits] == theirs.get(key, [])[:splits] for key in exact
+    )
+
+
+def _version(package: str) -> str | None:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None

@@ -1,0 +1,74 @@
+"""What `snn-jax evaluate` measures of a finished run, and on which images."""
+
+from pathlib import Path
+from typing import Any
+
+from snn_jax.data import Split
+from snn_jax.data.evaluation_data import load_test_split
+from snn_jax.errors import InputError
+from snn_jax.measure import early_stopping, metrics
+from snn_jax.measure.evaluation import measure_ann, measure_snn
+from snn_jax.measure.labelled import as_split
+from snn_jax.runs import build, folders
+from snn_jax.runs.run import Run, check_weights, layer_sizes, trained_ann
+
+
+def measure(folder: Path, run: Run, split: Split, margin: float | None = None) -> dict[str, Any]:
+    """With a `margin`, each image stops once its readout leads by that.
+
+    The ANN beside it is the run's own. A folder from `snn_jax.save` has only the SNN's weights.
+    """
+    network, snn, simulation, config = run.network, run.snn, run.simulation, run.config
+    split = as_split(network, split)
+    prices = build.prices(config)
+    saved = trained_ann(folders.local_path(folder))
+    weights = check_weights(saved, "best", network, folder) if saved else snn.weights
+    ann_test = measure_ann(network, weights, split, config.precision)
+    ann = metrics.of_ann(network, weights, ann_test, prices)
+    shared = ann_test, prices, config.finetune.weight_bits
+    if margin is None:
+        test = measure_snn(
+            network, snn, simulation, split, config.seed, ann_test.answers, "Evaluating"
+        )
+        result = metrics.of_snn(network, snn, simulation, test.evaluation, test.pooled, *shared)
+        result |= metrics.by_step(network, simulation, test, result)
+    else:
+        stopped = early_stopping.evaluate(network, snn, simulation, split, margin, config.seed)
+        result = metrics.of_snn(
+            network, snn, simulation, stopped.evaluation, stopped.pooled, *shared, stopped.steps
+        )
+        result["margin"] = margin
+        result["mean_steps"] = stopped.steps
+        result["accuracy_without_stopping"] = stopped.accuracy_without_stopping
+    compared = "accuracy", "energy_pj", "effective_energy_pj", "energy_with_memory_pj"
+    result |= {f"ann_{key}": ann[key] for key in compared}
+    return {**result, "test_examples": len(split), "layers": layer_sizes(network)}
+
+
+def test_split(folder: Path, run: Run, path: str | None) -> Split:
+    """The test images at `path`, labelled by the run's class names, or else the run's own."""
+    if path:
+        return load_test_split(path, run.class_names, run.preprocessing)
+    return own_images(folder, run, "test", f"name the images: snn-jax evaluate {folder} DATA")
+
+
+def chosen_margin(folder: Path, run: Run) -> float:
+    """The margin for stopping early, from the run's own validation images."""
+    split = own_images(folder, run, "validation", "give --margin in place of --early-stop.")
+    return early_stopping.choose_margin(
+        run.network, run.snn, run.simulation, split, run.config.seed
+    )
+
+
+def own_images(folder: Path, run: Run, split: str, fix: str) -> Split:
+    record = folders.read_record(folders.local_path(folder))
+    if "fingerprint" not in record:
+        raise InputError(f"{folder} was made by snn_jax.save, and has no {split} images; {fix}")
+    if (own := run.config.data.path) and not Path(own).expanduser().exists():
+        raise InputError(f"The images of {folder} are no longer at {own}; {fix}")
+    dataset = build.dataset(run.config, record)
+    if not folders.same_images(record, record | {"fingerprint": folders.fingerprint(dataset)}):
+        raise InputError(
+            f"The images of {folder} have changed, and so has its {split} split; {fix}"
+        )
+    return getattr(dataset, split)

@@ -1,0 +1,262 @@
+"""The whole method: images → train ANN → convert → fine-tune → evaluate → report.
+
+Each stage keeps its progress in a folder of its own, so running it all again resumes.
+"""
+
+import dataclasses
+import json
+import logging
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from snn_jax.conversion.convert import convert
+from snn_jax.conversion.diagnosis import FAR_BELOW, diagnose, diagnose_ann
+from snn_jax.graph.running import Weights
+from snn_jax.measure import recording
+from snn_jax.measure.evaluation import evaluate, evaluate_ann
+from snn_jax.report import page
+from snn_jax.runs import ann_sources, build, folders, forecast, preparation, run
+from snn_jax.runs.experiment import Experiment
+from snn_jax.runs.testing import Tester
+from snn_jax.runtime import compiling, devices, memory
+from snn_jax.settings.config import as_stored, resolve
+from snn_jax.settings.files import load_config
+from snn_jax.simulation.snn import SNN
+from snn_jax.training.ann import train_ann
+from snn_jax.training.finetuning import finetune
+from snn_jax.training.loop import Log
+
+logger = logging.getLogger(__name__)
+
+Results = dict[str, Any]
+DIAGNOSIS_EXAMPLES = 200
+SHOWN_IMAGES = 4
+
+
+def train_and_evaluate(
+    config: ConfigDict | str | os.PathLike[str],
+    workdir: str | os.PathLike[str],
+    module: Any = None,
+) -> Results:
+    """Run or resume every stage: train the ANN, convert it, fine-tune it, test it and report.
+
+    Args:
+        config: A config, a preset's name or a config file.
+        workdir: The run's folder.
+        module: Used instead of `config.model`: your own network to be trained, or a trained
+            PyTorch, Keras, NNX or bound Linen model. A run that has begun goes on without it, from
+            its stored graph.
+
+    Returns:
+        The content of the run's results.json.
+
+    Examples:
+        The quickstart's ANN, converted for eight steps:
+
+        >>> config = snn_jax.load("runs/quickstart").config
+        >>> config.ann.checkpoint = "runs/quickstart"
+        >>> config.snn.timesteps, config.finetune.epochs = 8, 0
+        >>> snn_jax.train_and_evaluate(config, "runs/eight")["converted"]["timesteps"]
+        8
+    """
+    config = as_config(config)
+    folder = folders.local_path(workdir)
+    return run_prepared(config, folder, preparation.prepare(config, folder, module))
+
+
+def as_config(config: ConfigDict | str | os.PathLike[str]) -> ConfigDict:
+    return load_config(config) if isinstance(config, str | os.PathLike) else resolve(config)
+
+
+def run_prepared(
+    config: ConfigDict,
+    folder: Path,
+    prepared: preparation.Prepared,
+    after_ann: Callable[[], None] = lambda: None,
+) -> Results:
+    """`train_and_evaluate`, once all is checked. It calls `after_ann` once the ANN is stored."""
+    record, network, dataset = prepared.record, prepared.network, prepared.dataset
+    experiment = Experiment(
+        config,
+        folder,
+        dataset,
+        network,
+        build.simulation(config),
+        method=record["method"],
+        from_scratch=build.is_from_scratch(config, imported="origin" in record),
+    )
+    with folders.claim(folder, record):
+        logger.info("Working in %s.", folder)
+        if not (folder / "results.json").exists():
+            forecast.announce(config, network, dataset, ann_sources.trains_here(config, record))
+        experiment.warn(record["warnings"])
+        if found := prepared.found:
+            stage = experiment.checkpoints("init" if config.ann.init else "ann")
+            stage.save({"best": found.weights}, dataclasses.asdict(found.log))
+        del found, prepared  # A large network's weights are read back when they are needed.
+        model = network.graph.name if record["own_module"] else config.model.name
+        results, snn = _run_stages(experiment, model, after_ann)
+        _leave_stage(snn.weights)
+        images = dataset.validation.first(SHOWN_IMAGES)
+        shown = recording.glimpse(network, snn, experiment.simulation, images, config.seed)
+        if devices.is_first_host():
+            folders.write_text(folder / "report.html", page.render(results, shown))
+            folders.write_text(folder / "results.json", json.dumps(results, indent=2))
+    return json.loads(json.dumps(results))
+
+
+def _run_stages(
+    experiment: Experiment, model: str, after_ann: Callable[[], None]
+) -> tuple[Results, SNN]:
+    config = experiment.config
+    data = Path(config.data.path).absolute().name if config.data.path else config.data.name
+    results = run.outline(experiment.network, f"{model} on {data}", len(experiment.dataset.test))
+    weights, log = _ann_stage(experiment)
+    after_ann()
+    tester = Tester(experiment, weights)
+    results["ann"] = {**tester.ann_metrics, "history": log.history, "seconds": log.seconds}
+    _leave_stage(weights)
+    snn, converted = _conversion_stage(experiment, tester, weights)
+    results |= {"warnings": experiment.warnings, **converted}
+    if config.finetune.epochs or config.finetune.weight_bits:
+        _leave_stage(weights)
+        snn, results["hybrid"] = _finetuning_stage(experiment, tester, snn)
+    run.store_snn(experiment.folder, snn)
+    results["paired"] = tester.paired()
+    results["from_scratch"] = experiment.from_scratch
+    if not experiment.from_scratch:
+        results["cheapest"] = tester.cheapest(snn)
+    return {**results, "config": as_stored(config)}, snn
+
+
+def _leave_stage(weights: Weights) -> None:
+    """A large network's programs take hundreds of megabytes, which the next stage needs."""
+    if memory.is_large(weights):
+        compiling.forget_programs()
+
+
+def _ann_stage(experiment: Experiment) -> tuple[Weights, Log]:
+    config, network, dataset = experiment.config, experiment.network, experiment.dataset
+    saved = run.first_weights(experiment.folder)
+    weights, log = train_ann(
+        network,
+        dataset,
+        init=saved and run.check_weights(saved, "best", network, experiment.folder),
+        **{
+            name: value
+            for name, value in config.ann.items()
+            if name not in ("checkpoint", "init", "levels")
+        },
+        augmentation=config.data.augmentation,
+        precision=config.precision,
+        seed=config.seed,
+        checkpoints=experiment.checkpoints("ann"),
+    )
+    if config.ann.epochs and log.history:
+        held_out = evaluate_ann(network, weights, dataset.validation, precision=config.precision)
+        experiment.warn(diagnose_ann(network, held_out, dataset.validation.labels))
+    return weights, log
+
+
+def _conversion_stage(
+    experiment: Experiment, tester: Tester, weights: Weights
+) -> tuple[SNN, Results]:
+    config, simulation = experiment.config, experiment.simulation
+    # With random weights, no scale has a lower validation loss than another.
+    scale = config.conversion.scale or (1.0 if experiment.from_scratch else None)
+    snn, scale, unscaled = convert(
+        experiment.network,
+        weights,
+        simulation,
+        experiment.dataset,
+        method=experiment.method,
+        scale=scale,
+        examples=config.conversion.examples,
+        percentile=config.conversion.percentile,
+        per_channel=config.conversion.per_channel,
+        leak=config.snn.leak,
+        seed=config.seed,
+        checkpoints=experiment.checkpoints("conversion"),
+    )
+    if not experiment.from_scratch:
+        _diagnose(experiment, weights, snn)
+    results = {"converted": {**tester.test("converted", snn, simulation), "scale": scale}}
+    if simulation.neuron == "signed":
+        binary = dataclasses.replace(simulation, neuron="binary")
+        results["converted_binary"] = tester.test("converted_binary", snn, binary)
+        results["converted_binary"]["scale"] = scale
+    if steps := config.conversion.long_timesteps:
+        long = dataclasses.replace(simulation, timesteps=steps)
+        results["converted_long"] = tester.test("converted_long", unscaled, long)
+        results["converted_long"]["scale"] = 1.0
+    return snn, results
+
+
+def _diagnose(experiment: Experiment, weights: Weights, snn: SNN) -> None:
+    config, network = experiment.config, experiment.network
+    count = min(DIAGNOSIS_EXAMPLES, config.conversion.examples)
+    images = experiment.dataset.validation.subset(count, config.seed)
+    ann = evaluate_ann(network, weights, images, precision=config.precision)
+    checkpoints, simulation = experiment.checkpoints("diagnosis"), experiment.simulation
+    converted = evaluate(
+        network, snn, simulation, images, seed=config.seed, checkpoints=checkpoints
+    )
+    if simulation.neuron == "signed":
+        if converted.accuracy >= FAR_BELOW * ann.accuracy:
+            return
+        # A signed neuron's spike count is not its rate.
+        binary = dataclasses.replace(simulation, neuron="binary")
+        rates = evaluate(network, snn, binary, images, seed=config.seed).activity
+        converted = converted._replace(activity=rates)
+    searched = config.conversion.scale is None and experiment.method != "trained"
+    experiment.warn(diagnose(network, snn, simulation, ann, converted, searched))
+
+
+def _finetuning_stage(
+    experiment: Experiment, tester: Tester, converted: SNN
+) -> tuple[SNN, Results]:
+    config = experiment.config
+    snn, log = finetune(
+        experiment.network,
+        converted,
+        experiment.simulation,
+        experiment.dataset,
+        epochs=config.finetune.epochs,
+        rule=build.rule(config),
+        loss=config.finetune.loss,
+        batch_size=config.finetune.batch_size,
+        optimizer=config.finetune.optimizer,
+        learning_rate=config.finetune.learning_rate,
+        schedule=config.finetune.schedule,
+        weight_decay=config.finetune.weight_decay,
+        distillation=0.0 if experiment.from_scratch else config.finetune.distillation,
+        weight_bits=config.finetune.weight_bits,
+        augmentation=config.data.augmentation,
+        seed=config.seed,
+        checkpoints=experiment.checkpoints("finetune"),
+    )
+    if log.step and not log.best_step:
+        experiment.warn([_no_gain(log)])
+    return snn, {
+        **tester.test("hybrid", snn, experiment.simulation),
+        "gradient": config.finetune.gradient,
+        "weight_bits": config.finetune.weight_bits,
+        "best_step": log.best_step,
+        "collapsed": log.collapsed,
+        "seconds": log.seconds,
+        "seconds_per_step": log.seconds_per_step,
+        "history": log.history,
+    }
+
+
+def _no_gain(log: Log) -> str:
+    start, *later = (entry["validation_accuracy"] for entry in log.history)
+    return (
+        f"Fine-tuning never beat the converted network on validation images ({max(later):.1%} at "
+        f"best, against {start:.1%}), so the run keeps the converted one. Set finetune.gate=True "
+        "if it is off, or lower finetune.learning_rate."
+    )

@@ -1,0 +1,75 @@
+"""Whether an imported ANN gets the input that it was trained on, judged without test examples."""
+
+import copy
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from snn_jax.conversion.diagnosis import at_chance
+from snn_jax.data import Dataset, Split
+from snn_jax.data.sources import npz
+from snn_jax.errors import InputError
+from snn_jax.graph.network import Network
+from snn_jax.graph.running import Weights
+from snn_jax.measure.evaluation import evaluate_ann, measure_ann
+from snn_jax.measure.statistics import paired
+from snn_jax.runs import build
+
+EXAMPLES = 200  # of each split
+TOO_FEW = 20  # on fewer images a good network may look like chance
+SIGNIFICANT = 0.04  # a p-value; six examples that all favour one side reach it
+
+
+def check_above_chance(
+    config: ConfigDict, network: Network, weights: Weights, dataset: Dataset
+) -> None:
+    images = dataset.train.subset(EXAMPLES, config.seed)
+    ann = evaluate_ann(network, weights, images, precision=config.precision)
+    if len(images) >= TOO_FEW and (figures := at_chance(ann, images.labels)):
+        raw = "pixels scaled as (p/255" if network.values == "pixels" else "values scaled as (v"
+        raise InputError(
+            f"The imported ANN is at chance: {figures}. Check that it was trained on {raw} − "
+            f"{config.data.mean}) / {config.data.std} (data.mean and data.std), and "
+            f"on the classes in this order: {', '.join(dataset.class_names[:3])!r:.80}, … To set "
+            "another order, name each class by the number of its output."
+        )
+
+
+def check_values(config: ConfigDict, network: Network, weights: Weights, dataset: Dataset) -> None:
+    """Refuse arrays that became pixels, if the network does clearly better on them as saved."""
+    is_arrays = config.data.path and npz.recognises(Path(config.data.path).expanduser())
+    if network.values == "real" or not is_arrays:
+        return
+    real_config = copy.deepcopy(config)
+    real_config.data.values = "real"
+    try:
+        as_saved = _examples(build.dataset(real_config, None, network.input_shape, imported=True))
+    except InputError:  # such as an alpha channel, which only pixels have
+        return
+    as_pixels = _examples(dataset)
+    if np.abs(as_saved - as_pixels / 255).max() <= 1 / 255:
+        return
+    labels = np.concatenate(
+        [split.labels[:EXAMPLES] for split in (dataset.train, dataset.validation)]
+    )
+
+    def is_right(network: Network, x: np.ndarray) -> np.ndarray:
+        return measure_ann(network, weights, Split.of_arrays(x), config.precision).answers == labels
+
+    now = is_right(network, as_pixels)
+    for mean, std in dict.fromkeys([(network.mean, network.std), (0.0, 1.0)]):
+        real = is_right(dataclasses.replace(network, mean=mean, std=std, values="real"), as_saved)
+        comparison = paired(now, real)
+        if comparison["difference"] > 0 and comparison["p_value"] < SIGNIFICANT:
+            raise InputError(
+                f"The arrays were turned into 8-bit pixels, on which the imported ANN scores "
+                f"{now.mean():.1%}. On the values as they were saved it scores {real.mean():.1%}, "
+                f"over {len(labels)} training and validation examples. Set data.values=real, with "
+                f"data.mean={mean} and data.std={std}."
+            )
+
+
+def _examples(dataset: Dataset) -> np.ndarray:
+    return np.concatenate([split.first(EXAMPLES) for split in (dataset.train, dataset.validation)])

@@ -1,0 +1,90 @@
+"""A run's networks on its test examples, each beside the ANN."""
+
+import itertools
+import logging
+from typing import Any
+
+from snn_jax.graph.running import Weights
+from snn_jax.measure import metrics, statistics
+from snn_jax.measure.evaluation import measure_ann, measure_snn
+from snn_jax.runs import build
+from snn_jax.runs.experiment import Experiment
+from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.snn import SNN
+
+logger = logging.getLogger(__name__)
+
+
+class Tester:
+    """Tests the ANN when it is made, and remembers which examples each network got right."""
+
+    def __init__(self, experiment: Experiment, weights: Weights) -> None:
+        self._experiment, self._weights = experiment, weights
+        self._prices = build.prices(experiment.config)
+        self._ann = measure_ann(
+            experiment.network,
+            weights,
+            experiment.dataset.test,
+            experiment.config.precision,
+            "Testing the ANN",
+            experiment.checkpoints("test_ann"),
+        )
+        self._is_right = {"ann": self._ann.answers == experiment.dataset.test.labels}
+        self.ann_metrics = metrics.of_ann(experiment.network, weights, self._ann, self._prices)
+        logger.info("ANN: %.2f%%", 100 * self.ann_metrics["accuracy"])
+
+    def test(self, name: str, snn: SNN, simulation: Simulation) -> dict[str, Any]:
+        """The entry `name` of results.json."""
+        experiment = self._experiment
+        network, config, split = experiment.network, experiment.config, experiment.dataset.test
+        kind = {"hybrid": "final", "converted_binary": "binary"}.get(name, "converted")
+        label = f"{kind} network at T={simulation.timesteps}"
+        test = measure_snn(
+            network,
+            snn,
+            simulation,
+            split,
+            config.seed,
+            compare_with=self._ann.answers,
+            title=f"Testing the {label}",
+            checkpoints=experiment.checkpoints(f"test_{name}"),
+        )
+        logger.info("The %s: %.2f%%", label, 100 * test.evaluation.accuracy)
+        self._is_right[name] = test.answers == split.labels
+        bits = config.finetune.weight_bits if name == "hybrid" else None
+        result = metrics.of_snn(
+            network, snn, simulation, test.evaluation, test.pooled, self._ann, self._prices, bits
+        )
+        return result | metrics.by_step(network, simulation, test, result)
+
+    def paired(self) -> list[dict[str, Any]]:
+        """Each pair of the networks that were tested, compared example by example."""
+        return [
+            {"first": a, "second": b, **statistics.paired(self._is_right[a], self._is_right[b])}
+            for a, b in itertools.combinations(self._is_right, 2)
+        ]
+
+    def cheapest(self, snn: SNN) -> dict[str, Any]:
+        """The fewest steps after which the final network is within a point of the ANN."""
+        experiment = self._experiment
+        network, config, split = (
+            experiment.network,
+            experiment.config,
+            experiment.dataset.validation,
+        )
+        ann = measure_ann(network, self._weights, split, config.precision).evaluation
+        spiking = measure_snn(
+            network,
+            snn,
+            experiment.simulation,
+            split,
+            config.seed,
+            title="Choosing the cheapest T",
+            checkpoints=experiment.checkpoints("cheapest"),
+        ).evaluation
+        return {
+            "timesteps": metrics.fewest_steps(spiking.accuracy_by_step, ann.accuracy),
+            "validation_examples": len(split),
+            "ann_validation_accuracy": ann.accuracy,
+            "validation_accuracy_by_step": spiking.accuracy_by_step.tolist(),
+        }

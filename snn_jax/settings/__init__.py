@@ -1,0 +1,1 @@
+"""What a user can set: the table of fields, configs, and presets."""

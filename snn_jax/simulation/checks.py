@@ -1,0 +1,216 @@
+"""Checks that a network, its parameters, its neuron, its encoder and its input fit each other."""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from snn_jax.data import Split
+from snn_jax.errors import InputError
+from snn_jax.graph.checks import check_convertible
+from snn_jax.graph.network import Network
+from snn_jax.simulation.cells import draw_neuron_parameters
+from snn_jax.simulation.inputs import integer_scale
+from snn_jax.simulation.options import Rule, Simulation, check_window
+from snn_jax.simulation.simulator import DEFAULT_RULE
+from snn_jax.simulation.snn import NEURON_PARAMETERS, SNN
+from snn_jax.spiking.encoders import ENCODERS
+from snn_jax.spiking.neurons import NEURONS
+from snn_jax.spiking.neurons.base import Neuron
+from snn_jax.spiking.state import Cell
+
+_MAKERS: dict[type, str] = {
+    Network: "snn_jax.Network(module, image_shape)",
+    Simulation: "snn_jax.Simulation(timesteps)",
+    Rule: "snn_jax.Rule(surrogate)",
+    SNN: "the `snn` that convert returns, or the first result of finetune",
+}
+_ROUNDING = 1e-6
+_SURVEYED_EXAMPLES = 500
+
+
+def check_type(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"`{name}` is a {type(value).__name__}; give {_MAKERS[kind]}.")
+
+
+def check_simulation(network: Network, simulation: Simulation) -> None:
+    """Refuse a network that cannot run with this neuron, or on this input."""
+    check_type("network", network, Network)
+    check_type("simulation", simulation, Simulation)
+    _check_simulation(network, simulation)
+
+
+@lru_cache(maxsize=16)  # `step` asks at every call
+def _check_simulation(network: Network, simulation: Simulation) -> None:
+    limit = simulation.encoder.largest_input
+    if (network.largest_input or 0) > limit + _ROUNDING:
+        raise InputError(
+            f"data.mean and data.std scale pixels beyond [-{limit:g}, {limit:g}], which "
+            f"{_encoding(simulation)} input cannot carry; set both to 0.5, or set "
+            "snn.encoding=direct."
+        )
+    check_convertible(network.graph, simulation.encoder.constant)
+    _check_encoder(simulation, network.input_shape)
+    for shape in dict.fromkeys(layer.shape for layer in network.layers):
+        _check_neuron(simulation.neuron_model, shape)
+
+
+def check_snn(network: Network, snn: SNN, simulation: Simulation | None = None) -> None:
+    """Refuse parameters that are not this network's, or that cannot run as `simulation` says."""
+    check_type("network", network, Network)
+    check_type("snn", snn, SNN)
+    network.check_weights(snn.weights)
+    for name, values in ("thresholds", snn.thresholds), ("leaks", snn.leaks):
+        if not isinstance(values, tuple | list) or len(values) != len(network.layers):
+            raise InputError(
+                f"snn.{name} must be a tuple for the network's {len(network.layers)} layers of "
+                "neurons; from the paper's v, use SNN.from_paper_thresholds(weights, v)."
+            )
+    for layer, theta in zip(network.layers, snn.thresholds, strict=True):
+        sides = zip(np.shape(theta)[::-1], layer.shape[::-1], strict=False)
+        fits = all(own in (1, wanted) for own, wanted in sides)
+        is_positive = isinstance(theta, jax.core.Tracer) or np.all(np.asarray(theta) > 0)
+        if not (fits and is_positive):
+            raise InputError(f"Give {layer.name} a threshold above 0, or one per channel.")
+    if simulation is None:
+        return
+    check_simulation(network, simulation)
+    if snn.integer_thresholds is not None:
+        check_integer_weights(network, simulation)
+    stored = snn.weights.get(NEURON_PARAMETERS)
+    wanted = stored and neuron_parameter_shapes(network, simulation)
+    if wanted and jax.tree.map(jnp.shape, stored) != jax.tree.map(jnp.shape, wanted):
+        raise InputError(
+            f"snn.weights['{NEURON_PARAMETERS}'] are not those of the {_neuron(simulation)} "
+            "neuron; remove that entry to start it with new ones."
+        )
+
+
+@lru_cache(maxsize=16)
+def neuron_parameter_shapes(network: Network, simulation: Simulation) -> dict[str, Any]:
+    return jax.eval_shape(lambda: draw_neuron_parameters(network, simulation, seed=0))
+
+
+def check_rule(rule: Rule | None, simulation: Simulation) -> Rule:
+    rule = DEFAULT_RULE if rule is None else rule
+    check_type("rule", rule, Rule)
+    check_type("simulation", simulation, Simulation)
+    check_window(rule.window, simulation.timesteps)
+    if rule.gradient == "rate" and not simulation.neuron_model.is_plain_lif:
+        raise InputError(
+            f"The rate gradient does not know how the {_neuron(simulation)} neuron's rate follows "
+            "its current; set finetune.gradient=bptt."
+        )
+    return rule
+
+
+def check_integer_weights(network: Network, simulation: Simulation) -> None:
+    """Refuse a neuron or an input under which potentials would not stay whole numbers."""
+    if not simulation.neuron_model.is_plain_lif:
+        raise InputError(
+            f"finetune.weight_bits keeps membrane potentials whole numbers, which the "
+            f"{_neuron(simulation)} neuron may not; leave it unset, or set snn.neuron=binary."
+        )
+    if not integer_scale(network, simulation):
+        raise InputError(
+            f"finetune.weight_bits needs input in whole numbers, which {_encoding(simulation)} "
+            f"input under data.values={network.values} is not; leave it unset, or use Poisson "
+            "input, or direct input of pixels."
+        )
+
+
+def as_input(network: Network, simulation: Simulation, x: Any) -> Any:
+    """`x` as the network takes it, [N, H, W, C], if the encoder can carry its values."""
+    x = network.as_examples(x)
+    if not isinstance(x, jax.core.Tracer):
+        check_range(network, simulation, x)
+    return x
+
+
+def check_range(network: Network, simulation: Simulation, x: Split | Any) -> None:
+    """Refuse real values that the encoder would clip. A split is judged by its first examples."""
+    limit = simulation.encoder.largest_input
+    if network.largest_input or limit == np.inf:
+        return
+    x = x.first(_SURVEYED_EXAMPLES) if isinstance(x, Split) else np.asarray(x)
+    largest = np.abs(network.scale(x)).max()
+    if largest > limit + _ROUNDING:
+        raise InputError(
+            f"After data.mean and data.std the values reach ±{largest:.4g}, and "
+            f"{_encoding(simulation)} input carries only ±{limit:g}; multiply data.std by more "
+            f"than {largest / limit:.4g}, or set snn.encoding=direct."
+        )
+
+
+def as_keys(key: Any, examples: int) -> jax.Array:
+    """One random key per example."""
+    key = jax.random.key(0) if key is None else key
+    if getattr(key, "dtype", None) == np.uint32 and key.shape[-1:] == (2,):
+        key = jax.random.wrap_key_data(key)
+    typed = hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed or key.shape not in ((), (examples,)):
+        raise InputError("Give `key` as jax.random.key(seed), or as one such key per example.")
+    return key if key.shape else jax.random.split(key, examples)
+
+
+def _check_encoder(simulation: Simulation, shape: tuple[int, ...]) -> None:
+    def encode() -> jax.Array:
+        return simulation.encoder.at_step(jax.random.key(0), jnp.zeros(shape), jnp.array(0))
+
+    try:
+        found = jax.eval_shape(encode).shape
+    except Exception as error:  # the user's code may fail in any way
+        raise _failed(f"The encoder {_encoding(simulation)}(key, x, t)", error) from error
+    if found != shape:
+        raise InputError(
+            f"The encoder {_encoding(simulation)} turns an example of shape {shape} into {found}; "
+            "return one step of one example, in the same shape."
+        )
+
+
+def _check_neuron(neuron: Neuron, shape: tuple[int, ...]) -> None:
+    """Trace one step, so that a fault in a user's neuron shows before any long work."""
+    name = f"The neuron {type(neuron).__name__}"
+    fired_shapes = set()
+
+    def fire(z: jax.Array) -> jax.Array:
+        fired_shapes.add(z.shape)
+        return (z > 0).astype(z.dtype)
+
+    def one_step() -> tuple:
+        cell = Cell(jnp.ones(()), jnp.ones(()), 0.0, neuron.parameters(jax.random.key(0), shape))
+        before = neuron.init(cell, shape)
+        after, spikes = neuron.step(cell, before, jnp.zeros(shape), fire)
+        return before, after, jnp.asarray(spikes)
+
+    try:
+        before, after, spikes = jax.eval_shape(one_step)
+    except Exception as error:  # the user's code may fail in any way
+        raise _failed(name, error) from error
+    before, after = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", (before, after))
+    if before != after:
+        raise InputError(
+            f"{name} gets the state {before} from init, and {after} from step; return "
+            "(state, spikes) from step, with a state of the same shapes and types."
+        )
+    if spikes.shape != shape or fired_shapes != {shape}:
+        raise InputError(
+            f"{name} must call fire(z), and return its spikes, on arrays of the layer's shape "
+            f"{shape}; only fire has a gradient."
+        )
+
+
+def _failed(what: str, error: Exception) -> InputError:
+    cause = (str(error).splitlines() or [""])[0].rstrip(".")
+    return InputError(f"{what} fails as JAX traces it: {type(error).__name__}: {cause:.200}.")
+
+
+def _neuron(simulation: Simulation) -> str:
+    return NEURONS.name(simulation.neuron)
+
+
+def _encoding(simulation: Simulation) -> str:
+    return ENCODERS.name(simulation.encoding).replace("poisson", "Poisson")
