@@ -1,4 +1,4 @@
-"""Rewrite the tables of docs/configuration.md from `snn_jax.settings.fields`: python -m docs.site.fields"""
+"""Rewrite the tables of docs/configuration.md from the code: python -m docs.site.fields"""
 
 import re
 from pathlib import Path

@@ -188,7 +188,8 @@ class Network:
             fix = " Gradients reach only a Network with values='real'." * (dtype == np.uint8)
             raise InputError(
                 f"Give the images as an array of {dtype} "
-                f"[N, {', '.join(map(str, self.image_shape))}], such as split.read(range(N)).{fix * is_traced}"
+                f"[N, {', '.join(map(str, self.image_shape))}], "
+                f"such as split.read(range(N)).{fix * is_traced}"
             )
         return conform_images(x, self.preprocessing)
 

@@ -87,4 +87,20 @@ def parse_value(name: str, text: str) -> Any:
 
 
 def _nested(values: dict[str, Any]) -> ConfigDict:
-    return ConfigDict(unflatten_dict(values, sep="."), type_safe=False).lock()
+    sections = unflatten_dict(values, sep=".")
+    sections["data"] = _DataSection(sections["data"], type_safe=False)
+    return ConfigDict(sections, type_safe=False).lock()
+
+
+class _DataSection(ConfigDict):
+    """Here `values` is the field, where any other ConfigDict has a method of that name."""
+
+    @property
+    def values(self) -> str:  # type: ignore[override]
+        return self["values"]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "values":
+            self[name] = value
+        else:
+            super().__setattr__(name, value)

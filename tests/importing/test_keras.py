@@ -85,7 +85,8 @@ model = keras.Sequential([keras.Input((4, 4)), keras.layers.Flatten(),
                           keras.layers.Dense(9, "relu"), keras.layers.Dense(3)])
 network, weights = snn_jax.import_network(model, (4, 4, 1))
 x = np.random.default_rng(0).standard_normal((2, 4, 4, 1), np.float32)
-np.testing.assert_allclose(run_ann(network.graph, weights, x)[0], model.predict(x[..., 0]), atol=1e-5)
+logits = run_ann(network.graph, weights, x).logits
+np.testing.assert_allclose(logits, model.predict(x[..., 0]), atol=1e-5)
 assert keras.backend.backend() == "torch"
 """
     subprocess.run(
