@@ -4,13 +4,17 @@ BIN := .venv/bin
 # Where that is permitted, `make tpu` runs libtpu without a network.
 OFFLINE = $(shell for o in -n -rn; do unshare $$o true 2>/dev/null && echo unshare $$o && break; done)
 
+# `make accelerator` prefers the Python that is set up, since that one has the accelerator's plugin.
+NEEDED := filelock flax jax jaxtyping matplotlib ml_collections optax orbax PIL scipy tqdm
+READY := $(shell $(PYTHON) -c 'import sys, importlib.util as u; print("yes" * all(map(u.find_spec, sys.argv[1:])))' $(NEEDED))
+
 TARGETS := sinabs norse snntorch spikingjelly
 sinabs := sinabs==3.1.3
 norse := norse==1.1.0
 snntorch := snntorch==1.0.0 nir nirtorch
 spikingjelly := spikingjelly==2.0.0 nir nirtorch
 
-.PHONY: quickstart test docs commands frameworks targets newest tpu
+.PHONY: quickstart test docs commands frameworks targets newest tpu accelerator
 
 quickstart: .venv/has-package
 	$(BIN)/python -m experiments.main --config=configs/quickstart.py
@@ -30,7 +34,7 @@ commands: .venv/has-test-tools
 frameworks: .venv/has-test-tools
 	$(BIN)/pytest -q -n 2 --dist loadfile -m frameworks tests/importing
 
-targets: .venv/has-test-tools $(foreach t,$(TARGETS),.venv-targets/$(t)/has-simulator)
+targets: .venv/has-test-tools $(foreach t,$(TARGETS),.venv-targets/$(t)/has-simulator) .venv-targets/snntorch/has-neurobench
 	$(BIN)/pytest -q -m targets tests/targets
 
 newest:
@@ -38,6 +42,9 @@ newest:
 
 tpu: .venv-tpu/has-compiler
 	$(OFFLINE) .venv-tpu/bin/python -m experiments.tpu $(PRESETS)
+
+accelerator: $(if $(READY),,.venv/has-package)
+	$(if $(READY),$(PYTHON),$(BIN)/python) -m experiments.accelerator
 
 $(BIN)/pip .venv-tpu/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("snn-jax needs Python 3.11 or later; run: make PYTHON=python3.11")'
@@ -63,4 +70,9 @@ $(BIN)/pip .venv-tpu/bin/pip:
 .venv-targets/%/has-simulator:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --no-compile torch==2.13.0 $($*)
+	@touch $@
+
+.venv-targets/snntorch/has-neurobench: .venv-targets/snntorch/has-simulator
+	$(@D)/bin/pip install --quiet --no-compile tqdm
+	$(@D)/bin/pip install --quiet --no-compile --no-deps neurobench==2.3.0
 	@touch $@

@@ -15,8 +15,10 @@ nav:
   - Bring your own:
       - A trained network: importing.md
       - A network to train: own-network.md
+      - Your own neuron: own-neuron.md
       - Data: data.md
   - Few steps: few-steps.md
+  - Sweeps and tables: sweeps.md
   - Colab, GPUs and TPUs: accelerators.md
   - Export: export.md
   - Look inside: inspecting.md
@@ -34,6 +36,7 @@ nav:
           - Whole runs: api/runs.md
           - Stages: api/stages.md
           - Simulation: api/simulation.md
+          - Neurons, encoders and losses: api/extending.md
           - Models: api/models.md
           - Data: api/data.md
           - Reports and figures: api/report.md

@@ -1,9 +1,10 @@
-"""Our recorded CIFAR-10 results beside published ones, against T and against energy.
+"""Draw the manual's two charts: our recorded CIFAR-10 results beside published ones.
 
 python -m experiments.compare [FOLDER]
+
+To compare runs of your own, use `snn-jax compare`, whose figures these are.
 """
 
-import json
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -11,13 +12,16 @@ from typing import NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+import snn_jax
+from snn_jax.report.results import energy_ratio, final_stage
+
 RECORDS = Path(__file__).parents[1] / "docs" / "results"
 
 
 class Point(NamedTuple):
     timesteps: int
     accuracy: float  # in %
-    energy: tuple[float, ...] = ()  # as a share of the ANN's: one value, or a range
+    energy: tuple[float, ...] = ()  # as a share of the dense ANN's: one value, or a range
 
 
 # Each series has a colour, and the records that it joins.
@@ -41,9 +45,10 @@ PUBLISHED = {
 
 def recorded(name: str) -> Point:
     """The final network of a run."""
-    results = json.loads((RECORDS / f"{name}.json").read_text())
-    final = results.get("hybrid") or results["converted"]
-    energy = final["energy_pj"] / results["ann"]["energy_pj"]
+    (results,) = snn_jax.compare(RECORDS / f"{name}.json").runs.values()
+    final = results[final_stage(results)]
+    energy = energy_ratio(results, final_stage(results), "energy_pj")
+    assert energy
     return Point(final["timesteps"], 100 * final["accuracy"], (energy,))
 
 
@@ -67,7 +72,7 @@ def draw(by_energy: bool) -> Figure:
     ticks = (0.02, 0.05, 0.1, 0.2, 0.5, 1) if by_energy else (1, 2, 4, 8, 25, 100)
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.minorticks_off()
-    axes.set_xlabel("estimated energy / its own ANN's" if by_energy else "time steps T")
+    axes.set_xlabel("estimated energy / its own dense ANN's" if by_energy else "time steps T")
     axes.set_ylabel("CIFAR-10 test accuracy (%)")
     axes.margins(0.08)
     axes.spines[["top", "right"]].set_visible(False)

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import tarfile
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
@@ -83,6 +84,19 @@ def tiny_run(tiny_file, tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
     snn_jax.train_and_evaluate(snn_jax.load_config(tiny_file), folder)
     return folder
+
+
+@pytest.fixture
+def stored_run(tmp_path_factory):
+    """Unpacks a run folder that an earlier release wrote, anew at each call."""
+
+    def unpack(name):
+        folder = tmp_path_factory.mktemp("stored")
+        with tarfile.open(ROOT / "tests" / "fixtures" / f"{name}.tar.gz") as archive:
+            archive.extractall(folder, filter="data")
+        return folder / name
+
+    return unpack
 
 
 @pytest.fixture

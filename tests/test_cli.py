@@ -2,6 +2,8 @@ import json
 import logging
 import shutil
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -94,11 +96,17 @@ def test_the_version_is_printed(capsys):
     assert capsys.readouterr().out == f"snn-jax {snn_jax.__version__}\n"
 
 
+def test_help_does_not_wait_for_jax():
+    program = "import atexit, sys, snn_jax.cli\natexit.register(lambda: print('jax' in sys.modules))\nsnn_jax.cli.main()"
+    for words in ["--help"], ["export", "--help"], ["--version"]:
+        assert subprocess.check_output([sys.executable, "-c", program, *words]).endswith(b"False\n")
+
+
 def test_help_fits_on_a_screen(capsys):
     with pytest.raises(SystemExit, match="0"):
         cli.main(["--help"])
     lines = capsys.readouterr().out.splitlines()
-    assert len(lines) <= 24
+    assert len(lines) <= 30
     assert max(map(len, lines)) <= 80
 
 

@@ -53,7 +53,7 @@ def test_python_samples_run(page, folder, monkeypatch):
     names = {"__name__": "__main__"}
     for sample in SAMPLE.findall(PAGES[page])[page.stem == "api" :]:  # its first is `setup`
         exec(sample, names)
-    if page.stem in ("own-network", "architecture"):
+    if page.stem in ("own-network", "own-neuron", "architecture"):
         assert names["results"]["hybrid"]["accuracy"] > 0.7
     if page.stem == "configuration":
         assert names["get_config"]().snn.timesteps == 25
@@ -90,8 +90,25 @@ def test_the_tables_of_fields_are_the_codes():
 
 
 def test_every_public_name_has_an_entry():
-    for module in snn_jax, snn_jax.data, snn_jax.models, snn_jax.surrogates, figures, operations:
-        for name in set(module.__all__) - {"__version__", "data", "models", "surrogates"}:
+    for module in (
+        snn_jax,
+        snn_jax.data,
+        snn_jax.models,
+        snn_jax.surrogates,
+        snn_jax.neurons,
+        snn_jax.losses,
+        figures,
+        operations,
+    ):
+        for name in set(module.__all__) - {
+            "__version__",
+            "data",
+            "models",
+            "surrogates",
+            "neurons",
+            "losses",
+            "Neurons",
+        }:
             assert re.search(rf"^::: snn_jax[\w.]*\.{name}$", API, re.MULTILINE), name
             listed = re.search(rf"[`.]{name}`", PAGES[ROOT / "docs/api.md"])
             assert listed or module is figures, name

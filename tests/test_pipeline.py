@@ -53,14 +53,14 @@ def test_a_moved_run_predicts_its_own_accuracy(copy, tiny_dataset):
     assert run.class_names == tiny_dataset.class_names
 
 
-def test_a_folder_of_format_1_opens():
-    run, expected = snn_jax.load(FIXTURES / "format_1"), np.load(FIXTURES / "format_1.npz")
+def test_a_folder_of_format_1_opens(stored_run):
+    run, expected = snn_jax.load(stored_run("format_1")), np.load(FIXTURES / "format_1.npz")
     np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
     assert run.class_names == ("Ankle boot", "T-shirt/top", "Trouser")
 
 
-def test_a_folder_of_format_1_resumes(tiny_config, tmp_path, no_ann_training):
-    folder = shutil.copytree(FIXTURES / "format_1", tmp_path / "old")
+def test_a_folder_of_format_1_resumes(tiny_config, stored_run, no_ann_training):
+    folder = stored_run("format_1")
     stored = json.loads((folder / "results.json").read_text())
     shutil.rmtree(max((folder / "finetune").glob("[0-9]*")))
     assert (

@@ -1,4 +1,4 @@
-"""Each decimal figure in the manual is one of a record that its row, or else its section, links."""
+"""The manual's tables are generated from records, and each other decimal figure is in one."""
 
 import itertools
 import json
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from docs.site import tables
 from snn_jax.report.results import mean_spikes, spiking_stages, stages, standard_error
 
 ROOT = Path(__file__).parents[1]
@@ -16,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 CONSTANTS = {
     "data": {0.25, 0.875},
     "importing": {0.5, 0.00392157},
-    "report": {0.9, 3.7, 4.6, 5.1, 2.5, 7.5, 110.5},
+    "report": {0.03, 0.23, 0.9, 3.7, 4.6, 5.1, 2.5, 7.5, 110.5},
 }
 VERSIONS = r"\d+\.\d+\.\d+|(?:Python|SpikingJelly|arXiv) [\d.]+"
 DECIMAL = r"\d+\.\d+"
@@ -38,6 +39,9 @@ def figures_of(path):
         found += [100 * stage["accuracy"], 100 * error, stage["energy_pj"] / 1e6]
     for key, stage in spiking_stages(record).items():
         found += [mean_spikes(record, key), stage["energy_pj"] / record["ann"]["energy_pj"]]
+        for count in "effective_energy_pj", "energy_with_memory_pj":
+            found += [stage[count] / record["ann"][count]] if count in stage else []
+    found += [100 * pair["standard_error"] for pair in record.get("paired", ())]
     pairs = itertools.combinations(stages(record).values(), 2)
     return found + [100 * abs(a["accuracy"] - b["accuracy"]) for a, b in pairs]
 
@@ -62,6 +66,22 @@ def unmatched(page, text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_figures_match_their_records(page):
     assert not list(unmatched(page, page.read_text()))
+
+
+@pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.stem)
+def test_tables_are_those_of_their_records(page):
+    assert tables.rewritten(page, page.read_text()) == page.read_text(), (
+        "python -m docs.site.tables"
+    )
+
+
+def test_any_edited_figure_of_the_readmes_table_is_found():
+    text = PAGES[0].read_text()
+    figures = list(re.finditer(r"(?<=\| )\**[\d.,]*(\d)\**(?= \|)", text))
+    assert len(figures) > 12
+    for figure in figures:
+        edited = f"{text[: figure.start(1)]}{(int(figure[1]) + 1) % 10}{text[figure.end(1) :]}"
+        assert tables.rewritten(PAGES[0], edited) == text
 
 
 def test_a_wrong_figure_is_found():

@@ -30,14 +30,11 @@ class Mine(nn.Module):
         return Dense(3)(flatten(self.edit(y) if self.edit else y))
 
 
-def fixture(name, tmp_path):
-    return shutil.copytree(FIXTURES / name, tmp_path / name)
-
-
 def interrupt(folder):
     """Leave `folder` as a run that was killed while it fine-tuned. Returns its results."""
     results = json.loads((folder / "results.json").read_text())
     (folder / "results.json").unlink()
+    shutil.rmtree(folder / "cheapest", ignore_errors=True)
     for stage in "snn", "test_hybrid", max((folder / "finetune").glob("[0-9]*")):
         shutil.rmtree(folder / stage)
     return results
@@ -48,8 +45,8 @@ def assert_predicts_as_it_did(run):
     np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
 
 
-def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, tmp_path):
-    folder = fixture("format_2", tmp_path)
+def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, stored_run):
+    folder = stored_run("format_2")
     assert_predicts_as_it_did(snn_jax.load(folder))
     assert_predicts_as_it_did(snn_jax.load(folder, Mine()))
     before = interrupt(folder)
@@ -61,9 +58,13 @@ def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, tmp
     assert_predicts_as_it_did(snn_jax.load(folder))
 
 
-@pytest.mark.parametrize("name", ["format_3", "format_4"], ids=["imported", "integers"])
-def test_later_formats_open_and_resume_by_themselves(name, tiny_config, tmp_path):
-    folder, expected = fixture(name, tmp_path), np.load(FIXTURES / f"{name}.npz")
+@pytest.mark.parametrize(
+    "name",
+    ["format_3", "format_4", "format_5"],
+    ids=["imported", "integers", "real values, recurrent"],
+)
+def test_later_formats_open_and_resume_by_themselves(name, tiny_config, stored_run):
+    folder, expected = stored_run(name), np.load(FIXTURES / f"{name}.npz")
     config = snn_jax.load(folder).config
     config.data.path = tiny_config.data.path
     before = interrupt(folder)
@@ -71,7 +72,7 @@ def test_later_formats_open_and_resume_by_themselves(name, tiny_config, tmp_path
         snn_jax.train_and_evaluate(config, folder)["hybrid"]["history"]
         == before["hybrid"]["history"]
     )
-    for run in snn_jax.load(FIXTURES / name), snn_jax.load(folder):
+    for run in snn_jax.load(stored_run(name)), snn_jax.load(folder):
         np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
 
 
@@ -82,8 +83,8 @@ def test_the_fingerprint_keeps_the_crop_of_older_formats():
     assert folders._brightness(image, snn_jax.data.Preprocessing(224, 224, 1, 0.875)) == 1
 
 
-def test_format_1_needs_its_module_until_it_has_resumed_once(tiny_config, tmp_path):
-    folder = fixture("format_1_own_module", tmp_path)
+def test_format_1_needs_its_module_until_it_has_resumed_once(tiny_config, stored_run):
+    folder = stored_run("format_1_own_module")
     assert_predicts_as_it_did(snn_jax.load(folder, Mine()))
     with pytest.raises(InputError, match="give it as module="):
         snn_jax.load(folder)
@@ -99,8 +100,8 @@ def test_format_1_needs_its_module_until_it_has_resumed_once(tiny_config, tmp_pa
     [Mine(lambda y: -y), Mine(lambda y: 0.9 * y), Mine(lambda y: y[:, ::-1]), Mine(dropout=0.1)],
     ids=["sign", "factor", "order", "dropout"],
 )
-def test_an_edited_module_is_another_network(edited, tiny_config, tmp_path):
-    folder = fixture("format_2", tmp_path)
+def test_an_edited_module_is_another_network(edited, tiny_config, stored_run, tmp_path):
+    folder = stored_run("format_2")
     with pytest.raises(InputError, match="holds another network"):
         snn_jax.train_and_evaluate(tiny_config, folder, edited)
     with pytest.raises(InputError, match="holds another network"):

@@ -2,8 +2,8 @@
 
     python -m experiments.benchmark [PART ...]
 
-The parts are speed (beside SpikingJelly), rate, bfloat16, memory, scaling, balancing and loading.
-All run by default.
+The parts are speed (beside SpikingJelly), neuron, rate, bfloat16, memory, scaling, balancing and
+loading. All run by default.
 """
 
 import argparse
@@ -48,11 +48,26 @@ def speed() -> Iterator[Row]:
             yield case, "snn-jax", own, f"{peer.seconds / own.seconds:.2f}× as fast{rate}"
 
 
+def neuron() -> Iterator[Row]:
+    """The paper's neuron written by a user, beside the built-in one."""
+    for case in VGG5._replace(repeats=3), VGG16._replace(repeats=3):
+        file = prepared(case.model)[0]
+        built_in, own = measure(case, ("ours", file), ("ours", file, {"own_neuron": True}))
+        yield case, "snn-jax", built_in, "built-in neuron"
+        time, memory = own.seconds / built_in.seconds, own.peak_gb / built_in.peak_gb
+        yield (
+            case,
+            "snn-jax",
+            own,
+            f"a user's neuron, {time:.2f}× the time, {memory:.2f}× the memory",
+        )
+
+
 def rate() -> Iterator[Row]:
     """The rate gradient computes something else, so it stands beside our own BPTT only."""
     for case in Case("cifar10_small", "fine-tuning", 32, 16, 7), VGG16._replace(repeats=3):
         file = prepared(case.model)[0]
-        through_time, by_rates = measure(case, ("ours", file), ("ours", file, "rate"))
+        through_time, by_rates = measure(case, ("ours", file), ("ours", file, {"gradient": "rate"}))
         yield case, "snn-jax", through_time, "bptt"
         note = f"rate gradient, {through_time.seconds / by_rates.seconds:.2f}× as fast"
         yield case._replace(gradient="rate"), "snn-jax", by_rates, note
@@ -104,7 +119,8 @@ def loading() -> Iterator[Row]:
 
 
 PARTS = {
-    part.__name__: part for part in (speed, rate, bfloat16, memory, scaling, balancing, loading)
+    part.__name__: part
+    for part in (speed, neuron, rate, bfloat16, memory, scaling, balancing, loading)
 }
 
 

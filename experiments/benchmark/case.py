@@ -22,6 +22,7 @@ class Case(NamedTuple):
     window: int | None = None
     precision: str = "float32"
     gradient: str = "bptt"
+    own_neuron: bool = False  # the paper's neuron, as a user would write it
 
 
 class Measurement(NamedTuple):
@@ -58,7 +59,8 @@ def _fresh_process() -> ProcessPoolExecutor:
 
 
 def _call(module: str, function: str, *arguments: Any) -> Any:
-    return getattr(importlib.import_module(f"{__package__}.{module}"), function)(*arguments)
+    name = module if "." in module else f"{__package__}.{module}"
+    return getattr(importlib.import_module(name), function)(*arguments)
 
 
 _started: dict[Case, Iterator[Measurement]] = {}  # in a side's own process

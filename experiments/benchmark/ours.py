@@ -28,6 +28,18 @@ DROPOUT, DENSE_DROPOUT = 0.2, 0.5
 MODELS = {**VGGS, "cifar10_small": ((32, "A", 64, 64, "A", 128, "A"), (256,))}
 
 
+class OwnNeuron(snn_jax.Neuron):
+    """The paper's neuron as a user would write it, which takes the simulator's general path."""
+
+    def init(self, cell: snn_jax.Cell, shape: tuple[int, ...]) -> jax.Array:
+        return jnp.zeros(shape)
+
+    def step(self, cell: snn_jax.Cell, state: Any, current: jax.Array, fire: Callable) -> tuple:
+        potential = state + current
+        spikes = fire(potential / cell.threshold - 1)
+        return cell.leak * potential - cell.threshold * spikes, spikes
+
+
 def _network(model: str) -> Network:
     return Network(VGG(10, *MODELS[model], DROPOUT, DENSE_DROPOUT), (32, 32, 3))
 
@@ -72,7 +84,11 @@ def _inference(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
 
 
 def _finetuning(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
-    simulation = Simulation(case.timesteps, precision=case.precision)
+    simulation = Simulation(
+        case.timesteps,
+        precision=case.precision,
+        neuron=OwnNeuron() if case.own_neuron else "binary",
+    )
     rule = Rule(SURROGATES[case.surrogate](), window=case.window, gradient=case.gradient)
     optimizer = optimizers.for_snn(1e-4, 100)
     state = steps.TrainState(snn, optimizer.init(snn))
@@ -107,8 +123,10 @@ def _read(case: Case, file: Path) -> tuple[Network, SNN, np.ndarray]:
     return network, SNN(weights, ones, ones, ones[0]), images
 
 
-def timed_steps(case: Case, file: Path, gradient: str | None = None) -> Iterator[Measurement]:
-    case = case._replace(gradient=gradient or case.gradient)
+def timed_steps(
+    case: Case, file: Path, changes: dict[str, Any] | None = None
+) -> Iterator[Measurement]:
+    case = case._replace(**changes or {})
     reuse_freed_memory()
     network, snn, images = _read(case, file)
     keys = np.arange(2 * case.batch, dtype=np.uint32).reshape(-1, 2)

@@ -13,11 +13,13 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 import optax
+from ml_collections import ConfigDict
 
 import snn_jax
 from experiments.benchmark.case import peak_gb
 from snn_jax.cli.options import parse_config, terminal
 from snn_jax.cli.parsers import Parser
+from snn_jax.data import Dataset
 from snn_jax.measure.activations import percentile_thresholds
 from snn_jax.runs import build
 from snn_jax.runtime import devices
@@ -32,13 +34,10 @@ def untrained_snn(network: snn_jax.Network, images: np.ndarray, leak: float) -> 
     return jax.device_put(snn_jax.SNN(weights, tuple(thresholds), leaks, np.float32(0)))  # type: ignore[arg-type]
 
 
-def main(words: Sequence[str]) -> None:
-    parser = Parser(usage=__doc__)
-    parser.add_argument("--config")
-    _, config = parse_config(parser, words)
+def timed_steps(config: ConfigDict, dataset: Dataset, repeats: int = 1) -> dict[str, float]:
+    """The seconds of the last of some steps, the peak memory, and the least gradient."""
     size = config.finetune.batch_size
     devices.check_batch(size, "finetune.batch_size")
-    dataset = build.dataset(config)
     classes = len(dataset.class_names)
     network = build.network(config, dataset.preprocessing.shape, dataset.class_names, None)
     images, labels = next(
@@ -57,16 +56,36 @@ def main(words: Sequence[str]) -> None:
     step = steps.finetune_step(network, build.simulation(config), build.rule(config), optimizer)
     start = time.perf_counter()
     step = compile_step(step, state, batch)
-    compiled = time.perf_counter()
-    state, loss = jax.block_until_ready(step(state, batch))
-    seconds, peak = time.perf_counter() - compiled, peak_gb()
+    compile_seconds = time.perf_counter() - start
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        state, loss = jax.block_until_ready(step(state, batch))
+        seconds.append(time.perf_counter() - start)
+    on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    peak = on_device / 1e9 if on_device else peak_gb()
 
     # After one step, Adam's first moment is a tenth of the gradient.
     moment = optax.tree.get(devices.unreplicate(state.optimizer), "mu").weights
-    least = min(10 * float(np.linalg.norm(kernel)) for kernel in jax.tree.leaves(moment))
+    return {
+        "step_seconds": seconds[-1],
+        # An accelerator compiles within its first step.
+        "compile_seconds": compile_seconds + max(0, seconds[0] - seconds[-1]),
+        "peak_gb": peak,
+        "loss": float(devices.unreplicate(loss)),
+        "least_gradient_norm": min(10 * float(np.linalg.norm(x)) for x in jax.tree.leaves(moment)),
+    }
+
+
+def main(words: Sequence[str]) -> None:
+    parser = Parser(usage=__doc__)
+    parser.add_argument("--config")
+    _, config = parse_config(parser, words)
     print(
-        f"step {seconds:.1f} s, compiling {compiled - start:.0f} s, peak {peak:.2f} GB, "
-        f"loss {float(devices.unreplicate(loss)):.3f}, least gradient norm of a layer {least:.2g}"
+        "step {step_seconds:.1f} s, compiling {compile_seconds:.0f} s, peak {peak_gb:.2f} GB, "
+        "loss {loss:.3f}, least gradient norm of a layer {least_gradient_norm:.2g}".format(
+            **timed_steps(config, build.dataset(config))
+        )
     )
 
 

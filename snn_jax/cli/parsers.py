@@ -119,7 +119,7 @@ def _with_import(parser: Parser) -> Parser:
         metavar="FILE",
         action="append",
         default=[],
-        help="a Python file that defines your neuron, encoder, loss or layer",
+        help="a file that defines your neuron, encoder or loss",
     )
     return parser
 

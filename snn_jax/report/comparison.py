@@ -34,7 +34,7 @@ class Column(NamedTuple):
     write: Callable[[float], str] = units.rounded
 
 
-def _accuracy(key: str | None) -> Column:
+def accuracy_of(key: str | None) -> Column:
     """Of one stage, or with None of the network that the run stores."""
 
     def read(results: Results) -> float | None:
@@ -48,11 +48,11 @@ def _energy(count: str) -> Column:
     return Column(lambda results: energy_ratio(results, final_stage(results), count))
 
 
-FINAL_ACCURACY = _accuracy(None)
+FINAL_ACCURACY = accuracy_of(None)
 COLUMNS = {
-    "ANN (%)": _accuracy("ann"),
-    "converted (%)": _accuracy("converted"),
-    "fine-tuned (%)": _accuracy("hybrid"),
+    "ANN (%)": accuracy_of("ann"),
+    "converted (%)": accuracy_of("converted"),
+    "fine-tuned (%)": accuracy_of("hybrid"),
     "spikes per neuron": Column(lambda results: mean_spikes(results, final_stage(results))),
     "energy / effective ANN's": _energy("effective_energy_pj"),
     "/ dense ANN's": _energy("energy_pj"),

@@ -1,5 +1,6 @@
 """The table that closes a run: one row of the paper's table of results, one stage per line."""
 
+import re
 import textwrap
 
 from snn_jax.report.findings import costs_more, findings
@@ -55,8 +56,9 @@ def table(results: Results) -> str:
         >>> "spikes per neuron" in summary.table(results)
         True
     """
-    notes = (textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in findings(results))
-    return "\n".join([results["title"], *aligned(rows(results)), *notes, footnote(results)])
+    notes = [*findings(results), *re.split(r"(?<=\.) ", footnote(results))]
+    lines = (textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in notes)
+    return "\n".join([results["title"], *aligned(rows(results)), *lines])
 
 
 def measurement(result: Results) -> str:

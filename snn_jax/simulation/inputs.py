@@ -19,7 +19,7 @@ Inputs = Callable[[Int[Array, " block"]], Float[Array, "block batch ..."]]
 def encode(network: Network, simulation: Simulation, x: Examples, keys: Keys) -> Inputs:
     """Each example has a key of its own, so its batch does not matter."""
     encoder = simulation.encoder
-    scaled = network.scale(x)
+    scaled = network.scale(jnp.asarray(x))
     over_examples = jax.vmap(encoder.at_step, in_axes=(0, 0, None))
     over_steps = jax.vmap(over_examples, in_axes=(None, None, 0))
     return lambda steps: over_steps(keys, scaled, steps[:1] if encoder.constant else steps)
@@ -28,7 +28,7 @@ def encode(network: Network, simulation: Simulation, x: Examples, keys: Keys) ->
 def mean_input(network: Network, simulation: Simulation, x: Examples, keys: Keys) -> Array:
     """The input's mean over all T steps, [batch, ...]."""
     mean = jax.vmap(simulation.encoder.mean, in_axes=(0, 0, None))
-    return mean(keys, network.scale(x), simulation.timesteps)
+    return mean(keys, network.scale(jnp.asarray(x)), simulation.timesteps)
 
 
 def input_spikes(
@@ -38,7 +38,7 @@ def input_spikes(
 
     With `steps` [batch], an example's spikes count only for that many first steps.
     """
-    scaled = network.scale(x)
+    scaled = network.scale(jnp.asarray(x))
     spike_rate = jax.vmap(simulation.encoder.spike_rate, in_axes=(0, 0, None))
 
     def add_step(counts: Array, t: Array) -> tuple[Array, Array]:

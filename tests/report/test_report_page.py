@@ -66,12 +66,21 @@ class Page(HTMLParser):
 def test_table_has_sampling_errors_and_spikes_weighted_by_layer_size(results):
     assert summary.table(results).splitlines() == [
         "vgg on digits",
-        "network             accuracy (%)      T   spikes per neuron   energy / ANN's",
-        "----------------------------------------------------------------------------",
-        "ANN                 90.00 ± 3.00      -                   -                1",
-        "converted, long T   90.00 ± 3.00   2500                  80             97.8",
-        "converted           50.00 ± 5.00      4                 1.5            0.391",
-        "fine-tuned          80.00 ± 4.00      4                0.75            0.196",
+        "network             accuracy (%)      T   spikes per neuron   energy / effective ANN's"
+        "   / dense ANN's",
+        "-" * 102,
+        "ANN                 90.00 ± 3.00      -                   -"
+        + "-".rjust(27)
+        + "1".rjust(16),
+        "converted, long T   90.00 ± 3.00   2500                  80"
+        + "-".rjust(27)
+        + "97.8".rjust(16),
+        "converted           50.00 ± 5.00      4                 1.5"
+        + "-".rjust(27)
+        + "0.391".rjust(16),
+        "fine-tuned          80.00 ± 4.00      4                0.75"
+        + "-".rjust(27)
+        + "0.196".rjust(16),
         "± is one standard error on 100 test images.",
     ]
 
@@ -79,8 +88,8 @@ def test_table_has_sampling_errors_and_spikes_weighted_by_layer_size(results):
 def test_page_states_the_costs_and_their_constants(results):
     found = Page(results)
     assert len(found.figures) == 5
-    # The hybrid's energy, its share of the ANN's, with 1,600 neuron updates, and times T.
-    assert {"9 nJ", "0.196×", "10.4 nJ", "36 nJ·steps", "snn.timesteps"} <= set(found.texts)
+    # The hybrid's energy, with its share of the ANN's, and times T.
+    assert {"9 nJ (0.196×)", "36 nJ·steps", "snn.timesteps"} <= set(found.texts)
     for fact in ("0.9 pJ", "4.6 pJ", "Horowitz", "fires 0.5× as many spikes"):
         assert fact in "".join(found.texts)
 

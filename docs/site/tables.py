@@ -1,0 +1,67 @@
+"""Fill the tables of the README and the manual from their records: python -m docs.site.tables
+
+In a row that links a run's record, each column that is named below gets that run's figure, as
+`snn-jax compare` gives it. The row's other cells are written by hand.
+"""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from snn_jax.report.comparison import COLUMNS, Column, accuracy_of, cell, compare
+from snn_jax.report.results import final_stage
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
+RECORD = re.compile(r"\]\(([^)]*results/\w+\.json)\)")
+PUBLISHED = re.compile(r"\[the paper's own (\w+)\]\(([^)]*)\)")
+FIGURES = COLUMNS | {
+    "T": Column(lambda results: results[final_stage(results)]["timesteps"], "{:.0f}".format),
+    "test images": Column(lambda results: results["test_examples"], "{:,.0f}".format),
+    "SNN (%)": accuracy_of(None),
+    "signed (%)": accuracy_of("converted"),
+    "binary (%)": accuracy_of("converted_binary"),
+    "energy / dense ANN's": COLUMNS["/ dense ANN's"],
+}
+
+
+def rewritten(page: Path, text: str) -> str:
+    def fill(table: re.Match) -> str:
+        header, rule, *rows = table[0].splitlines()
+        return "\n".join([header, rule, *(_filled(page, _cells(header), row) for row in rows), ""])
+
+    return TABLE.sub(fill, text)
+
+
+def _filled(page: Path, header: list[str], row: str) -> str:
+    figure_of = _source(page, row)
+    if figure_of is None or not FIGURES.keys() & set(header):
+        return row
+    cells = _cells(row)
+    for i, name in enumerate(header):
+        if name in FIGURES:
+            bold = "**" * cells[i].startswith("**")
+            cells[i] = f"{bold}{figure_of(name)}{bold}"
+    return f"| {' | '.join(cells)} |"
+
+
+def _source(page: Path, row: str) -> Callable[[str], str] | None:
+    """The function from a column's name to this row's figure, if the row links a record."""
+    if link := RECORD.search(row):
+        runs = list(compare(page.parent / link[1]).runs.values())
+        return lambda name: cell(FIGURES[name], runs)
+    if link := PUBLISHED.search(row):
+        lines = (line.split() for line in (page.parent / link[2]).read_text().splitlines())
+        _, _, steps, ann, _, _, snn = next(x for x in lines if x[:2] == ["CIFAR-10", link[1]])
+        return lambda name: {"T": steps, "ANN (%)": ann, "SNN (%)": snn}.get(name, "-")
+    return None
+
+
+def _cells(row: str) -> list[str]:
+    return [text.strip() for text in row.strip()[1:-1].split("|")]
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(rewritten(page, page.read_text("utf-8")), "utf-8")
