@@ -5,9 +5,11 @@ name is looked up among what the user has already imported, so reading it import
 """
 
 import ast
+import contextlib
 import dataclasses
 import functools
 import inspect
+import itertools
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator, Mapping
@@ -29,12 +31,14 @@ class Catalogue:
         ours: Our classes and functions, by name.
         is_value: Whether something is a value of the right kind.
         own: How a message speaks of a user's value.
+        base: The class that such values subclass, if there is one.
     """
 
     field: str
     ours: Mapping[str, Any]
     is_value: Callable[[Any], bool]
     own: str
+    base: type | None = None
 
     @property
     def kind(self) -> Kind:
@@ -47,7 +51,7 @@ class Catalogue:
         if not isinstance(given, str):
             return given
         name, fields = _parse(given) or (given, {})
-        maker = self.ours.get(name) or self._find(name, given)
+        maker = self.ours.get(name) or self._find(name, fields, given)
         fields = {key: x for key, x in defaults.items() if self.takes(name, key)} | fields
         try:
             if inspect.isclass(maker):
@@ -76,8 +80,8 @@ class Catalogue:
         name = next((name for name, ours in self.ours.items() if ours is maker), None)
         arguments = ", ".join(f"{key}={plain(value)!r}" for key, value in fields.items())
         text = f"{name or maker.__name__}({arguments})"
-        is_rebuildable = inspect.isfunction(maker) or dataclasses.is_dataclass(maker) or not fields
-        if not (is_rebuildable and _parse(text)) or (not name and maker.__name__ in self.ours):
+        hides_ours = not name and maker.__name__ in self.ours
+        if hides_ours or not _is_rebuildable(maker, fields) or not _parse(text):
             raise InputError(
                 f"A run cannot store {self.field}={' '.join(text.split()):.80}. Write it with "
                 "`def`, or as a frozen dataclass whose fields are numbers, text or tuples, under "
@@ -92,12 +96,15 @@ class Catalogue:
             return given in self.ours or _parse(given) is not None
         return not inspect.isclass(given) and self.is_value(given)
 
-    def _find(self, name: str, text: str) -> Any:
-        for found in _users_definitions(name):
+    def _find(self, name: str, fields: Mapping[str, Any], text: str) -> Any:
+        subclasses = (kind for kind in _subclasses(self.base) if kind.__name__ == name)
+        for found in itertools.chain(_users_definitions(name), subclasses):
             if inspect.isfunction(found) and self.is_value(found):
                 return found
-            if inspect.isclass(found) and self.is_value(object.__new__(found)):
-                return found
+            if inspect.isclass(found) and _is_rebuildable(found, fields):
+                with contextlib.suppress(TypeError):  # a class that is not written in Python
+                    if self.is_value(object.__new__(found)):
+                        return found
         raise InputError(
             f"{self.field} is {text:.80}, which is not ours (the nearest is "
             f"{nearest(name, self.ours)}) and has not been imported. Import {name} first; a "
@@ -117,6 +124,11 @@ def _take_apart(value: Any) -> tuple[Any, dict[str, Any]]:
     return type(value), getattr(value, "__dict__", {}) or {}
 
 
+def _is_rebuildable(maker: Any, fields: Mapping[str, Any]) -> bool:
+    """Any other class might do anything with the arguments that a stored text gives it."""
+    return inspect.isfunction(maker) or dataclasses.is_dataclass(maker) or not fields
+
+
 def _parse(text: str) -> tuple[str, dict[str, Any]] | None:
     """The name and the fields, if `text` has the form name(field=value, ...).
 
@@ -133,16 +145,32 @@ def _parse(text: str) -> tuple[str, dict[str, Any]] | None:
 
 
 def _users_definitions(name: str) -> Iterator[Any]:
-    """Whatever has this name in the user's own modules. Libraries are not searched."""
-    if name in _described:
-        yield _described[name]
+    """Whatever has this name in the user's notebook, script or modules, the newest first.
+
+    Installed libraries are not searched.
+    """
+    namespaces = [vars(sys.modules["__main__"]), _described]
     for module in reversed(list(sys.modules.values())):
         names = getattr(module, "__dict__", {})
         file = str(names.get("__file__") or "")
-        is_own = file and not file.startswith(_INSTALLED)
-        is_ours = str(names.get("__name__")).partition(".")[0] == "snn_jax"
-        if name in names and not is_ours and (is_own or names.get("__name__") == "__main__"):
-            found = inspect.unwrap(names[name])
-            home = str(getattr(found, "__module__", "")).partition(".")[0]
-            if home not in sys.stdlib_module_names:
-                yield found
+        if (
+            file
+            and not file.startswith(_INSTALLED)
+            and _package(names.get("__name__")) != "snn_jax"
+        ):
+            namespaces.append(names)
+    for found in (inspect.unwrap(names[name]) for names in namespaces if name in names):
+        if _package(getattr(found, "__module__", "")) not in sys.stdlib_module_names:
+            yield found
+
+
+def _subclasses(base: type | None) -> Iterator[type]:
+    """Those of other packages too, which need only have been imported."""
+    for kind in reversed(base.__subclasses__() if base else []):
+        if _package(kind.__module__) != "snn_jax":
+            yield kind
+        yield from _subclasses(kind)
+
+
+def _package(module: Any) -> str:
+    return str(module).partition(".")[0]

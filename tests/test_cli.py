@@ -97,7 +97,8 @@ def test_the_version_is_printed(capsys):
 
 
 def test_help_does_not_wait_for_jax():
-    program = "import atexit, sys, snn_jax.cli\natexit.register(lambda: print('jax' in sys.modules))\nsnn_jax.cli.main()"
+    program = "import atexit, sys, snn_jax.cli\n"
+    program += "atexit.register(lambda: print('jax' in sys.modules))\nsnn_jax.cli.main()"
     for words in ["--help"], ["export", "--help"], ["--version"]:
         assert subprocess.check_output([sys.executable, "-c", program, *words]).endswith(b"False\n")
 

@@ -72,7 +72,7 @@ def test_commands_name_real_configs_fields_and_values():
     assert commands
     for command in commands:
         parser = Parser()
-        for option in "--config", "--workdir", "--coordinator", "--hosts", "--host":
+        for option in "--config", "--workdir", "--coordinator", "--hosts", "--host", "--import":
             parser.add_argument(option)
         parse_config(parser, shlex.split(command))
 

@@ -25,7 +25,7 @@ from snn_jax.training import bptt
 NETWORK = Network(VGG(3, (3, "A"), (8,)), (4, 4, 1))
 IMAGES = np.random.default_rng(0).integers(256, size=(4, 4, 4, 1), dtype=np.uint8)
 KEYS = jax.random.split(jax.random.key(0), 4)
-TARGETS = np.eye(3, dtype=np.float32)[[0, 1, 2, 0]]
+TARGETS = jax.nn.one_hot(np.array([0, 1, 2, 0]), 3)
 LEARN_ALL = {"learn_thresholds": True, "learn_leaks": True}
 
 
@@ -172,11 +172,11 @@ def test_a_loss_sees_every_step_also_in_windows(snn):
     simulation = Simulation(6, "direct")
     output = snn_jax.simulate(NETWORK, snn, simulation, IMAGES, KEYS)
     each_step = 6 * np.diff(output.logits_by_step, axis=0, prepend=0)
-    losses = optax.softmax_cross_entropy(each_step, TARGETS).mean(1)
+    losses = np.asarray(optax.softmax_cross_entropy(each_step, TARGETS[None])).mean(1)
     _, (whole, _) = outcome(snn, simulation, Rule(), snn_jax.losses.tet)
     _, (windows, _) = outcome(snn, simulation, Rule(window=4), snn_jax.losses.tet)
-    assert whole == pytest.approx(losses.mean(), rel=1e-5)
-    assert windows == pytest.approx(
+    assert float(whole) == pytest.approx(losses.mean(), rel=1e-5)
+    assert float(windows) == pytest.approx(
         losses.mean() + (losses[:4].sum() + 2 * np.log(3)) / 6, rel=1e-5
     )
 
@@ -300,7 +300,7 @@ def test_export_names_the_neuron_that_it_cannot_write(snn):
 
 
 def test_training_from_scratch_learns_and_says_so(tiny_config, tmp_path):
-    tiny_config.ann.epochs, tiny_config.conversion.scale = 0, None
+    tiny_config.ann.epochs, tiny_config.snn.encoding = 0, "direct"
     tiny_config.finetune.update(epochs=6, learning_rate=1e-2, distillation=1.0)
     results = snn_jax.train_and_evaluate(tiny_config, tmp_path)
     assert results["hybrid"]["accuracy"] > 0.8 > results["ann"]["accuracy"]

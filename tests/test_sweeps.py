@@ -21,6 +21,7 @@ from snn_jax.training import loop
 RECORDS = Path(__file__).parents[1] / "docs" / "results"
 
 
+@pytest.mark.commands
 def test_a_sweep_shares_its_ann_and_its_splits_and_goes_on_past_a_failure(
     tiny_config, tmp_path, monkeypatch
 ):

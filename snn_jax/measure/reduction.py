@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -100,7 +101,7 @@ def by_layer(
     return Measured(each, jax.tree.map(lambda total: total.astype(float) / len(split), sums))
 
 
-@jax.jit
+@partial(jax.pmap, axis_name=devices.AXIS)
 def _add(totals: Any, new: Any) -> Any:
     return jax.tree.map(jnp.add, totals, new)
 

@@ -81,7 +81,7 @@ def sweep(
         )
     failed = {}
     for number, name in enumerate(chosen, 1):
-        if (folder / name / "results.json").exists():
+        if _is_finished(folder / name, configs[name]):
             continue
         logger.info("Run %d of %d: %s", number, len(chosen), name)
         try:
@@ -151,6 +151,15 @@ def _check_folder(folder: Path) -> None:
             f"{folder} holds other files ({', '.join(others[:3])}); "
             "choose a new or empty --workdir."
         )
+
+
+def _is_finished(folder: Path, config: ConfigDict) -> bool:
+    """A finished run with other prices is run again, which only prices it anew."""
+    file = folder / "results.json"
+    return (
+        file.exists()
+        and json.loads(file.read_text("utf-8-sig"))["config"]["prices"] == config.prices.to_dict()
+    )
 
 
 def _run(config: ConfigDict, folder: Path, module: Any, load: Callable[..., Dataset]) -> None:

@@ -12,6 +12,7 @@ from onnx_builder import Builder
 
 import snn_jax
 from snn_jax import InputError
+from snn_jax.graph.ann import run_ann
 from snn_jax.report import summary
 from snn_jax.runs import pipeline, preparation
 from snn_jax.training import batch_norm, warm_start
@@ -141,7 +142,8 @@ def test_training_on_with_batch_norm_starts_from_the_same_function(onnx_file, ti
     train = tiny_dataset.train
     start = batch_norm.unfold(network, warm_start.completed(network, weights, train), train, 160)
     images = train.read(range(160))
-    logits = network.apply(start, images, after=batch_norm.normaliser(network, start))
+    normalise = batch_norm.normaliser(network, start)
+    logits = run_ann(network.graph, start, network.scale(images), after=normalise).logits
     np.testing.assert_allclose(logits, plain.apply(weights, images), atol=0.02)
 
 

@@ -80,7 +80,7 @@ def test_under_constant_input_a_staircase_layer_fires_its_level(levels):
     network = Network(Alone(), (16, 16, 1), mean=0.25, std=0.3, levels=levels)
     weights = network.init() | {"log_thresholds": {"0": np.log(np.float32(1.7))}}
     image = np.arange(256, dtype=np.uint8).reshape(1, 16, 16, 1)
-    logits, (activations,) = run_ann(network.graph, weights, network.scale(image))
+    logits, (activations,), _ = run_ann(network.graph, weights, network.scale(image))
     snn = SNN.from_paper_thresholds(weights, [1.7])
     output = snn_jax.simulate(network, snn, Simulation(levels, "direct", 0.5), image)
     assert np.unique(output.spike_counts[0]).tolist() == list(range(levels + 1))
@@ -187,7 +187,7 @@ def test_the_rate_gradient_has_stdbs_loss_and_nearly_its_direction(module, simul
         rate_gradient.loss_and_gradient(network, simulation, rule, CLASSIFICATION)
     )(*arguments)
     expected = jax.jit(
-        bptt.loss_and_gradient(network, simulation, Rule, CLASSIFICATION(gate=True))
+        bptt.loss_and_gradient(network, simulation, Rule(gate=True), CLASSIFICATION)
     )(*arguments)
     np.testing.assert_allclose(loss, expected[0], rtol=1e-5)
     for a, b in zip(*map(jax.tree.leaves, (gradient.weights, expected[1].weights)), strict=True):
@@ -200,7 +200,7 @@ def test_the_rate_gradients_memory_does_not_grow_with_t():
 
     def scratch(steps):
         step = rate_gradient.loss_and_gradient(
-            network, Simulation(steps), Rule, CLASSIFICATION(gradient="rate")
+            network, Simulation(steps), Rule(gradient="rate"), CLASSIFICATION
         )
         compiled = jax.jit(step).lower(snn, IMAGES, TARGETS, KEYS).compile()
         return compiled.memory_analysis().temp_size_in_bytes

@@ -1,6 +1,7 @@
 """The encoders that come with the package. Each file is also an example of writing one."""
 
 from snn_jax.catalogue import Catalogue
+from snn_jax.spiking.encoders.base import Encoder
 from snn_jax.spiking.encoders.direct import Direct
 from snn_jax.spiking.encoders.latency import Latency
 from snn_jax.spiking.encoders.poisson import Poisson
@@ -10,4 +11,5 @@ ENCODERS = Catalogue(
     {"poisson": Poisson, "direct": Direct, "latency": Latency},
     is_value=callable,
     own="a function encode(key, x, t)",
+    base=Encoder,
 )

@@ -21,4 +21,5 @@ NEURONS = Catalogue(
     },
     is_value=lambda value: isinstance(value, Neuron),
     own="an instance of your own snn_jax.Neuron",
+    base=Neuron,
 )
