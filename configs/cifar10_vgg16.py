@@ -20,5 +20,6 @@ def get_config() -> ConfigDict:
     config.ann.update(batch_size=128, optimizer="muon", learning_rate=6e-3, weight_decay=0.1)
     config.ann.update(label_smoothing=0.1, noise_steps=64)
     config.snn.update(timesteps=100, initial_potential=0.2)
-    config.finetune.update(learning_rate=5e-5, gate=True, distillation=0.9)
+    config.conversion.method = "percentile"
+    config.finetune.update(learning_rate=1e-4, gate=True, distillation=0.5)
     return config

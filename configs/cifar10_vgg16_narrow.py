@@ -1,4 +1,4 @@
-"""The recipe of cifar10_vgg16.py at a quarter of the width, on a schedule that suits a CPU.
+"""VGG16 at a quarter of the width, with Algorithm 1 at T=100, on a schedule that suits a CPU.
 
     python -m experiments.main --config=configs/cifar10_vgg16_narrow.py
 
@@ -14,5 +14,7 @@ def get_config() -> ConfigDict:
     config = load_config("cifar10_vgg16")
     features = 16, 16, "A", 32, 32, "A", 64, 64, 64, "A", 128, 128, 128, "A", 128, 128, 128
     config.model.update(name="vgg", features=features, hidden=(256, 256))
-    config.ann.epochs, config.finetune.epochs = 24, 0.125
+    config.ann.epochs = 24
+    config.conversion.method = None
+    config.finetune.update(epochs=0.125, batch_size=32, learning_rate=5e-5, distillation=0.9)
     return config

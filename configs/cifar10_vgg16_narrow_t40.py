@@ -15,5 +15,5 @@ def get_config() -> ConfigDict:
     config.ann.update(epochs=30, noise_steps=32)
     config.snn.timesteps = 40
     config.conversion.method = "percentile"
-    config.finetune.update(epochs=0.5, learning_rate=1e-4, distillation=0.5)
+    config.finetune.update(epochs=0.25, batch_size=64, learning_rate=1e-4, distillation=0.5)
     return config

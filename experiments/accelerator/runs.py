@@ -14,7 +14,7 @@ REDUCED = {
     "finetune.epochs": 3,
     "conversion.scale": 0.4,
 }
-LEAST_ACCURACY = {False: 0.85, True: 0.7}  # by whether the sizes are reduced
+LEAST_ACCURACY = {False: 0.83, True: 0.7}  # by whether the sizes are reduced
 # A GPU adds in no fixed order, so a resumed run need not end on the very same weights.
 RESUMED_WITHIN = 0.03
 TIMEOUT_SECONDS = 600

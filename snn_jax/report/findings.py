@@ -39,9 +39,7 @@ def costs_more(snn: dict[str, Any], ann_energy: float) -> str:
 def _with_memory(results: Results, key: str) -> str:
     if (ratio := energy_ratio(results, key, "energy_with_memory_pj")) is None:
         return ""
-    return (
-        f"With 8-bit weights and memory traffic, it costs {rounded(ratio)} times the ANN's energy."
-    )
+    return f"With 8-bit weights and memory traffic, the SNN costs {rounded(ratio)} times its ANN."
 
 
 def _cheapest(results: Results, key: str) -> str:

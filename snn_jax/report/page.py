@@ -49,8 +49,8 @@ def render(results: Results, recording: Recording | None = None) -> str:
 
 def _results(results: Results) -> str:
     note = (
-        f"{summary.footnote(results)} It does not cover the spread between seeds. Spikes are "
-        "summed over all T steps, and averaged over images and all neurons."
+        f"{summary.footnote(results)} The standard error does not cover the spread between seeds. "
+        "Spikes are summed over all T steps, and averaged over images and all neurons."
     )
     said = [markup.bullets(findings(results))] if findings(results) else []
     return section("Results", markup.table(summary.rows(results)), *said, element("p", note))
