@@ -49,6 +49,7 @@ def save_photos(folder):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_package_follows_the_manual(source, tmp_path):
     own = {k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "XLA_", "JAX_COMP"))}
+    own["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "compiled")
     own["PATH"] = f"{tmp_path}/venv/bin{os.pathsep}{own['PATH']}"
 
     def shell(command):

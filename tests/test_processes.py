@@ -116,3 +116,15 @@ def test_failing_writes_stop_the_run_with_its_checkpoints_intact(start, converte
     output = finish(process, 2)
     assert "Could not save" in output.splitlines()[-1]
     assert Checkpoints(converted / "ann").latest().notes["finished"]
+
+
+def test_a_second_run_compiles_nothing(start, tmp_path, monkeypatch):
+    """Every program that the command compiles goes into its cache, so none may be added."""
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    programs = []
+    for name in "first", "second":
+        process = start(tmp_path / name, "--config.ann.epochs=1", "--config.finetune.epochs=0.1")
+        assert "Training the ANN" in process.communicate()[0] and process.returncode == 0
+        programs.append(sorted(path.name for path in (tmp_path / "snn-jax").iterdir()))
+    assert len(programs[0]) > 10 and programs[1] == programs[0]

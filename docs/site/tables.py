@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from snn_jax.report.comparison import COLUMNS, Column, accuracy_of, cell, compare
+from snn_jax.report.comparison import COLUMNS, Column, accuracy_of, cell, compare, energy_by
 from snn_jax.report.results import final_stage
 
 ROOT = Path(__file__).parents[2]
@@ -22,7 +22,8 @@ FIGURES = COLUMNS | {
     "SNN (%)": accuracy_of(None),
     "signed (%)": accuracy_of("converted"),
     "binary (%)": accuracy_of("converted_binary"),
-    "energy / dense ANN's": COLUMNS["/ dense ANN's"],
+    "with 8-bit weights and memory": energy_by("energy_with_memory_pj"),
+    "/ dense ANN's": COLUMNS["energy / dense ANN's"],
 }
 
 

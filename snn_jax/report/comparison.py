@@ -44,7 +44,7 @@ def accuracy_of(key: str | None) -> Column:
     return Column(read, "{:.2f}".format)
 
 
-def _energy(count: str) -> Column:
+def energy_by(count: str) -> Column:
     return Column(lambda results: energy_ratio(results, final_stage(results), count))
 
 
@@ -54,8 +54,8 @@ COLUMNS = {
     "converted (%)": accuracy_of("converted"),
     "fine-tuned (%)": accuracy_of("hybrid"),
     "spikes per neuron": Column(lambda results: mean_spikes(results, final_stage(results))),
-    "energy / effective ANN's": _energy("effective_energy_pj"),
-    "/ dense ANN's": _energy("energy_pj"),
+    "energy / effective ANN's": energy_by("effective_energy_pj"),
+    "energy / dense ANN's": energy_by("energy_pj"),
 }
 
 
@@ -92,7 +92,6 @@ class Comparison:
         """Returns the table as CSV, unrounded, with each deviation in a column of its own."""
         header = [*self._label_names, "runs"]
         for name in self._columns:
-            name = name if name[0] != "/" else f"energy {name}"
             header += [name, f"{name} std"]
         rows: list[list[Any]] = [header]
         for labels, group in self._groups:
@@ -109,7 +108,7 @@ class Comparison:
 
         The energy is on the effective count, unless some run has only the dense one.
         """
-        effective, dense = COLUMNS["energy / effective ANN's"], COLUMNS["/ dense ANN's"]
+        effective, dense = COLUMNS["energy / effective ANN's"], COLUMNS["energy / dense ANN's"]
         is_fair = all(effective.read(results) is not None for results in self.runs.values())
         figure, ((axes,),) = panels(4.0)
         for labels, group in self._groups:
@@ -212,7 +211,9 @@ def cell(column: Column, group: list[Results]) -> str:
     mean, deviation = _spread(column, group)
     if mean is None:
         return "-"
-    return column.write(mean) + ("" if deviation is None else f" ± {deviation:.2g}")
+    text = column.write(mean)
+    decimals = len(text.partition(".")[2])
+    return text if deviation is None else f"{text} ± {deviation:.{max(decimals, 2)}f}"
 
 
 def _spread(column: Column, group: list[Results]) -> tuple[float | None, float | None]:

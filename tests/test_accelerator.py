@@ -1,0 +1,21 @@
+"""`make accelerator` must be able to fail."""
+
+import pytest
+
+from experiments.accelerator import checks
+from snn_jax.kernels import platforms
+
+
+def test_a_broken_kernel_fails_its_checks(monkeypatch):
+    convolve = platforms.convolve
+    monkeypatch.setattr(
+        platforms, "convolve", lambda x, kernel, how: convolve(x, kernel[::-1], how)
+    )
+    for check in checks.kernels, checks.integer_weights:
+        with pytest.raises(AssertionError, match=r"is wrong|differ from exact"):
+            check()
+
+
+def test_the_accelerators_own_kernels_pass_them(accelerator_kernels):
+    assert max(checks.kernels()["errors"].values()) < checks.ROUNDED
+    assert checks.integer_weights()["spikes"] > 1000
