@@ -13,11 +13,16 @@ def findings(results: Results) -> list[str]:
     if "cheapest" not in results:
         return []
     key = final_stage(results)
+    pairs = (pair for pair in results["paired"] if pair["second"] == key)
     sentences = [
         costs_more(results[key], results["ann"]["effective_energy_pj"]),
         _with_memory(results, key),
         _cheapest(results, key),
-        *(_difference(results, pair) for pair in results["paired"] if pair["second"] == key),
+        *(
+            _difference(results, pair)
+            for pair in pairs
+            if pair["only_first"] or pair["only_second"]
+        ),
     ]
     return [sentence for sentence in sentences if sentence]
 
