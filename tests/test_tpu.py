@@ -34,7 +34,7 @@ def test_an_accelerators_batches_grow_with_its_memory(monkeypatch):
         monkeypatch.setattr(devices, "memory_bytes", lambda: gigabytes * 10**9)
         return [capacity.examples_at_once(network, 250, gradient) for gradient in (False, True)]
 
-    assert (sizes(16), sizes(80)) == ([4, 1], [16, 3])
+    assert (sizes(16), sizes(80)) == ([4, 1], [16, 2])
 
 
 def test_it_fails_on_a_step_that_does_not_fit(monkeypatch):

@@ -1,11 +1,13 @@
 """Python files that the user names: configs, and those that define a neuron, encoder or loss."""
 
+import importlib.util
 import os
 import sys
 import traceback
 import types
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
 from ml_collections import ConfigDict
@@ -55,8 +57,12 @@ def import_file(source: str) -> None:
 @contextmanager
 def _running(path: Path) -> Iterator[types.ModuleType]:
     """The file as a module, which may import the files beside it. Its errors name its line."""
-    module = types.ModuleType(f"_snn_jax_file_{path.stem}")
-    module.__file__ = str(path)
+    name = f"_snn_jax_file_{path.stem}"
+    spec = importlib.util.spec_from_file_location(
+        name, path, loader=SourceFileLoader(name, str(path))
+    )
+    assert spec
+    module = importlib.util.module_from_spec(spec)
     sys.modules[module.__name__] = module
     sys.path.append(folder := str(path.absolute().parent))
     try:

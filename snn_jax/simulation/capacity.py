@@ -15,7 +15,8 @@ MOST_EXAMPLES = 256
 CPU_BUDGETS = 8_000_000, 60_000_000
 # An accelerator needs large products to stay busy, so it gets what fits this share of its memory.
 MEMORY_SHARE = 0.5
-BYTES_PER_STEP = 20  # for a neuron whose currents, spikes and gradients are held for a block
+BYTES_PER_STEP = 20  # for a neuron whose currents and spikes are held for a block
+BYTES_PER_STEP_WITH_GRADIENT = 30
 BYTES_PER_STATE = 24  # for a neuron's state, with its words of spikes
 
 
@@ -28,7 +29,8 @@ def examples_at_once(network: Network, steps: int, with_gradient: bool = False) 
         fit = budget // (sum(sizes) * block_length)
     else:
         if with_gradient:  # The backward pass holds a block of every layer, and each block's state.
-            needed = sum(sizes) * (BYTES_PER_STEP * block_length + BYTES_PER_STATE * blocks)
+            per_neuron = BYTES_PER_STEP_WITH_GRADIENT * block_length + BYTES_PER_STATE * blocks
+            needed = sum(sizes) * per_neuron
         else:
             needed = max(sizes) * BYTES_PER_STEP * block_length + sum(sizes) * BYTES_PER_STATE
         fit = int(MEMORY_SHARE * devices.memory_bytes()) // needed
