@@ -166,7 +166,8 @@ def _users_definitions(name: str) -> Iterator[Any]:
 
 def _subclasses(base: type | None) -> Iterator[type]:
     """Those of other packages too, which need only have been imported."""
-    for kind in reversed(base.__subclasses__() if base else []):
+    children: list[type] = base.__subclasses__() if base else []
+    for kind in reversed(children):
         if _package(kind.__module__) != "snn_jax":
             yield kind
         yield from _subclasses(kind)

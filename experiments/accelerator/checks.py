@@ -80,7 +80,7 @@ def kernels() -> dict[str, Any]:
             _convolve(d_y, kernel[::-1, ::-1].swapaxes(2, 3)),
             np.einsum("nhwcij,nhwd->ijcd", _patches(x), d_y, optimize=True),
         ),
-        "product": (x @ kernel[0, 0], d_y @ kernel[0, 0].T, np.tensordot(x, d_y, [range(3)] * 2)),
+        "product": (x @ kernel[0, 0], d_y @ kernel[0, 0].T, np.einsum("nhwc,nhwd->cd", x, d_y)),
     }
 
     def product(x: jax.Array, kernel: jax.Array) -> jax.Array:

@@ -39,6 +39,27 @@ class Batch(NamedTuple):
 Step = Callable[[TrainState, Batch], tuple[TrainState, Array]]
 
 
+def training_logits(
+    network: Network,
+    weights: Weights,
+    images: Examples,
+    keys: Array,
+    precision: str = "float32",
+    noise_steps: int | None = None,
+    levels: Array | None = None,
+) -> Array:
+    """The ANN as it trains: with dropout, batch norm, and `noise_steps` of Poisson noise."""
+    x = network.scale(images)
+    if noise_steps:
+        noise_keys, keys = split_keys(keys)
+        x = jax.vmap(poisson_mean, (0, 0, None))(noise_keys, x, noise_steps)
+    normalise = None
+    if network.batch_norm:
+        normalise = batch_norm.normaliser(network, weights, devices.AXIS)
+    masks = network.dropout_masks(keys)
+    return run_ann(network.graph, weights, x, precision, masks, levels, normalise).logits
+
+
 def ann_step(
     network: Network,
     precision: str,
@@ -49,16 +70,9 @@ def ann_step(
     def loss(
         weights: Weights, images: Examples, targets: Array, keys: Array, levels: Any = None
     ) -> Array:
-        weights = whiten(weights)
-        x = network.scale(images)
-        if noise_steps:
-            noise_keys, keys = split_keys(keys)
-            x = jax.vmap(poisson_mean, (0, 0, None))(noise_keys, x, noise_steps)
-        normalise = None
-        if network.batch_norm:
-            normalise = batch_norm.normaliser(network, weights, devices.AXIS)
-        masks = network.dropout_masks(keys)
-        logits = run_ann(network.graph, weights, x, precision, masks, levels, normalise).logits
+        logits = training_logits(
+            network, whiten(weights), images, keys, precision, noise_steps, levels
+        )
         return optax.softmax_cross_entropy(logits, targets).mean()
 
     return _parallel(jax.value_and_grad(loss), optimizer)

@@ -158,7 +158,13 @@ def test_every_kernel_of_accelerators_runs_even_after_the_cpus_were_compiled(req
     ran = request.getfixturevalue("accelerator_kernels")
     assert_same_value_and_gradients(three_layers, plain, *SHAPES)
     jax.effects_barrier()
-    assert ran == {"_xla", "_xla_gradients", "_product", "_product_gradients", "_mean_by_window"}
+    assert ran == {
+        "_xla_in_one_format",
+        "_xla_gradients",
+        "_product",
+        "_product_gradients",
+        "_mean_by_window",
+    }
 
 
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])

@@ -4,6 +4,7 @@ import pytest
 
 from snn_jax import Network
 from snn_jax.models import VGG, catalogue
+from snn_jax.training.steps import training_logits
 
 
 def build(name, side, classes=10):
@@ -53,7 +54,10 @@ def test_the_anns_training_noise_shrinks_as_the_root_of_its_steps():
     weights, keys = network.init(), jax.random.split(jax.random.key(0), 50)
     clean = network.apply(weights, images)
     few, many = (
-        np.std(network.apply(weights, images, keys=keys, noise_steps=steps) - clean)
+        np.std(
+            training_logits(network, weights, jax.numpy.asarray(images), keys, noise_steps=steps)
+            - clean
+        )
         for steps in (100, 1600)
     )
     assert few / many == pytest.approx(4, rel=0.1)
