@@ -160,17 +160,25 @@ def another_network(folder: Path, change: str) -> InputError:
     )
 
 
-def check_usable(folder: Path, config: ConfigDict) -> None:
-    """Refuse a folder that holds anything but a run of this config."""
+def check_free_or_marked(folder: Path, marker: str) -> None:
+    """Refuse a file, or a folder that is neither empty nor has the file `marker`."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give a folder as --workdir.")
+    if (folder / marker).exists():
+        return
+    if others := sorted(path.name for path in folder.glob("*") if not is_stray(path.name)):
+        raise InputError(
+            f"{folder} holds other files ({', '.join(others[:3])}); "
+            "choose a new or empty --workdir."
+        )
+
+
+def check_usable(folder: Path, config: ConfigDict) -> None:
+    """Refuse a folder that holds anything but a run of this config."""
+    check_free_or_marked(folder, "run.json")
     if not (folder / "run.json").exists():
-        if others := sorted(path.name for path in folder.glob("*") if not is_stray(path.name)):
-            raise InputError(
-                f"{folder} holds other files ({', '.join(others[:3])}); "
-                "choose a new or empty --workdir."
-            )
-    elif changes := _changes(read_record(folder)["config"], config):
+        return
+    if changes := _changes(read_record(folder)["config"], config):
         same_ann = not any(name.startswith(ANN_FIELDS) for name in changes)
         reuse = f", with --config.ann.checkpoint={folder} to reuse its ANN" if same_ann else ""
         raise InputError(

@@ -17,7 +17,6 @@ from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset, load_dataset
-from snn_jax.data.files import is_stray
 from snn_jax.errors import InputError
 from snn_jax.kinds import plain, whole
 from snn_jax.report.comparison import Comparison, compare
@@ -66,7 +65,7 @@ def sweep(
     chosen = list(configs)
     if index is not None:
         chosen = [chosen[whole(0, len(chosen) - 1).check("The index", index)]]
-    _check_folder(folder)
+    folders.check_free_or_marked(folder, folders.SWEEP_FILE)
     load = functools.lru_cache(maxsize=2)(load_dataset)
     for name in chosen:
         try:
@@ -140,17 +139,6 @@ def _name(changes: Mapping[str, Any]) -> str:
     text = ",".join(f"{field}={plain(value)}" for field, value in changes.items())
     safe = re.sub(r"[^A-Za-z0-9_.,=+-]+", "_", text)[:MAX_NAME_LENGTH]
     return text if safe == text else f"{safe}-{zlib.crc32(ascii(text).encode()):08x}"
-
-
-def _check_folder(folder: Path) -> None:
-    if folder.is_file():
-        raise InputError(f"{folder} is a file; give a folder as --workdir.")
-    others = sorted(path.name for path in folder.glob("*") if not is_stray(path.name))
-    if others and folders.SWEEP_FILE not in others:
-        raise InputError(
-            f"{folder} holds other files ({', '.join(others[:3])}); "
-            "choose a new or empty --workdir."
-        )
 
 
 def _is_finished(folder: Path, config: ConfigDict) -> bool:

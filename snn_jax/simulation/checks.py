@@ -163,7 +163,8 @@ def _check_encoder(simulation: Simulation, shape: tuple[int, ...]) -> None:
     try:
         found = jax.eval_shape(encode).shape
     except Exception as error:  # the user's code may fail in any way
-        raise _failed(f"The encoder {_encoding(simulation)}(key, x, t)", error) from error
+        name = f"The encoder {_encoding(simulation)}(key, x, t)"
+        raise InputError(tracing_failure(name, error)) from error
     if found != shape:
         raise InputError(
             f"The encoder {_encoding(simulation)} turns an example of shape {shape} into {found}; "
@@ -189,7 +190,7 @@ def _check_neuron(neuron: Neuron, shape: tuple[int, ...]) -> None:
     try:
         before, after, spikes = jax.eval_shape(one_step)
     except Exception as error:  # the user's code may fail in any way
-        raise _failed(name, error) from error
+        raise InputError(tracing_failure(name, error)) from error
     before, after = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", (before, after))
     if before != after:
         raise InputError(
@@ -203,9 +204,10 @@ def _check_neuron(neuron: Neuron, shape: tuple[int, ...]) -> None:
         )
 
 
-def _failed(what: str, error: Exception) -> InputError:
+def tracing_failure(what: str, error: Exception) -> str:
+    """One sentence on an error in the user's own code."""
     cause = (str(error).splitlines() or [""])[0].rstrip(".")
-    return InputError(f"{what} fails as JAX traces it: {type(error).__name__}: {cause:.200}.")
+    return f"{what} fails as JAX traces it: {type(error).__name__}: {cause:.200}."
 
 
 def _neuron(simulation: Simulation) -> str:

@@ -9,6 +9,7 @@ from jax import Array
 
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
+from snn_jax.simulation.checks import tracing_failure
 from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.simulate import Output
 
@@ -41,10 +42,9 @@ def check_loss(loss: Loss, network: Network, simulation: Simulation) -> None:
     try:
         shape = jax.eval_shape(on_zeros).shape
     except Exception as error:  # the user's code may fail in any way
-        cause = (str(error).splitlines() or [""])[0].rstrip(".").replace(str(batch), "batch")
+        failure = tracing_failure("finetune.loss", error).replace(str(batch), "batch")
         raise InputError(
-            f"finetune.loss fails as JAX traces it: {type(error).__name__}: {cause:.200}. It is "
-            "given an Output, and targets [batch, classes] of probabilities."
+            f"{failure} It is given an Output, and targets [batch, classes] of probabilities."
         ) from error
     if shape != (batch,):
         raise InputError(

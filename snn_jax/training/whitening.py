@@ -51,8 +51,8 @@ class Whitening(NamedTuple):
 def measure_whitening(network: Network, train: Split) -> Whitening:
     """The whitening of the convolutions that read the input, from `train`'s first images."""
     height, width, channels = network.input_shape
-    count = min(len(train), max(1, MEASURED_PIXELS // (height * width)))
-    pixels = np.asarray(network.scale(train.read(np.arange(count))))
+    count = max(1, MEASURED_PIXELS // (height * width))
+    pixels = network.scale(train.first(count))
     matrices = {}
     for place, path in normalised_layers(network.graph).items():
         node = network.graph.nodes[place]
