@@ -63,8 +63,11 @@ class Builder:
         onnx.save(self.model(output), path, **options)
         return path
 
+    def session(self, output):
+        return onnxruntime.InferenceSession(self.model(output).SerializeToString())
+
     def reference(self, output, channels_first=True):
-        session = onnxruntime.InferenceSession(self.model(output).SerializeToString())
+        session = self.session(output)
         batch = self.input[0] if isinstance(self.input[0], int) else 1
 
         def one(image):

@@ -24,15 +24,7 @@ _OWNERS = r"(model|net|network|backbone)\."
 def read_state_dict(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     """The tensors of a safetensors or `torch.save` file, in float32 and without prefixes."""
     path = Path(path).expanduser()
-    try:
-        with path.open("rb") as file:
-            # A safetensors file opens with the 8-byte length of its JSON header.
-            is_safetensors = file.read(9)[8:] == b"{" or path.suffix == ".safetensors"
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be opened ({error.strerror}); give a .safetensors or .pth file."
-        ) from error
-    content = _read_safetensors(path) if is_safetensors else _read_pickle(path)
+    content = read_checkpoint(path)
     state = _unwrapped(content)
     if not isinstance(state, Mapping):
         raise InputError(
@@ -42,6 +34,19 @@ def read_state_dict(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     if state.get("thresholds", content.get("thresholds")) is not None:
         logger.info("%s holds thresholds. They are not used: thresholds are balanced anew.", path)
     return {name: _to_array(value, name, path) for name, value in named.items()}
+
+
+def read_checkpoint(path: Path, framework: str = "numpy") -> Any:
+    """What the file holds, as it was saved. A safetensors file gives `framework`'s arrays."""
+    try:
+        with path.open("rb") as file:
+            # A safetensors file opens with the 8-byte length of its JSON header.
+            is_safetensors = file.read(9)[8:] == b"{" or path.suffix == ".safetensors"
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be opened ({error.strerror}); give a .safetensors or .pth file."
+        ) from error
+    return _read_safetensors(path, framework) if is_safetensors else _read_pickle(path)
 
 
 def _unwrapped(content: Any) -> Any:
@@ -61,8 +66,8 @@ def _without_prefixes(state: Mapping[Any, Any], path: Path) -> dict[str, Any]:
     return {short: state[name] for short, name in given.items()}
 
 
-def _read_safetensors(path: Path) -> Any:
-    safetensors = require("safetensors.numpy", "pytorch", f"Reading {path}")
+def _read_safetensors(path: Path, framework: str) -> Any:
+    safetensors = require(f"safetensors.{framework}", "pytorch", f"Reading {path}")
     try:
         return safetensors.load_file(path)
     except Exception as error:  # The type depends on where the damage lies.

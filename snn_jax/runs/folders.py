@@ -178,7 +178,12 @@ def check_usable(folder: Path, config: ConfigDict) -> None:
     check_free_or_marked(folder, "run.json")
     if not (folder / "run.json").exists():
         return
-    if changes := _changes(read_record(folder)["config"], config):
+    record, wanted = read_record(folder), flatten(config)
+    changes = _changes(record["config"], config)
+    for name in record.get("fitted", ()):
+        if wanted[name] is None:  # left to the data, as it was there
+            changes.pop(name, None)
+    if changes:
         same_ann = not any(name.startswith(ANN_FIELDS) for name in changes)
         reuse = f", with --config.ann.checkpoint={folder} to reuse its ANN" if same_ann else ""
         raise InputError(

@@ -136,11 +136,46 @@ def test_a_last_softmax_is_dropped(same_logits, path, monkeypatch, last, runtime
 
 def test_every_offending_node_is_named_with_a_fix(refusal, path):
     b = Builder(["n", 3, 8, 8])
-    x = b("LeakyRelu", b("Sigmoid", b.conv("x", 4, (3, 3)), name="first\nline"), name="leaky")
-    x = b("Mul", x, b("Sigmoid", x, name="second"), name="gate")
-    message = refusal(b.save(b.head(b("LRN", x, size=3, name="local")), path))
-    assert "Sigmoid at first line, second (use ReLU" in message
-    assert all(words in message for words in ("leaky", "product at gate", "local (use batch norm"))
+    x = b("QuantizeLinear", b("QuantizeLinear", "x", 0.1, name="first\nline"), 0.1, name="second")
+    x = b("FusedConv", b("LSTM", x, name="memory"), name="fused", domain="com.microsoft")
+    message = refusal(b.save(x, path))
+    assert "QuantizeLinear at first line, second (export the network before" in message
+    assert "LSTM at memory (only feed-forward" in message
+    assert "com.microsoft.FusedConv at fused (export it with standard operators" in message
+
+
+def test_options_that_are_not_read_are_named(refusal, path):
+    b = Builder(["n", 3, 8, 8])
+    x = b("BatchNormalization", "x", *np.ones((4, 3)), name="norm", training_mode=1)
+    assert "training mode at norm (call model.eval()" in refusal(b.save(x, path))
+    b = Builder(["n", 3, 8, 8])
+    places = b("MaxPool", "x", kernel_shape=[2, 2], name="pool", outputs=2)[1]
+    assert "output 2 of MaxPool at pool" in refusal(b.save(places, path))
+    b = Builder(["n", 3, 8, 8])
+    x = b("Reshape", "x", b("ArgMax", b("Flatten", "x"), axis=1, keepdims=0))
+    assert "Reshape with an option that depends on the example" in refusal(b.save(x, path))
+
+
+HUGE = {
+    "a filled constant": lambda b: b("MatMul", "x", b("ConstantOfShape", [8, 10**10])),
+    "a tiled constant": lambda b: b("Add", "x", b("Tile", [[1.0]], [10**6, 10**6])),
+    "a range": lambda b: b("Add", "x", b("Range", 0.0, 1e12, 1.0)),
+    "a constant like the input": lambda b: b("ConstantOfShape", b("Mul", b("Shape", "x"), 10**3)),
+    "a padded signal": lambda b: b("Pad", "x", [0, 0, 10**6, 10**6] * 2),
+    "a resized signal": lambda b: b("Resize", "x", "", [1.0, 1.0, 1e4, 1e4]),
+}
+
+
+@pytest.mark.parametrize("what", HUGE)
+def test_a_small_file_cannot_declare_a_huge_array(refusal, path, what):
+    b = Builder(["n", 3, 8, 8])
+    assert "2 GiB" in refusal(b.save(HUGE[what](b), path))
+
+
+@pytest.mark.parametrize("shape", [["n", 1, 20000, 20000], [1024, 3, 2000, 2000]])
+def test_a_small_file_cannot_declare_a_huge_input(refusal, path, shape):
+    b = Builder(shape)
+    assert "export it for a smaller input" in refusal(b.save(b("Relu", "x"), path), None)
 
 
 @pytest.mark.parametrize(

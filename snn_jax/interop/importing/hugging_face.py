@@ -24,6 +24,7 @@ class Card(NamedTuple):
     side: int | None
     scaling: tuple[Any, Any] | None  # the mean and the standard deviation of its pixels
     class_names: tuple[str, ...]
+    for_transformers: dict[str, Any] | None  # the config, if Transformers must build the model
 
 
 def read_folder(folder: Path) -> Card:
@@ -41,7 +42,8 @@ def read_folder(folder: Path) -> Card:
     config, processor = (
         _json(folder / name) for name in ("config.json", "preprocessor_config.json")
     )
-    if file.name in _WEIGHTS:
+    for_transformers = file.name in _WEIGHTS and _needs_transformers(config)
+    if file.name in _WEIGHTS and not for_transformers:
         _check_architecture(folder, config)
     timm: Any = (
         config.get("pretrained_cfg") if isinstance(config.get("pretrained_cfg"), dict) else config
@@ -58,18 +60,27 @@ def read_folder(folder: Path) -> Card:
         side if COUNT.accepts(side) else None,
         (mean, std) if scaled and processor.get("do_normalize", True) else None,
         tuple(map(str, names)) if isinstance(names, list) else (),
+        config if for_transformers else None,
     )
 
 
-def _check_architecture(folder: Path, config: dict[str, Any]) -> None:
-    kind = config.get("architecture") or config.get("model_type")
+def _needs_transformers(config: dict[str, Any]) -> bool:
+    """Its plain ResNet classifiers are read from their tensors, which is quicker."""
+    if config.get("model_type") != "resnet":
+        return "model_type" in config and "architecture" not in config
     unusual = config.get("downsample_in_first_stage") or config.get("downsample_in_bottleneck")
-    if config.get("hidden_act", "relu") != "relu" or unusual or config.get("model_args"):
+    headless = "Classification" not in str(config.get("architectures", "Classification"))
+    return bool(unusual or headless or config.get("hidden_act", "relu") != "relu")
+
+
+def _check_architecture(folder: Path, config: dict[str, Any]) -> None:
+    kind = config.get("architecture")
+    if config.get("model_args"):
         kind = f"{kind} with changes"
-    if kind and kind != "resnet" and not re.fullmatch(_TIMM_RESNETS, str(kind)):
+    if kind and not re.fullmatch(_TIMM_RESNETS, str(kind)):
         raise InputError(
-            f"{folder} holds a {printable(kind)}, and only plain ResNets are read from weights "
-            "alone. Load it with timm or Transformers and give it as module=, or export it to ONNX."
+            f"{folder} holds a {printable(kind)}, and of timm's models only plain ResNets are read "
+            "from a folder. Load it with timm and give it as module=, or export it to ONNX."
         )
 
 

@@ -23,6 +23,7 @@ from snn_jax.interop.importing import (
     onnx_files,
     resnets,
     torch_modules,
+    transformers_models,
 )
 from snn_jax.interop.importing.functions import BATCH, Imported, Source
 from snn_jax.interop.limits import check_size
@@ -128,7 +129,11 @@ def open_path(path: Path, scaling: tuple[Any, ...]) -> Source | None:
     if not path.is_dir():
         return _open_file(path)
     card = hugging_face.read_folder(path)
-    source = _open_file(card.file) or refuse_state_dict(card.file)
+    if card.for_transformers:
+        check_size(card.file.name, card.file.stat().st_size)
+        source = transformers_models.open_model(card.file, card.for_transformers)
+    else:
+        source = _open_file(card.file) or refuse_state_dict(card.file)
     shape = (card.side, card.side, 3) if card.side and card.scaling else source.image_shape
     source = source._replace(name=path.absolute().name, image_shape=shape)
     if card.scaling and scaling == _UNSET:

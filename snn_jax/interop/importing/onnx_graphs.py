@@ -1,0 +1,253 @@
+"""An ONNX graph as a JAX function. Each node runs by the rules of its file's opset."""
+
+import math
+import re
+from collections import ChainMap
+from collections.abc import Iterator, MutableMapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from snn_jax.errors import InputError
+from snn_jax.interop.importing.onnx_operators import OPERATORS, has_changed_since, operator_of
+from snn_jax.interop.importing.refusals import LONGEST_NAME, printable
+from snn_jax.interop.limits import MAX_BYTES, check_size
+
+Values = MutableMapping[str, Any]
+_STANDARD = ("", "ai.onnx")
+_LONGEST_SHAPE = 64  # a constant that is no longer may be a shape, which decides a result's size
+# By a pattern of the operator's name and option. The first that matches counts.
+_ADVICE = {
+    "training mode": "call model.eval() before you export it",
+    "Quantize|QLinear|Integer": "export the network before it is quantised",
+    "LSTM|GRU|RNN|Scan|Loop|^If": "only feed-forward networks with no control flow convert",
+    "TopK|ZipMap|NonMaxSuppression|NonZero": "export the network without its post-processing",
+    r"\.": "export it with standard operators, before a runtime has optimised it",
+    "": "write that step with other operations, and export it again",
+}
+
+
+class Program(NamedTuple):
+    """A graph whose constants have been worked out, and the nodes that are left."""
+
+    name: str
+    opset: int
+    inputs: list[str]
+    outputs: list[str]
+    constants: dict[str, np.ndarray]
+    nodes: list[Any]
+
+
+def to_program(name: str, graph: Any, opset: int) -> Program:
+    """Refuses operators that are not read, and constants that grow past the limit on weights."""
+    inputs = [x.name for x in inputs_of(graph)]
+    if offenders := list(_offenders(graph, set(inputs))):
+        raise not_read(name, offenders)
+    constants, nodes = _initializers(graph), list[Any]()
+    program = Program(name, opset, inputs, [x.name for x in graph.output], constants, nodes)
+    size = sum(x.nbytes for x in constants.values())
+    for node in _nodes(graph):
+        if node.op_type == "If" or not all(key in constants for key in node.input if key):
+            # A copy, since a part would keep the whole file in memory.
+            nodes.append(type(node).FromString(node.SerializeToString()))
+            continue
+        size += _growth(program, node, constants)
+        check_size(name, size)
+        _run_node(program, node, constants)
+    for key in constants.keys() - {*program.outputs, *_read_by(nodes)}:
+        del constants[key]
+    return program
+
+
+def run(program: Program, *inputs: jax.Array) -> list[Any]:
+    values = program.constants | dict(zip(program.inputs, inputs, strict=True))
+    for node in program.nodes:
+        _run_node(program, node, values)
+    return [_value(program, values, key) for key in program.outputs]
+
+
+def inputs_of(graph: Any) -> list[Any]:
+    """Old files list their weights among the inputs."""
+    weights = {tensor.name for tensor in graph.initializer}
+    return [value for value in graph.input if value.name not in weights]
+
+
+def not_read(name: str, offenders: Sequence[tuple[str, str]]) -> InputError:
+    """`offenders` has each node's name, and its operator's."""
+    parts = []
+    for kind in dict.fromkeys(kind for _, kind in offenders):
+        places = ", ".join(place[:LONGEST_NAME] for place, its in offenders if its == kind)
+        advice = next(fix for pattern, fix in _ADVICE.items() if re.search(pattern, kind))
+        parts.append(f"{printable(kind)} at {printable(places)} ({advice})")
+    return InputError(f"{name} has operations that cannot be converted: {'; '.join(parts)}.")
+
+
+def _run_node(program: Program, node: Any, values: Values) -> None:
+    operands = [_value(program, values, key) if key else None for key in node.input]
+    try:
+        if node.op_type == "If":
+            results = _branch(program, node, operands[0], values)
+        elif any(isinstance(operand, jax.Array) for operand in operands):
+            results = _on_signals(program, node, operands)
+        else:
+            check_size(program.name, _growth(program, node, values))
+            results = _on_constants(program, node, values)
+    except InputError:
+        raise
+    except NotImplementedError as option:
+        raise not_read(program.name, [(_label(node), f"{node.op_type} with {option}")]) from None
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        kind = f"{node.op_type} with an option that depends on the example"
+        raise not_read(program.name, [(_label(node), kind)]) from None
+    except Exception as error:
+        raise ValueError(f"at {node.op_type} {_label(node)}: {error}") from error
+    values.update(zip(node.output, results, strict=False))
+
+
+def _value(program: Program, values: Values, key: str) -> Any:
+    if key in values:
+        return values[key]
+    for node in program.nodes:
+        if key in node.output:  # such as the places of a max pool's maxima
+            kind = f"output {list(node.output).index(key) + 1} of {node.op_type}"
+            raise not_read(program.name, [(_label(node), kind)])
+    raise InputError(f"{program.name} is damaged: it lacks {printable(key)}; export it again.")
+
+
+def _on_signals(program: Program, node: Any, operands: list[Any]) -> list[Any]:
+    given = _attributes(node)
+    given |= {"num_outputs": len(node.output)} if node.op_type == "Split" else {}
+    with jax.named_scope(_label(node)):
+        function = operator_of(node.op_type, program.opset)
+        results = jax.tree.leaves(function(*map(_in_float32, operands), **given))
+    if 4 * math.prod(shape := results[0].shape) > MAX_BYTES:
+        raise InputError(
+            f"{program.name} computes an array of shape {shape} at {_label(node)}, and one may "
+            f"hold {MAX_BYTES // 2**30} GiB; export it for a smaller input or batch."
+        )
+    return results
+
+
+def _on_constants(program: Program, node: Any, values: Values) -> list[Any]:
+    """By onnx's own evaluator, which follows an opset only for a node that is inside a graph."""
+    from onnx import helper
+    from onnx.reference import ReferenceEvaluator
+
+    feeds = {key: values[key] for key in node.input if key}
+    if has_changed_since(node.op_type, program.opset):  # the evaluator has only the new meaning
+        with jax.ensure_compile_time_eval():
+            results = _on_signals(program, node, [feeds.get(key) for key in node.input])
+        # JAX's integers have 32 bits, and the evaluator's operators do not mix them with 64.
+        return [np.asarray(x, np.int64 if x.dtype.kind == "i" else None) for x in results]
+    inputs = [helper.make_empty_tensor_value_info(key) for key in feeds]
+    outputs = [helper.make_empty_tensor_value_info(key) for key in node.output]
+    graph = helper.make_graph([node], "constants", inputs, outputs)
+    evaluator = ReferenceEvaluator(graph, opsets={"": program.opset})
+    return [x if isinstance(x, list) else np.asarray(x) for x in evaluator.run(None, feeds)]
+
+
+def _growth(program: Program, node: Any, values: Values) -> int:
+    """How many more bytes a node on constants would give than it takes, as far as that is known."""
+    from onnx import defs, helper, numpy_helper, shape_inference
+
+    feeds = {key: values[key] for key in node.input if isinstance(values.get(key), np.ndarray)}
+    try:
+        types = {
+            key: helper.make_tensor_type_proto(helper.np_dtype_to_tensor_dtype(x.dtype), x.shape)
+            for key, x in feeds.items()
+        }
+        data = {k: numpy_helper.from_array(x) for k, x in feeds.items() if x.size <= _LONGEST_SHAPE}
+        schema = defs.get_schema(node.op_type, program.opset)
+        opsets = [helper.make_opsetid("", program.opset)]
+        results = shape_inference.infer_node_outputs(schema, node, types, data, None, opsets)
+    except Exception:  # running the node says better what is wrong with it
+        return 0
+    shapes = ([n.dim_value for n in x.tensor_type.shape.dim] for x in results.values())
+    return 4 * max(0, sum(map(math.prod, shapes)) - sum(x.size for x in feeds.values()))
+
+
+def _branch(program: Program, node: Any, condition: Any, outer: Values) -> list[Any]:
+    """Exporters write an If where a step, such as a squeeze, depends on a shape."""
+    graph = _attributes(node)["then_branch" if np.asarray(condition).item() else "else_branch"]
+    values = ChainMap(_initializers(graph), outer)
+    for inner in _nodes(graph):
+        _run_node(program, inner, values)
+    return [_value(program, values, output.name) for output in graph.output]
+
+
+def _initializers(graph: Any) -> dict[str, np.ndarray]:
+    from onnx import numpy_helper
+
+    return {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    from onnx import helper
+
+    given = {a.name: helper.get_attribute_value(a) for a in node.attribute}
+    given.pop("consumed_inputs", None)  # the first opsets' hint on memory
+    return {key: x.decode() if isinstance(x, bytes) else x for key, x in given.items()}
+
+
+def _subgraphs(node: Any) -> list[Any]:
+    return [attribute.g for attribute in node.attribute if attribute.HasField("g")]
+
+
+def _read_by(nodes: Sequence[Any]) -> Iterator[str]:
+    for node in nodes:
+        yield from node.input
+        for graph in _subgraphs(node):
+            yield from (*_read_by(graph.node), *(output.name for output in graph.output))
+
+
+def _nodes(graph: Any) -> Iterator[Any]:
+    """With one node in place of the three by which PyTorch picks an adaptive pool's windows."""
+    nodes = list(graph.node)
+    makers = {key: node for node in nodes for key in node.output}
+
+    def maker(node: Any, kind: str) -> Any:
+        before = node and node.input and makers.get(node.input[0])
+        return before if before and before.op_type == kind else None
+
+    def order(node: Any) -> list[int]:
+        return [axis for attribute in node.attribute for axis in attribute.ints] if node else []
+
+    skipped, fused = set(), {}
+    for node in nodes:
+        first = maker(gather := maker(node, "GatherND"), "Transpose")
+        if first and (order(first), order(node)) == ([2, 3, 0, 1], [4, 5, 0, 1, 2, 3]):
+            skipped |= {*first.output, *gather.output}
+            inputs = first.input[0], gather.input[1]
+            fused[node.output[0]] = type(node)(
+                op_type="AdaptiveWindows", name=gather.name, input=inputs, output=node.output
+            )
+    return (fused.get("".join(node.output), node) for node in nodes if not skipped & {*node.output})
+
+
+def _offenders(graph: Any, signals: set[str]) -> Iterator[tuple[str, str]]:
+    """`signals` has the names of what depends on the example, and gains those of this graph."""
+    for node in _nodes(graph):
+        if node.op_type == "If" and not signals & {*node.input}:
+            for branch in _subgraphs(node):
+                yield from _offenders(branch, signals)
+        elif node.domain not in _STANDARD:
+            yield _label(node), f"{node.domain}.{node.op_type}"
+        elif _subgraphs(node) or (signals & {*node.input} and node.op_type not in OPERATORS):
+            yield _label(node), node.op_type
+        if signals & {*_read_by([node])} and node.op_type not in ("Shape", "Size"):
+            signals.update(filter(None, node.output))
+
+
+def _label(node: Any) -> str:
+    """The node's name. PyTorch's exporter also notes the module that it came from."""
+    notes = {entry.key: entry.value for entry in node.metadata_props}
+    modules = re.findall(r"'([\w.]+)'", notes.get("pkg.torch.onnx.name_scopes", ""))[-2:-1]
+    if modules and node.op_type in ("Conv", "ConvTranspose", "Gemm", "MatMul"):
+        return modules[0]
+    return printable("/".join([*modules, node.name or "".join(node.output[:1])]))
+
+
+def _in_float32(operand: Any) -> Any:
+    is_float = isinstance(operand, np.ndarray) and "float" in operand.dtype.name
+    return operand.astype(np.float32, copy=False) if is_float else operand

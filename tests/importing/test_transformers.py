@@ -1,0 +1,87 @@
+"""Folders as Transformers saves them."""
+
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+import torch
+
+from snn_jax.interop.importing import functions, sources, transformers_models
+
+pytestmark = pytest.mark.frameworks
+
+SMALL = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+SMALL |= {"image_size": 8, "patch_size": 4, "initializer_range": 0.5}
+
+
+@pytest.fixture(scope="module")
+def transformers():
+    return transformers_models.import_transformers("This test")
+
+
+@pytest.fixture(scope="module")
+def vit(transformers, tmp_path_factory):
+    config = transformers.ViTConfig(intermediate_size=16, num_labels=3, **SMALL)
+    model = transformers.ViTForImageClassification(config).eval()
+    model.save_pretrained(folder := tmp_path_factory.mktemp("vit"))
+    return model, folder
+
+
+@pytest.fixture
+def same_output(monkeypatch):
+    def check(folder, reference):
+        def traced(name, function, pixels, layouts, _):
+            return jax.jit(function)(layouts[0].of(pixels))
+
+        monkeypatch.setattr(functions, "read_function", traced)
+        pixels = np.random.default_rng(0).standard_normal((2, 8, 8, 3), np.float32)
+        (ours,) = sources.open_path(folder, (0, 1)).read(pixels)
+        theirs = reference(torch.from_numpy(pixels).permute(0, 3, 1, 2)).detach().numpy()
+        np.testing.assert_allclose(ours, theirs, atol=1e-4, strict=True)
+
+    return check
+
+
+def edited(folder, place, **changes):
+    shutil.copytree(folder, place, dirs_exist_ok=True)
+    config = json.loads((place / "config.json").read_text())
+    (place / "config.json").write_text(json.dumps(config | changes))
+    return place
+
+
+def test_a_classifier_gives_logits_and_its_folders_code_is_not_run(vit, same_output, tmp_path):
+    model, folder = vit
+    edited(folder, tmp_path, auto_map={"AutoModel": "own.Model", "AutoConfig": "own.Config"})
+    (tmp_path / "own.py").write_text("raise SystemExit('this ran')")
+    same_output(tmp_path, lambda x: model(x).logits)
+
+
+def test_a_backbone_in_half_precision_gives_its_embedding(transformers, same_output, tmp_path):
+    model = transformers.Dinov2Model(transformers.Dinov2Config(**SMALL)).eval()
+    model.bfloat16().save_pretrained(tmp_path)
+    same_output(tmp_path, lambda x: model.float()(x).pooler_output)
+
+
+def test_a_pooler_that_was_not_saved_is_not_used(vit, same_output, tmp_path):
+    model, _ = vit
+    model.vit.save_pretrained(tmp_path)
+    same_output(tmp_path, lambda x: model.vit(x).last_hidden_state)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"architectures": ["OwnModel"]}, "no code is run from a folder"),
+        ({"architectures": ["pipeline"]}, "no code is run from a folder"),
+        ({"architectures": None}, "has no `architectures`"),
+        ({"architectures": ["BertModel"]}, "does not take images alone"),
+        ({"quantization_config": {"quant_method": "any"}}, "sets quantization_config"),
+        ({"num_hidden_layers": 2}, "lacks vit."),
+        ({"hidden_size": 16}, "cannot build"),
+        ({"intermediate_size": 10**9}, "at most 2 GiB"),
+    ],
+)
+def test_folders_that_cannot_be_used(vit, refusal, tmp_path, changes, words):
+    assert words in refusal(edited(vit[1], tmp_path, **changes))
