@@ -81,6 +81,10 @@ def _rms_norm(x: Array, gain: Any, axis: int = -1, epsilon: float = 1e-5, **_: A
     return broadcasting(jnp.multiply, x * lax.rsqrt(mean_square + epsilon), gain)
 
 
+def _mean_variance_norm(x: Array, axes: Any = (0, 2, 3), epsilon: float = 1e-9) -> Array:
+    return (x - x.mean(axes, keepdims=True)) / (x.std(axes, keepdims=True) + epsilon)
+
+
 def _lp_norm(x: Array, axis: int = -1, p: int = 2) -> Array:
     length = jnp.linalg.norm(x, p, axis, keepdims=True)
     return x / jnp.where(length == 0, 1, length)
@@ -134,7 +138,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "GroupNormalization": _group_norm,
     "LayerNormalization": _layer_norm,
     "RMSNormalization": _rms_norm,
-    "MeanVarianceNormalization": lambda x, axes=(0, 2, 3): _standardised(x, axes, 1e-18),
+    "MeanVarianceNormalization": _mean_variance_norm,
     "LpNormalization": _lp_norm,
     "LRN": _local_response_norm,
 }
