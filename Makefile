@@ -9,10 +9,12 @@ NEEDED := filelock flax jax jaxtyping matplotlib ml_collections optax orbax PIL 
 READY := $(shell $(PYTHON) -c 'import sys, importlib.util as u; print("yes" * all(map(u.find_spec, sys.argv[1:])))' $(NEEDED))
 
 TARGETS := sinabs norse snntorch spikingjelly
-sinabs := sinabs==3.1.3
+sinabs := numpy pbr nir==1.0.4 nirtorch
 norse := norse==1.1.0
 snntorch := snntorch==1.0.0 nir nirtorch
 spikingjelly := spikingjelly==2.0.0 nir nirtorch
+# Without its dependencies: one is samna, a chip driver that downloads code when it is imported.
+sinabs_alone := sinabs==3.1.3
 
 .PHONY: quickstart test docs commands frameworks targets newest tpu accelerator
 
@@ -68,8 +70,9 @@ $(BIN)/pip .venv-tpu/bin/pip:
 	@touch $@
 
 .venv-targets/%/has-simulator:
-	$(PYTHON) -m venv $(@D)
+	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/pip install --quiet --no-compile torch==2.13.0 $($*)
+	$(if $($*_alone),$(@D)/bin/pip install --quiet --no-compile --no-deps $($*_alone))
 	@touch $@
 
 .venv-targets/snntorch/has-neurobench: .venv-targets/snntorch/has-simulator
