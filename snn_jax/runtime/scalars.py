@@ -10,18 +10,28 @@ from pathlib import Path
 
 from snn_jax.runtime import devices
 
+SESSION_START = bytes([1 << 3, 1])  # a SessionLog whose status is START
+
 
 class Scalars:
-    """A TensorBoard event file in `folder`, or nothing if that is None. It writes at once."""
+    """A TensorBoard event file in `folder`, or nothing if that is None. It writes at once.
+
+    What earlier files hold from the first step written here on was lost, and TensorBoard drops it.
+    """
 
     def __init__(self, folder: Path | None) -> None:
-        self._file = None
+        self._file, self._has_begun = None, False
         if folder and devices.is_first_host():
             folder.mkdir(parents=True, exist_ok=True)
             self._file = (folder / f"events.out.tfevents.{int(time.time())}.snn-jax").open("ab")
         self._append(0, _field(3, b"brain.Event:2"))
 
     def write(self, step: int, **values: float) -> None:
+        if not self._has_begun:
+            # TensorBoard drops steps at each start but a folder's first, which old files lack.
+            for _ in range(2):
+                self._append(step, _field(7, SESSION_START))
+            self._has_begun = True
         for name, value in values.items():
             entry = _field(1, name.encode()) + struct.pack("<Bf", 2 << 3 | 5, value)
             self._append(step, _field(5, _field(1, entry)))
