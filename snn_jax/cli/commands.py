@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import json
+import logging
 from pathlib import Path
 
 from scipy import special
@@ -12,6 +13,7 @@ from snn_jax.cli.options import parse_config, parse_grid
 from snn_jax.data import read_images
 from snn_jax.data.files import find_images
 from snn_jax.errors import InputError
+from snn_jax.graph.finite import check_finite
 from snn_jax.interop import nir_export
 from snn_jax.kinds import NOT_NEGATIVE
 from snn_jax.report import comparison, summary
@@ -19,7 +21,10 @@ from snn_jax.runs import folders, measuring, sweeps
 from snn_jax.runs.pipeline import train_and_evaluate
 from snn_jax.runs.run import Run, load
 from snn_jax.runtime import devices
+from snn_jax.runtime.files import write_figure
 from snn_jax.settings.files import import_file
+
+logger = logging.getLogger(__name__)
 
 CLASSIFY_AT_ONCE = 256
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
@@ -58,7 +63,7 @@ def compare(words: list[str]) -> None:
         raise InputError(f"Give --figure a file that ends in one of {', '.join(FIGURE_FORMATS)}.")
     table = comparison.compare(*options.runs)
     if options.figure:
-        table.figure().savefig(options.figure, dpi=150)
+        write_figure(options.figure, table.figure())
     print(table.csv() if options.csv else table.latex() if options.latex else table.text())
 
 
@@ -96,10 +101,14 @@ def export(words: list[str]) -> None:
         raise InputError(f"{options.file} exists; choose another name, or remove it first.")
     run = _load(options)
     nir_export.write(options.file, run.network, run.snn, run.simulation, options.target)
+    for warning in run.results.get("warnings", ()):
+        logger.warning("The run warned: %s", warning)
     print(f"Wrote {options.file}.")
 
 
 def _load(options: argparse.Namespace) -> Run:
     for file in options.imports:
         import_file(file)
-    return load(options.run)
+    run = load(options.run)
+    check_finite(run.snn)
+    return run

@@ -17,7 +17,7 @@ snn-jax --config=FILE [--workdir=DIR] [--config.FIELD=VALUE ...]
        snn-jax compare DIR [RUN ...] [--csv | --latex]
        snn-jax evaluate RUN [DATA] [--timesteps=T] [--early-stop] [--json]
        snn-jax classify RUN IMAGE_OR_FOLDER ...
-       snn-jax export RUN FILE.nir [--target=SIMULATOR]"""
+       snn-jax export RUN FILE.nir [--target=SIMULATOR_OR_CHIP]"""
 DESCRIPTION = """\
 Train an ANN, convert it to an SNN and fine-tune that. The same command resumes,
 as does --workdir alone. Override any field of docs/configuration.md as above."""

@@ -4,16 +4,17 @@ import io
 import logging
 import math
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from snn_jax.errors import InputError
+from snn_jax.graph.finite import check_finite
 from snn_jax.graph.network import Network
-from snn_jax.interop import nir_targets
+from snn_jax.interop import nir_targets, speck
 from snn_jax.interop.extras import require
 from snn_jax.interop.nir_nodes import Builder
+from snn_jax.runtime.files import write_whole
 from snn_jax.simulation import checks
 from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.snn import SNN
@@ -37,8 +38,9 @@ def to_nir(
         network: The network.
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
-        target: `sinabs`, `norse`, `snntorch` or `spikingjelly`, for the form that it reads. Sinabs
-            has an older `nir`, and needs the file that `snn-jax export` writes.
+        target: `sinabs`, `norse`, `snntorch` or `spikingjelly`, for the form that it reads, or
+            `speck` for Sinabs's form with 8-bit weights and the chip's `cores` in the metadata.
+            Sinabs has an older `nir`, and needs the file that `snn-jax export` writes.
 
     Returns:
         The graph, for `nir.write`.
@@ -49,32 +51,46 @@ def to_nir(
         'IF'
     """
     checks.check_snn(network, snn, simulation)
+    check_finite(snn)
     _check_expressible(simulation)
     consumer = nir_targets.named(target)
-    nir_targets.check(consumer, network, snn, simulation)
-    built = Builder(_nir(), network, snn, simulation, consumer)
+    refusal = nir_targets.refusal(consumer, network, snn, simulation)
+    if target == "speck" and not nir_targets.has_shortcuts(network):
+        # The sizes are judged now too, so that one new run can mend everything.
+        refusal = f"{refusal} {speck.refusal(_build(network, snn, simulation, consumer)[1])}"
+    if refusal.strip():
+        raise InputError(refusal.strip())
+    if target == "speck":
+        snn = speck.with_integer_weights(network, snn, simulation)
+    built, graph = _build(network, snn, simulation, consumer)
     logit_scale = math.exp(float(snn.log_scale)) / simulation.timesteps / built.output_scale
-    caveats = _caveats(network, snn, simulation, consumer.dt, built.input_scale, logit_scale)
+    mean, std = _input_scaling(network, built.input_offset)
+    caveats = _caveats(network, snn, simulation, built, mean, logit_scale)
     caveats |= {"target": consumer.setup} if target else {}
+    caveats |= speck.caveats(graph, simulation) if target == "speck" else {}
     logger.warning(
         "NIR cannot express the following, so set it up in the importing simulator. "
         "The graph's metadata repeats it.%s",
         "".join(f"\n  {topic}: {text}" for topic, text in caveats.items()),
     )
-    metadata = {
+    graph.metadata = {
         "dt": consumer.dt,
         "timesteps": simulation.timesteps,
         "settling": simulation.settling,
         "reset": simulation.reset,
         "encoding": simulation.encoding,
         "input_gain": simulation.input_gain,
-        "pixel_mean": np.array(network.mean, ndmin=1),
-        "pixel_std": np.array(network.std, ndmin=1),
+        "pixel_mean": mean,
+        "pixel_std": std,
+        "input_map": np.array(built.input_map),
         "logit_scale": logit_scale,
         "not_expressed": caveats,
     }
-    metadata |= {} if built.integers is None else {"input_scale": built.input_scale}
-    return _nir().NIRGraph(built.nodes, built.edges, metadata)
+    if built.integers is not None:
+        graph.metadata["input_scale"] = built.input_scale
+    if target == "speck":
+        graph.metadata["cores"] = speck.assign_cores(graph)
+    return graph
 
 
 def write(
@@ -91,12 +107,25 @@ def write(
         with require("h5py", "nir", "Export to NIR").File(content, "r+") as file:
             for node in file["node/nodes"].values():
                 node.pop("v_reset", None)
-    try:
-        Path(path).expanduser().write_bytes(content.getbuffer())
-    except OSError as error:
-        raise InputError(
-            f"{path} cannot be written ({error.strerror}); give a file in a writable folder."
-        ) from error
+    write_whole(path, content.getbuffer())
+
+
+def _build(
+    network: Network, snn: SNN, simulation: Simulation, target: nir_targets.Target
+) -> tuple[Builder, "nir.NIRGraph"]:
+    built = Builder(_nir(), network, snn, simulation, target)
+    return built, _nir().NIRGraph(built.nodes, built.edges, {})
+
+
+def _input_scaling(network: Network, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A mean and a deviation for [H, W, C], under which the scaled input is higher by `offset`."""
+    mean, std = (np.array(values, ndmin=1) for values in (network.mean, network.std))
+    if network.input_shape[2] == 1:  # Several values then go along W, as a table's features do.
+        mean, std = (values[:, None] if values.size > 1 else values for values in (mean, std))
+    if offset.any():
+        mean = mean - std * offset
+        mean = mean[0, 0] if np.all(mean == mean[0, 0]) else mean
+    return mean, std
 
 
 def _check_expressible(simulation: Simulation) -> None:
@@ -120,12 +149,12 @@ def _caveats(
     network: Network,
     snn: SNN,
     simulation: Simulation,
-    dt: float,
-    input_scale: float,
+    built: Builder,
+    mean: np.ndarray,
     logit_scale: float,
 ) -> dict[str, str]:
     """What a consumer has to do besides running the graph."""
-    steps, leaky = simulation.timesteps, any(leak != 1 for leak in snn.leaks)
+    steps, leaky = simulation.timesteps, nir_targets.is_leaky(snn)
     delay = simulation.settling
     read = f"all steps but the first {delay}" if delay else "all steps"
     encodings = {
@@ -136,9 +165,10 @@ def _caveats(
     raw = "pixels p as x = (p/255" if network.values == "pixels" else "values v as x = (v"
     caveats = {
         "reset": "A spike subtracts the threshold. NIR can only say v_reset=0, which loses charge.",
-        "time": f"Run {steps} steps of dt={dt:g}, with no delay between layers, "
+        "time": f"Run {steps} steps of dt={built.target.dt:g}, with no delay between layers, "
         "anew for each image.",
-        "pixels": f"Scale {raw} − {network.mean}) / {network.std}, in C, H, W.",
+        "pixels": f"Scale {raw} − {_numbers(mean)}) / {_numbers(network.std)}. Take that as a map "
+        f"of H, W, C = {built.input_map}, and move C to the front.",
         "encoding": encodings[str(simulation.encoding)],
         "readout": f"The output is one step's current. Sum it over {read}, and multiply by "
         f"{logit_scale:.6g} for logits.",
@@ -146,13 +176,19 @@ def _caveats(
     if simulation.reset == "zero":
         del caveats["reset"]
     if whole := snn.integer_thresholds is not None:
-        caveats["integers"] = f"Multiply that input by {input_scale:.6g}, and round it."
+        caveats["integers"] = f"Multiply that input by {built.input_scale:.6g}, and round it."
     if simulation.initial_potential or leaky or whole:
         caveats["initial_potential"] = "Start each layer at its node's metadata['v_initial']."
     if delay:
         caveats["settling"] = "Give each layer no current before its node's metadata['first_step']."
     if leaky:
-        caveats["leak"] = "In each step multiply v by 1 − dt/tau, add the input, fire, then reset."
+        caveats["leak"] = (
+            "In each step move v by dt/tau of the way to v_leak, add the input, fire, then reset."
+        )
     if simulation.precision != "float32":
         caveats["precision"] = f"The run multiplied in {simulation.precision}, not in float32."
     return caveats
+
+
+def _numbers(values: Any) -> str:
+    return np.array2string(np.squeeze(values), precision=6, separator=", ", threshold=8)

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from snn_jax.errors import InputError
+import numpy as np
+
 from snn_jax.kinds import choice
 
 if TYPE_CHECKING:  # `--help` lists the targets, and must not wait for JAX.
@@ -12,7 +13,7 @@ if TYPE_CHECKING:  # `--help` lists the targets, and must not wait for JAX.
 
 
 class Target(NamedTuple):
-    """The defaults are NIR's own."""
+    """The defaults are NIR's own, but for `reads_conv1d`, which few importers do."""
 
     name: str = "NIR"
     setup: str = ""  # what to do after importing
@@ -22,6 +23,7 @@ class Target(NamedTuple):
     shortcuts: bool = True
     pools: tuple[str, ...] = ("AvgPool2d", "SumPool2d")
     reads_linear: bool = True  # or only Affine
+    reads_conv1d: bool = False  # or a signal is a map of one row, under square kernels
     reads_if: bool = True  # or only LIF
     reads_reset: bool = True  # a file with v_reset
     reads_resistance: bool = True  # a LIF's r
@@ -70,31 +72,45 @@ TARGETS = {
         "Import with dt=1. If spikes subtract, give each neuron layer v_reset=None.",
         settles=False,
         pools=("AvgPool2d",),
+        reads_conv1d=True,
         fires_at_threshold=True,
     ),
 }
+TARGETS["speck"] = TARGETS["sinabs"]._replace(name="Speck")  # which Sinabs programs
+PLAIN = Target(reads_conv1d=True)
 
 
 def named(target: str | None) -> Target:
-    return Target() if target is None else TARGETS[choice(TARGETS).check("The target", target)]
+    return PLAIN if target is None else TARGETS[choice(TARGETS).check("The target", target)]
 
 
-def check(target: Target, network: "Network", snn: "SNN", simulation: "Simulation") -> None:
-    """Refuse a network that `target` would run with other spikes, naming each setting to change."""
-    graph, faults = network.graph, {}
+def refusal(target: Target, network: "Network", snn: "SNN", simulation: "Simulation") -> str:
+    """Why `target` would run the network with other spikes, with each setting to change; or ""."""
+    faults = {}
     if simulation.neuron == "signed":
         faults["negative spikes"] = "snn.neuron=binary"
     if simulation.reset not in target.resets:
         faults[f"snn.reset={simulation.reset}"] = f"snn.reset={target.resets[0]}"
-    if not target.leaks and any(leak != 1 for leak in snn.leaks):
+    if not target.leaks and is_leaky(snn):
         faults["a leak"] = "snn.leak=1 and finetune.learn_leaks=False"
+    elif target is not PLAIN and any(np.ptp(np.asarray(leak)) for leak in snn.leaks):
+        faults["leaks that differ between channels"] = "finetune.learn_leaks=False"
     if not target.settles and simulation.settling:
         faults["layers that settle"] = "snn.settling=0"
-    if not target.shortcuts and any(len(graph.signals(node)) > 1 for node in graph.nodes):
+    if not target.shortcuts and has_shortcuts(network):
         faults["shortcuts"] = "a network without them, such as model.name=vgg5"
-    if faults:
-        others = " SpikingJelly and snnTorch run shortcuts." * ("shortcuts" in faults)
-        raise InputError(
-            f"{target.name} cannot run {', or '.join(faults)}; "
-            f"train or convert again with {', and '.join(faults.values())}.{others}"
-        )
+    if not faults:
+        return ""
+    others = " SpikingJelly and snnTorch run shortcuts." * ("shortcuts" in faults)
+    return (
+        f"{target.name} cannot run {', or '.join(faults)}; "
+        f"train or convert again with {', and '.join(faults.values())}.{others}"
+    )
+
+
+def is_leaky(snn: "SNN") -> bool:
+    return any(np.any(np.asarray(leak) != 1) for leak in snn.leaks)
+
+
+def has_shortcuts(network: "Network") -> bool:
+    return any(len(network.graph.signals(node)) > 1 for node in network.graph.nodes)

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from snn_jax.data import Dataset, Preprocessing
 from snn_jax.data.preprocessing import conform_images
 from snn_jax.errors import InputError
+from snn_jax.graph.finite import check_finite
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights, shape_difference
 from snn_jax.measure import evaluation, recording
@@ -73,6 +74,7 @@ class Run:
             >>> run.predict(images).shape == (4, len(run.class_names))
             True
         """
+        check_finite(self.snn)
         images = conform_images(images, self.preprocessing)
         return evaluation.snn_logits(
             self.network, self.snn, self.simulation, images, self.config.seed
@@ -164,6 +166,7 @@ def save(
     """
     folder = folders.local_path(workdir)
     checks.check_snn(network, snn, simulation)
+    check_finite(snn)
     names = network.class_names or tuple(map(str, range(network.classes)))
     preprocessing = network.preprocessing
     if dataset is not None:

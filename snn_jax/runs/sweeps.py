@@ -22,6 +22,7 @@ from snn_jax.kinds import plain, whole
 from snn_jax.report.comparison import Comparison, compare
 from snn_jax.runs import folders, pipeline, preparation
 from snn_jax.runtime import compiling, devices
+from snn_jax.runtime.files import write_figure
 from snn_jax.settings.config import as_stored, flatten, resolve
 
 logger = logging.getLogger(__name__)
@@ -96,7 +97,7 @@ def sweep(
         if finished and devices.is_first_host():
             folders.write_text(folder / "table.csv", comparison.csv())
             folders.write_text(folder / "table.tex", comparison.latex())
-            comparison.figure().savefig(folder / "accuracy_by_energy.png", dpi=150)
+            write_figure(folder / "accuracy_by_energy.png", comparison.figure())
     return Comparison(comparison.runs, failed)
 
 

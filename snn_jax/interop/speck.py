@@ -1,0 +1,219 @@
+"""Whether a network fits SynSense's Speck, and on which cores. The limits are Sinabs 3.1.3's.
+
+Each of its nine cores is a convolution, IF neurons and a sum pool. A dense layer is a convolution
+whose kernel covers its input map. With c inputs, f features, a k×k kernel and an h×w output,
+
+    kernel memory = c · 2^(⌈log₂ k·k⌉ + ⌈log₂ f⌉)        neuron memory = f · 2^(⌈log₂ h⌉ + ⌈log₂ w⌉)
+"""
+
+import logging
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from snn_jax.errors import InputError
+from snn_jax.graph.network import Network
+from snn_jax.simulation import integer_grid
+from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.snn import SNN
+
+logger = logging.getLogger(__name__)
+
+KI = 1024
+KERNEL_MEMORY = KI * np.array([16, 16, 16, 32, 32, 64, 64, 16, 16])  # entries, by core
+NEURON_MEMORY = KI * np.array([64, 64, 64, 32, 32, 16, 16, 16, 16])
+WEIGHT_BITS = 8
+LARGEST_POTENTIAL = 2**15 - 1
+LARGEST_INPUT, LARGEST_OUTPUT, LARGEST_KERNEL = 128, 64, 16  # a side
+MOST_CHANNELS = 1024
+STRIDES, POOLS = {1, 2, 4, 8}, {1, 2, 4}
+
+
+class CoreLayer(NamedTuple):
+    """A layer with weights, as the convolution that a core would run."""
+
+    name: str
+    input_map: tuple[int, ...]  # C, H, W
+    output_map: tuple[int, ...]
+    kernel: tuple[int, ...]
+    stride: tuple[int, ...] = (1, 1)
+    dilation: tuple[int, ...] = (1, 1)
+    is_dense: bool = False
+
+    @property
+    def kernel_memory(self) -> int:
+        taps, features = math.prod(self.kernel), self.output_map[0]
+        return self.input_map[0] * _power_of_two(taps) * _power_of_two(features)
+
+    @property
+    def neuron_memory(self) -> int:
+        features, rows, columns = self.output_map
+        return features * _power_of_two(rows) * _power_of_two(columns)
+
+    @property
+    def fits(self) -> np.ndarray:
+        """Whether each core has the memory for it."""
+        return (self.kernel_memory <= KERNEL_MEMORY) & (self.neuron_memory <= NEURON_MEMORY)
+
+
+def refusal(graph: Any) -> str:
+    """What of a NIR graph without shortcuts does not fit, and what to shrink; or ""."""
+    layers = core_layers(graph)
+    faults = [*_faults_of_pools(graph), *(fault for x in layers for fault in _faults(x))]
+    if len(layers) > len(KERNEL_MEMORY):
+        faults.append(
+            f"It has {len(layers)} layers with weights, and the chip {len(KERNEL_MEMORY)} cores; "
+            "use fewer layers (model.features, model.hidden)."
+        )
+    if not faults and (crowded := _left_without_a_core(layers)):
+        faults.append(
+            f"{crowded.name} needs {_memories(crowded)}, and other layers need all the cores that "
+            f"have so much; {_what_to_shrink(crowded)}."
+        )
+    return "The network does not fit Speck. " + " ".join(faults) if faults else ""
+
+
+def assign_cores(graph: Any) -> dict[str, int]:
+    """A core for each layer with weights, by name, for a graph in integers that fits."""
+    for name, node in graph.nodes.items():
+        if np.abs(getattr(node, "weight", 0)).max() >= 2 ** (WEIGHT_BITS - 1):
+            raise InputError(
+                f"{name} passes values on with a weight of more than {WEIGHT_BITS} bits; "
+                "put a Conv or a Dense before those neurons."
+            )
+        added = max(np.abs(getattr(node, field, 0)).max() for field in ("v_threshold", "bias"))
+        if added > LARGEST_POTENTIAL:
+            raise InputError(
+                f"{name} has a threshold or a bias of {added:.0f}, past Speck's 16 bits; train or "
+                "convert again with a lower finetune.weight_bits, which halves it for each bit."
+            )
+    layers = core_layers(graph)
+    return {layer.name: core for layer, core in zip(layers, _best_cores(layers), strict=True)}
+
+
+def with_integer_weights(network: Network, snn: SNN, simulation: Simulation) -> SNN:
+    if snn.integer_thresholds is not None:
+        return snn
+    rounded = integer_grid.rounding(network, snn, simulation, WEIGHT_BITS)(snn)
+    logger.warning(
+        "The weights are rounded to 8 bits now, so the accuracy that was measured is not this "
+        "file's. A run with finetune.weight_bits=8 trains and tests the integers themselves."
+    )
+    return rounded
+
+
+def caveats(graph: Any, simulation: Simulation) -> dict[str, str]:
+    found = {
+        "chip": "No chip has run such a file. Speck takes events one at a time, not in steps, so "
+        "its spikes may differ. Its potentials have 16 bits, and the readout's core must be given "
+        "neurons whose potentials or spikes are read."
+    }
+    if simulation.encoding != "frames":
+        found["chip_input"] = (
+            "Speck takes only events. This run's input has to be sent as counts of them, and any "
+            "negative value cannot be."
+        )
+    if biased := [name for name, node in graph.nodes.items() if np.any(getattr(node, "bias", 0))]:
+        found["chip_biases"] = (
+            f"SynSense advises against biases, which {', '.join(biased)} would need at each step. "
+            "model.batch_norm=False trains a network without them."
+        )
+    return found
+
+
+def core_layers(graph: Any) -> list[CoreLayer]:
+    layers, last_map = [], (1, 1, 1)
+    for name, node in graph.nodes.items():  # in order, since the graph is a chain
+        output = tuple(node.output_type["output"].tolist())
+        if hasattr(node, "dilation"):
+            geometry = node.weight.shape[2:], tuple(node.stride), tuple(node.dilation)
+            layers.append(CoreLayer(name, last_map, output, *geometry))
+        elif hasattr(node, "weight"):
+            layers.append(CoreLayer(name, last_map, (*output, 1, 1), last_map[1:], is_dense=True))
+            output = layers[-1].output_map
+        last_map = output if len(output) == 3 else last_map
+    return layers
+
+
+def _faults(layer: CoreLayer) -> Iterator[str]:
+    name, (inputs, *input_sides), (features, *output_sides) = layer[:3]
+    smaller_map = "put a pool or a stride before it"
+    if max(input_sides) > LARGEST_INPUT:
+        yield (
+            f"{name} takes a {_sides(input_sides)} map, and a core at most {LARGEST_INPUT} a side; "
+            "use smaller input (data.image_size)."
+        )
+    if max(output_sides) > LARGEST_OUTPUT:
+        yield (
+            f"{name} gives a {_sides(output_sides)} map, and a core at most {LARGEST_OUTPUT} a "
+            f"side; use smaller input (data.image_size), or {smaller_map}."
+        )
+    if max(inputs, features) > MOST_CHANNELS:
+        yield f"{name} has {max(inputs, features):,} channels; use at most {MOST_CHANNELS:,}."
+    if max(layer.kernel) > LARGEST_KERNEL:
+        fix = smaller_map if layer.is_dense else "use a smaller one"
+        yield (
+            f"{name} needs a {_sides(layer.kernel)} kernel, and a core has at most "
+            f"{LARGEST_KERNEL} a side; {fix}."
+        )
+    if set(layer.stride) - STRIDES or max(layer.dilation) > 1:
+        yield f"{name} needs a stride of 1, 2, 4 or 8, and no dilation."
+    if not layer.fits.any():
+        yield (
+            f"{name} needs {_memories(layer)}, and a core has at most 64 and 16, 32 and 32, or 16 "
+            f"and 64 Ki; {_what_to_shrink(layer)}."
+        )
+
+
+def _faults_of_pools(graph: Any) -> Iterator[str]:
+    """Pools in a row are one pool, and it follows a core's neurons or the sensor."""
+    window, after_weights = np.ones(2, int), False
+    for name, node in graph.nodes.items():
+        if not hasattr(node, "kernel_size"):
+            window, after_weights = np.ones(2, int), hasattr(node, "weight")
+            continue
+        window = window * node.kernel_size
+        if after_weights:
+            yield f"{name} pools currents, and a core only spikes; put it after the neurons."
+        elif set(window.tolist()) - POOLS:
+            yield f"{name} pools over {_sides(window)}; pool by 2 or 4 between two layers."
+
+
+def _what_to_shrink(layer: CoreLayer) -> str:
+    """Half of the features at most halve both memories, and so lead to a kind of core less rare."""
+    features, *sides = layer.output_map
+    fewer = _power_of_two(features) // 2
+    while fewer and not layer._replace(output_map=(fewer, *sides)).fits.any():
+        fewer //= 2
+    before = "shrink its input with a pool or with fewer features in the layer before"
+    if not fewer:
+        return before
+    field = "model.hidden" if layer.is_dense else "model.features"
+    return f"{before}, or if it is not the readout, give it at most {fewer} features ({field})"
+
+
+def _best_cores(layers: list[CoreLayer]) -> list[int]:
+    """A different core for each layer, such that as many of them fit as can."""
+    return linear_sum_assignment([layer.fits for layer in layers], maximize=True)[1].tolist()
+
+
+def _left_without_a_core(layers: list[CoreLayer]) -> CoreLayer | None:
+    placed = zip(layers, _best_cores(layers), strict=True)
+    return next((layer for layer, core in placed if not layer.fits[core]), None)
+
+
+def _memories(layer: CoreLayer) -> str:
+    kernel, neuron = layer.kernel_memory / KI, layer.neuron_memory / KI
+    return f"{kernel:.4g} Ki of kernel memory and {neuron:.4g} Ki of neuron memory"
+
+
+def _sides(sides: Any) -> str:
+    return "×".join(map(str, sides))
+
+
+def _power_of_two(number: int) -> int:
+    """2^⌈log₂ number⌉."""
+    return 1 << (int(number) - 1).bit_length()

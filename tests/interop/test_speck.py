@@ -1,0 +1,68 @@
+import nir
+import numpy as np
+import pytest
+
+from snn_jax import SNN, InputError, Network, Simulation, to_nir
+from snn_jax.graph.network import random_weights
+from snn_jax.interop import speck
+from snn_jax.models import VGG
+
+
+def export(features, hidden, shape=(32, 32, 2), leak=1.0):
+    network = Network(VGG(10, features, hidden), shape)
+    weights, ones = random_weights(network.graph, 0), [1.0] * len(network.layers)
+    return to_nir(network, SNN.from_paper_thresholds(weights, ones, leak), Simulation(4), "speck")
+
+
+def test_memory_is_counted_in_powers_of_two():
+    layer = speck.CoreLayer("conv", (16, 17, 17), (24, 17, 17), (3, 3))
+    assert (layer.kernel_memory, layer.neuron_memory) == (16 * 16 * 32, 24 * 32 * 32)
+    assert np.flatnonzero(layer.fits).tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.commands
+def test_each_layer_gets_8_bits_and_a_core_that_holds_it(caplog):
+    graph = export((64, "A", 32, "A", "A"), (128,))
+    cores = graph.metadata["cores"]
+    assert list(cores) == ["Conv_0", "Conv_1", "Dense_0", "readout"]
+    assert len(set(cores.values())) == 4
+    # They need 64 Ki of neurons, 32 Ki of kernel, and 64 Ki of kernel.
+    assert cores["Conv_0"] in (0, 1, 2) and cores["Conv_1"] in (3, 4, 5, 6)
+    assert cores["Dense_0"] in (5, 6)
+    for name in cores:
+        weight = graph.nodes[name].weight
+        assert np.array_equal(weight, weight.round()) and 64 < np.abs(weight).max() <= 127
+    assert {type(node) for node in graph.nodes.values()} == {
+        *(nir.Input, nir.Conv2d, nir.IF, nir.SumPool2d, nir.Flatten, nir.Affine, nir.Output)
+    }
+    assert "rounded to 8 bits" in caplog.text and "No chip has run" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("features", "hidden", "shape", "words"),
+    [
+        ((32, "A", "A"), (128,), (32, 32, 2), "Dense_0 needs 256 Ki of kernel.*at most 32 feat"),
+        (
+            (128, "A", "A", 4),
+            (),
+            (32, 32, 2),
+            "Conv_0 needs 4 Ki .* 128 Ki of neuron.*at most 64 f",
+        ),
+        ((2,), (), (32, 32, 2), "readout needs a 32×32 kernel"),
+        ((2, "A", "A", "A"), (), (32, 32, 2), "AvgPool_2 pools over 8×8"),
+        ((1, "A", "A", 1, "A"), (), (66, 66, 2), "Conv_0 gives a 66×66 map"),
+        ((2,), (1025,), (2, 2, 2), "Dense_0 has 1,025 channels"),
+        ((2,), (4,) * 8, (4, 4, 2), "10 layers with weights, and the chip 9 cores"),
+        ((4,), (256,) * 4, (2, 2, 2), r"Dense_\d needs 64 Ki .* other layers need all the cores"),
+    ],
+)
+def test_a_layer_that_does_not_fit_is_named_with_what_to_shrink(features, hidden, shape, words):
+    with pytest.raises(InputError, match=words):
+        export(features, hidden, shape)
+
+
+def test_one_refusal_has_both_the_settings_and_the_sizes():
+    with pytest.raises(InputError, match=r"Speck cannot run a leak.*snn.leak=1.*Dense_0 needs"):
+        export((32, "A", "A"), (128,), leak=0.9)
+    with pytest.raises(InputError, match=r"learn_leaks=False\.$"):  # The advice on size works.
+        export((32, "A", "A"), (32,), leak=0.9)
