@@ -11,7 +11,9 @@ from PIL import Image
 
 import snn_jax
 from snn_jax import cli
+from snn_jax.measure import early_stopping
 from snn_jax.runs import build
+from snn_jax.runs.run import store_snn
 from snn_jax.settings.config import parse_value
 from snn_jax.settings.presets import presets
 
@@ -153,11 +155,15 @@ def test_evaluate_repeats_the_runs_test_at_any_t(tiny_run, capsys):
         cli.main(["evaluate", str(tiny_run), "--timesteps=0"])
 
 
-def test_evaluate_costs_each_layer_and_stops_early(tiny_run, capsys):
+def test_evaluate_costs_each_layer_and_stops_early(tiny_run, capsys, monkeypatch):
     def evaluate(*options):
         cli.main(["evaluate", str(tiny_run), *options])
         return capsys.readouterr().out
 
+    with pytest.raises(SystemExit, match="2"):
+        evaluate("--early-stop")
+    assert "40 validation examples, too few" in capsys.readouterr().err
+    monkeypatch.setattr(early_stopping, "ONE_IN", 40)
     whole, stopped = (json.loads(evaluate("--json", *more)) for more in ([], ["--early-stop"]))
     first, hidden, readout = whole["costs_by_layer"]
     assert readout["synaptic_operations"] == pytest.approx(whole["spikes_per_neuron"][1] * 16 * 3)
@@ -169,6 +175,18 @@ def test_evaluate_costs_each_layer_and_stops_early(tiny_run, capsys):
     assert stopped["accuracy_without_stopping"] == whole["accuracy"]
     text = evaluate(f"--margin={stopped['margin']}")
     assert f"{stopped['mean_steps']:.2f} on average, of 6" in text and "\nDense_0 " in text
+
+
+@pytest.mark.parametrize("command", ["evaluate {}", "export {0} {0}/net.nir"])
+def test_a_stored_network_with_nan_opens_but_is_not_used(tiny_run, tmp_path, capsys, command):
+    folder, snn = shutil.copytree(tiny_run, tmp_path / "run"), snn_jax.load(tiny_run).snn
+    shutil.rmtree(folder / "snn")
+    store_snn(folder, snn._replace(log_scale=np.float32("nan")))
+    with pytest.raises(snn_jax.InputError, match="NaN"):
+        snn_jax.load(folder).predict(np.zeros((1, 14, 14, 1), np.uint8))
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(command.format(folder).split())
+    assert "NaN or infinite numbers, first in log_scale" in capsys.readouterr().err
 
 
 def test_evaluate_matches_a_folders_classes_by_name(tiny_run, tiny_dataset, tmp_path, capsys):

@@ -8,7 +8,7 @@ stops at the first step at which
 since what the remaining steps may still change grows as the root of their number.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +17,19 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snn_jax.data import Split
+from snn_jax.errors import InputError
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.measure.evaluation import Evaluation
 from snn_jax.measure.reduction import Measured, Probe, by_layer
 from snn_jax.simulation.capacity import examples_at_once
 from snn_jax.simulation.inputs import encode, input_spikes
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.simulate import logits_of, run_all_steps
-from snn_jax.simulation.simulator import DEFAULT_RULE, Block, advance, at_rest, fold
+from snn_jax.simulation.simulate import logits_of
+from snn_jax.simulation.simulator import Block, advance, at_rest, fold
 from snn_jax.simulation.snn import SNN
 from snn_jax.spiking import bits
 
-CHANGED = 0.005  # the share of validation answers that stopping may change
+ONE_IN = 200  # Stopping may change one of so many validation answers.
 
 
 class Stopped(NamedTuple):
@@ -40,29 +41,30 @@ class Stopped(NamedTuple):
     accuracy_without_stopping: float
 
 
-def confidence(
-    logits: Float[Array, "T batch classes"], settling: int = 0
-) -> Float[Array, "T batch"]:
+def confidence(leads: Float[Array, "T batch"], settling: int = 0) -> Float[Array, "T batch"]:
     """d / √(1 − t/T), which is infinite at T. The readout's steps begin after `settling`."""
-    first, second = jnp.moveaxis(lax.top_k(logits, 2)[0], -1, 0)
-    left = (jnp.arange(len(logits))[::-1] / (len(logits) - settling))[:, None]
-    return jnp.where(left > 0, (first - second) / jnp.sqrt(left), jnp.inf)
+    left = (jnp.arange(len(leads))[::-1] / (len(leads) - settling))[:, None]
+    return jnp.where(left > 0, leads / jnp.sqrt(left), jnp.inf)
 
 
 def choose_margin(
     network: Network, snn: SNN, simulation: Simulation, validation: Split, seed: int
 ) -> float:
     """The least margin at which at most 1 image in 200 may stop on another answer than at T."""
+    if len(validation) < ONE_IN:
+        raise InputError(
+            f"The run has {len(validation)} validation examples, too few to find a margin that "
+            f"changes only 1 answer in {ONE_IN}; give --margin in place of --early-stop, or run "
+            f"again with data.validation_examples={ONE_IN} or more, on five times as many to train."
+        )
 
     def measure(snn: SNN, x: Examples, keys: Keys, given: None) -> Measured:
-        _, readouts = run_all_steps(network, snn, simulation, x, keys, DEFAULT_RULE, [])
-        answers = readouts.argmax(-1)
-        sure = confidence(logits_of(snn, simulation, readouts), simulation.settling)
+        answers, sure, _ = _simulate(network, snn, simulation, x, keys)
         return Measured(each=jnp.where(answers != answers[-1:], sure, 0).max(0))
 
     probe = Probe(measure, examples_at_once(network, simulation.timesteps))
     surest_when_wrong = by_layer(probe, snn, validation, seed=seed).each
-    return float(np.quantile(surest_when_wrong, 1 - CHANGED, method="inverted_cdf"))
+    return float(np.quantile(surest_when_wrong, 1 - 1 / ONE_IN, method="inverted_cdf"))
 
 
 def evaluate(
@@ -71,23 +73,12 @@ def evaluate(
     """Every step is simulated, but an image's answer and spikes count only until it stops."""
     steps = simulation.timesteps
 
-    def observe(block: Block) -> tuple:
-        return block.readouts, jax.tree.map(
-            lambda x: bits.pack(x != 0), (block.spikes, block.pooled)
-        )
-
     def measure(snn: SNN, x: Examples, keys: Keys, labels: Array) -> Measured:
-        rest = at_rest(network, snn, simulation, len(x))
-        inputs = encode(network, simulation, x, keys)
-        _, (readouts, fired) = advance(
-            network, snn, simulation, rest, inputs, steps, observe=observe
-        )
-        logits = logits_of(snn, simulation, fold(readouts)[:steps])
-        last_step = (confidence(logits, simulation.settling) > margin).argmax(0)
-        answers = logits.argmax(-1)
+        answers, sure, fired = _simulate(network, snn, simulation, x, keys)
+        last_step = (sure > margin).argmax(0)
         step_that_counts = jnp.minimum(jnp.arange(steps)[:, None], last_step[None])
         stopped_answers = jnp.take_along_axis(answers, step_that_counts, 0)
-        blocks, block_length = readouts.shape[:2]
+        blocks, block_length = bits.split_steps(steps)
         times = jnp.arange(blocks * block_length).reshape(blocks, block_length, 1)
         counted = jax.vmap(bits.pack)(times <= last_step[None, None])
 
@@ -109,3 +100,26 @@ def evaluate(
     activity, pooled = map(tuple, means["spikes"])
     evaluation = Evaluation(means["scores"], activity, means["input_spikes"])
     return Stopped(evaluation, pooled, float(means["steps"]), float(means["unstopped"]))
+
+
+def _simulate(
+    network: Network, snn: SNN, simulation: Simulation, x: Examples, keys: Keys
+) -> tuple[Array, Array, Any]:
+    """Each step's answer and confidence, [T, batch], and the spikes as words [blocks, batch, ...].
+
+    The logits are not kept, so memory does not grow with T × classes.
+    """
+
+    def observe(block: Block) -> tuple:
+        logits = logits_of(snn, simulation, block.readouts)
+        first, second = jnp.moveaxis(lax.top_k(logits, 2)[0], -1, 0)
+        fired = jax.tree.map(lambda x: bits.pack(x != 0), (block.spikes, block.pooled))
+        return logits.argmax(-1), first - second, fired
+
+    steps = simulation.timesteps
+    rest = at_rest(network, snn, simulation, len(x))
+    inputs = encode(network, simulation, x, keys)
+    _, (answers, leads, fired) = advance(
+        network, snn, simulation, rest, inputs, steps, observe=observe
+    )
+    return fold(answers)[:steps], confidence(fold(leads)[:steps], simulation.settling), fired

@@ -1,10 +1,13 @@
-"""Whether two networks differ, judged on the same examples."""
+"""Verdicts on accuracy that allow for the size and the balance of a sample."""
 
 import math
 from typing import Any
 
 import numpy as np
 from scipy import special
+
+SIGNIFICANT = 0.05  # a p-value
+STANDARD_ERRORS = 2
 
 
 def paired(first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
@@ -32,3 +35,50 @@ def paired(first: np.ndarray, second: np.ndarray) -> dict[str, Any]:
         "standard_error": math.sqrt((differing / examples - difference**2) / examples),
         "p_value": min(1.0, 2 * float(tail)),
     }
+
+
+def balanced_accuracy(is_right: np.ndarray, labels: np.ndarray) -> float:
+    """The mean of the accuracies on each class that `labels` has.
+
+    >>> balanced_accuracy(np.array([True, True, True, False]), labels=np.array([0, 0, 0, 5]))
+    0.5
+    """
+    return float(np.mean([is_right[labels == label].mean() for label in np.unique(labels)]))
+
+
+def falls_short(first: np.ndarray, second: np.ndarray, labels: np.ndarray, share: float) -> bool:
+    """Whether the second network keeps less than `share` of the first one's accuracy.
+
+    That is on all examples, or on the mean class, and only if the examples tell the two apart.
+    Each is given by whether it got each example right, [N].
+    """
+    comparison = paired(first, second)
+    if comparison["difference"] >= 0 or comparison["p_value"] >= SIGNIFICANT:
+        return False
+    by_class = balanced_accuracy(second, labels) < share * balanced_accuracy(first, labels)
+    return bool(by_class or second.mean() < share * first.mean())
+
+
+def guessing(answers: np.ndarray, labels: np.ndarray) -> float | None:
+    """The balanced accuracy of guessing, if `answers` [N] are shown to be no better.
+
+    A guess gives class k as often as `answers` do, q[k]. On the K classes of `labels`, with n[k]
+    examples each, it scores
+
+        mean(q)   ±   √Σ q[k]·(1 − q[k])/n[k] / K
+
+    The answers must lie within two such standard errors above that. They must also be as far below
+    a network that is halfway from there to perfect, which a small sample cannot show.
+    """
+    classes, sizes = np.unique(labels, return_counts=True)
+    if len(classes) < 2:
+        return None
+
+    def margin(accuracies: Any) -> float:
+        variances = accuracies * (1 - accuracies) / sizes
+        return STANDARD_ERRORS * math.sqrt(variances.sum()) / len(classes)
+
+    shares = np.array([np.mean(answers == label) for label in classes])
+    chance, score = float(shares.mean()), balanced_accuracy(answers == labels, labels)
+    halfway = (1 + chance) / 2
+    return chance if score <= min(chance + margin(shares), halfway - margin(halfway)) else None

@@ -2,10 +2,9 @@
 
 from typing import Any
 
+from snn_jax.measure.statistics import SIGNIFICANT
 from snn_jax.report.results import Results, energy_ratio, final_stage, name
 from snn_jax.report.units import rounded
-
-SIGNIFICANT = 0.05
 
 
 def findings(results: Results) -> list[str]:
@@ -49,7 +48,10 @@ def _with_memory(results: Results, key: str) -> str:
 
 def _cheapest(results: Results, key: str) -> str:
     stage, steps = results[key], results["cheapest"]["timesteps"]
-    images = f"{results['cheapest']['validation_examples']:,} validation images"
+    examples = results["cheapest"]["validation_examples"]
+    images = f"{examples:,} validation images"
+    if examples < 100:  # One of them is worth more than a point.
+        return f"The run has too few validation images ({examples}) to find the cheapest T."
     if steps is None:
         return f"No T up to {stage['timesteps']} comes within a point of the ANN on {images}."
     energy = stage["effective_energy_pj_by_step"][steps - 1]

@@ -14,6 +14,8 @@ from snn_jax.simulation.snn import SNN
 
 logger = logging.getLogger(__name__)
 
+ROUNDING_KEEPS = 0.9  # of the converted network's accuracy, or the run warns
+
 
 class Tester:
     """Tests the ANN when it is made, and remembers which examples each network got right."""
@@ -52,10 +54,24 @@ class Tester:
         logger.info("The %s: %.2f%%", label, 100 * test.evaluation.accuracy)
         self._is_right[name] = test.answers == split.labels
         bits = config.finetune.weight_bits if name == "hybrid" else None
+        if bits:
+            self._check_rounding(bits)
         result = metrics.of_snn(
             network, snn, simulation, test.evaluation, test.pooled, self._ann, self._prices, bits
         )
         return result | metrics.by_step(network, simulation, test, result)
+
+    def _check_rounding(self, bits: int) -> None:
+        before, after = self._is_right["converted"], self._is_right["hybrid"]
+        labels = self._experiment.dataset.test.labels
+        if not statistics.falls_short(before, after, labels, ROUNDING_KEEPS):
+            return
+        fixes = ["finetune.weight_bits"] * (bits < 8) + ["finetune.epochs"]
+        warning = (
+            f"The network with {bits}-bit weights, which the run stores, scores {after.mean():.1%} "
+            f"against {before.mean():.1%} before rounding. Raise {' or '.join(fixes)}."
+        )
+        self._experiment.warn([warning])
 
     def paired(self) -> list[dict[str, Any]]:
         """Each pair of the networks that were tested, compared example by example."""

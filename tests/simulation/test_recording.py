@@ -74,7 +74,7 @@ def test_the_figures_show_the_recording(run, images, recorded):
     assert np.corrcoef(wanted, rates)[0, 1] > 0.6
 
 
-def test_a_stopped_image_counts_only_its_steps_so_far(run, tiny_dataset, images):
+def test_a_stopped_image_counts_only_its_steps_so_far(run, tiny_dataset, images, monkeypatch):
     how = run.network, run.snn, snn_jax.Simulation(29)
     keys = jax.random.wrap_key_data(inputs.example_keys(images, 0))
     logits = np.asarray(snn_jax.simulate(*how, images, keys).logits_by_step)
@@ -89,7 +89,10 @@ def test_a_stopped_image_counts_only_its_steps_so_far(run, tiny_dataset, images)
     so_far = snn_jax.record(*how, images).spikes[0].cumsum(0)[last, range(37)]
     np.testing.assert_allclose(stopped.evaluation.activity[0], so_far.mean(0), rtol=1e-6)
 
+    with pytest.raises(snn_jax.InputError, match="37 validation examples, too few"):
+        early_stopping.choose_margin(*how, tiny_dataset.test, seed=0)
+    monkeypatch.setattr(early_stopping, "ONE_IN", 37)
     margin = early_stopping.choose_margin(*how, tiny_dataset.test, seed=0)
     leaders = logits.argmax(-1)
-    misled = (early_stopping.confidence(logits) * (leaders != leaders[-1]))[:-1]
-    assert margin == pytest.approx(float(misled.max()), abs=1e-5)  # 1 in 200 of 37 is none
+    misled = (early_stopping.confidence(lead) * (leaders != leaders[-1]))[:-1].max(0)
+    assert margin == pytest.approx(float(np.sort(misled)[-2]), abs=1e-5)

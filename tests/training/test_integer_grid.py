@@ -1,4 +1,5 @@
 import graphlib
+import shutil
 
 import flax.linen as nn
 import jax
@@ -12,8 +13,9 @@ import snn_jax
 from snn_jax import SNN, InputError, Network, Simulation
 from snn_jax.interop import nir_export
 from snn_jax.models import VGG, Conv, Dense, ResNet, flatten
+from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.simulation import integer_grid
 from snn_jax.simulation.inputs import encode, example_keys
-from snn_jax.training import integer_grid
 
 
 def as_integers(x):
@@ -118,6 +120,24 @@ def test_a_run_learns_on_the_grid_and_stores_it(
     snn_jax.save(tmp_path / "saved", *stored)
     saved = snn_jax.load(tmp_path / "saved").snn
     np.testing.assert_array_equal(saved.integer_thresholds, run.snn.integer_thresholds)
+
+
+@pytest.mark.commands
+def test_rounding_that_ruins_a_network_is_said_everywhere(tiny_config, tiny_run, tmp_path, caplog):
+    saved = Checkpoints(tiny_run / "ann").latest()
+    weights = saved.get("best", snn_jax.load(tiny_run).snn.weights)
+    # What all classes share changes no answer, but takes up the grid.
+    readout = weights["readout"]["kernel"]
+    weights["readout"]["kernel"] = readout + 10 * np.abs(readout).max()
+    tiny_config.ann.checkpoint = shutil.copytree(tiny_run, tmp_path / "source")
+    Checkpoints(tmp_path / "source/ann").save({"best": weights}, saved.notes)
+    tiny_config.finetune.update(epochs=0, weight_bits=2)
+    results = snn_jax.train_and_evaluate(tiny_config, tmp_path / "two")
+    (warning,) = results["warnings"]
+    assert "with 2-bit weights" in warning and "Raise finetune.weight_bits" in warning
+    assert warning in caplog.text and warning in (tmp_path / "two/report.html").read_text()
+    tiny_config.finetune.weight_bits = 8
+    assert not snn_jax.train_and_evaluate(tiny_config, tmp_path / "eight")["warnings"]
 
 
 def test_weights_that_left_the_grid_are_not_exported_as_integers():
