@@ -9,7 +9,7 @@ NEEDED := filelock flax jax jaxtyping matplotlib ml_collections optax orbax PIL 
 READY := $(shell $(PYTHON) -c 'import sys, importlib.util as u; print("yes" * all(map(u.find_spec, sys.argv[1:])))' $(NEEDED))
 
 TARGETS := sinabs norse snntorch spikingjelly
-sinabs := numpy pbr nir==1.0.4 nirtorch
+sinabs := matplotlib numpy pbr nir==1.0.4 nirtorch
 norse := norse==1.1.0
 snntorch := snntorch==1.0.0 nir nirtorch
 spikingjelly := spikingjelly==2.0.0 nir nirtorch

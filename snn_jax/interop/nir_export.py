@@ -167,7 +167,8 @@ def _caveats(
         "reset": "A spike subtracts the threshold. NIR can only say v_reset=0, which loses charge.",
         "time": f"Run {steps} steps of dt={built.target.dt:g}, with no delay between layers, "
         "anew for each image.",
-        "pixels": f"Scale {raw} − {_numbers(mean)}) / {_numbers(network.std)}. Take that as a map "
+        "pixels": f"Scale {raw} − {_numbers(mean, 'pixel_mean')}) / "
+        f"{_numbers(network.std, 'pixel_std')}. Take that as a map "
         f"of H, W, C = {built.input_map}, and move C to the front.",
         "encoding": encodings[str(simulation.encoding)],
         "readout": f"The output is one step's current. Sum it over {read}, and multiply by "
@@ -190,5 +191,9 @@ def _caveats(
     return caveats
 
 
-def _numbers(values: Any) -> str:
-    return np.array2string(np.squeeze(values), precision=6, separator=", ", threshold=8)
+def _numbers(values: Any, name: str) -> str:
+    numbers = np.ravel(values)
+    if len(numbers) > 4:
+        return f"metadata['{name}']"
+    text = ", ".join(f"{number:g}" for number in numbers)
+    return text if len(numbers) == 1 else f"({text})"
