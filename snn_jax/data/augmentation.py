@@ -8,12 +8,15 @@ import math
 
 import numpy as np
 
+from snn_jax.data.frames import stack_as_channels, unstack_channels
 from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_box, stack_images
 from snn_jax.data.split import Split
+from snn_jax.errors import InputError
 
-AUGMENTATIONS = ("none", "crop_flip", "shift_flip", "shift4_flip", "imagenet")
+AUGMENTATIONS = ("none", "shift", "crop_flip", "shift_flip", "shift4_flip", "imagenet")
 
 _PADDING = 4
+_SHIFT = 2
 _SHIFTS = {"shift_flip": 2, "shift4_flip": 4}
 _AREAS = (0.08, 1.0)
 _WIDEST = 4 / 3
@@ -27,20 +30,53 @@ def read_augmented(
     """Reads the images at `indices` [n] under one of `AUGMENTATIONS`, as [n, H, W, C].
 
     Signals are left whole: a shift would move their rows out of view, and a mirror reverse time.
+    All frames of an example get the same view.
     """
     if is_signal(*split.preprocessing.shape[:2]) or split.preprocessing.is_measurement:
         return split.read(indices)
+    if augmentation == "shift":
+        return shift(split.read(indices), draws)
+    if time_bins := split.preprocessing.time_bins:
+        check_for_frames(augmentation)
+        images = stack_as_channels(split.read(indices))
+        return unstack_channels(_moved(images, indices, draws, augmentation, epoch), time_bins)
     if augmentation == "imagenet":
         views = (
             resized_crop_flip(split.read_original(index), row, split.preprocessing)
             for index, row in zip(indices, draws, strict=True)
         )
         return stack_images(views, len(indices), split.preprocessing)
-    images = split.read(indices)
+    return _moved(split.read(indices), indices, draws, augmentation, epoch)
+
+
+def check_for_frames(augmentation: str) -> None:
+    if augmentation == "imagenet":
+        raise InputError("Frames are never resized; set data.augmentation=shift, or none.")
+
+
+def _moved(
+    images: np.ndarray, indices: np.ndarray, draws: np.ndarray, augmentation: str, epoch: int
+) -> np.ndarray:
     if augmentation in _SHIFTS:
         mirrored = (indices + epoch) % 2 == 1
         return shift_flip(images, draws, mirrored, _SHIFTS[augmentation])
     return crop_flip(images, draws) if augmentation == "crop_flip" else images
+
+
+def shift(images: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Shifts images [n, H, W, C] or frames [n, F, H, W, C] by up to 2 pixels, over zeros."""
+
+    def spans(offset: int) -> tuple[slice, slice]:
+        """Where the rows or columns that stay in view go, and where they come from."""
+        ahead, back = max(offset, 0), max(-offset, 0)
+        return slice(ahead, -back or None), slice(back, -ahead or None)
+
+    shifted = np.zeros_like(images)
+    offsets = (draws[:, 1:3] * (2 * _SHIFT + 1)).astype(int) - _SHIFT
+    for target, image, (down, right) in zip(shifted, images, offsets, strict=True):
+        (to_rows, rows), (to_columns, columns) = spans(down), spans(right)
+        target[..., to_rows, to_columns, :] = image[..., rows, columns, :]
+    return shifted
 
 
 def crop_flip(images: np.ndarray, draws: np.ndarray) -> np.ndarray:

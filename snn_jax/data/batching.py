@@ -32,7 +32,7 @@ def train_batches(
         split: The images.
         batch_size: B, over all hosts.
         seed: Decides the order and the augmentation.
-        augmentation: `none`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
+        augmentation: `none`, `shift`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
         start: The number of the first batch.
         host: This host's number, from 0.
         hosts: How many hosts share each batch.
@@ -60,7 +60,7 @@ def train_batches(
         return images, labels[indices[mine]]
 
     steps = enumerate(_shuffled_indices(len(split), batch_size, seed, start), start)
-    return map_ahead(load, steps, _threads(split.cache is None or augmentation == "imagenet"))
+    return map_ahead(load, steps, _threads(_decodes(split) or augmentation == "imagenet"))
 
 
 def evaluation_batches(
@@ -91,11 +91,12 @@ def evaluation_batches(
         indices = np.arange(first, first + batch_size, dtype=np.int32)[mine]
         real = indices < len(split)
         indices[~real] = -1
-        images = np.zeros((len(indices), *split.preprocessing.shape), split.preprocessing.dtype)
+        shape = len(indices), *split.preprocessing.example_shape
+        images = np.zeros(shape, split.preprocessing.dtype)
         images[real] = split.read(indices[real])
         return images, np.where(real, labels[indices], 0), indices
 
-    return map_ahead(load, range(start, len(split), batch_size), _threads(split.cache is None))
+    return map_ahead(load, range(start, len(split), batch_size), _threads(_decodes(split)))
 
 
 def _shuffled_indices(count: int, batch_size: int, seed: int, start: int) -> Iterator[np.ndarray]:
@@ -113,6 +114,10 @@ def _host_slice(batch_size: int, host: int, hosts: int) -> slice:
         )
     share = batch_size // hosts
     return slice(host * share, (host + 1) * share)
+
+
+def _decodes(split: Split) -> bool:
+    return split.cache is None and not split.preprocessing.time_bins
 
 
 def _threads(decodes: bool) -> int:

@@ -19,7 +19,8 @@ def channels_last(
     if images.ndim not in (3, 4) or images.size == 0:
         fix = {
             2: " Signals [N, L] become that with x[:, None]; a table needs data.values=real.",
-            5: " Frames [N, T, C, H, W] become that with x.reshape(N, T * C, H, W).",
+            5: " Frames need snn.encoding=frames, as the preset `events` has it, or become "
+            "channels with x.reshape(N, T * C, H, W).",
         }
         raise InputError(
             f"{name} has shape {images.shape}; give at least one image, as [N, H, W], "

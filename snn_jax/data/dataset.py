@@ -4,9 +4,11 @@ import collections
 import dataclasses
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from snn_jax.data import binning
 from snn_jax.data.cache import ImageCache
 from snn_jax.data.channels import check_channels
 from snn_jax.data.parallel import DECODING_THREADS, map_ahead
@@ -21,6 +23,7 @@ from snn_jax.data.preprocessing import (
 )
 from snn_jax.data.source import LabelledImages, Reading
 from snn_jax.data.sources import open_source
+from snn_jax.data.sources.recordings import from_python
 from snn_jax.data.split import Split
 from snn_jax.errors import InputError
 
@@ -54,8 +57,8 @@ class Dataset:
     def __repr__(self) -> str:
         return (
             f"Dataset({len(self.train):,} training, {len(self.validation):,} validation and "
-            f"{len(self.test):,} test examples of {self.preprocessing.shape}, "
-            f"{len(self.class_names):,} classes)"
+            f"{len(self.test):,} test examples of "
+            f"{self.preprocessing.example_shape}, {len(self.class_names):,} classes)"
         )
 
     def among(self, class_names: tuple[str, ...]) -> "Dataset":
@@ -88,6 +91,10 @@ def load_dataset(
     shape: tuple[int, int, int] | None = None,
     for_learning: bool = True,
     values: str = "pixels",
+    frames: bool = False,
+    time_bins: int | None = None,
+    sensor_size: tuple[int, ...] | None = None,
+    recordings: Any = None,
 ) -> Dataset:
     """Loads labelled images. docs/data.md lists the layouts, formats and limits.
 
@@ -95,6 +102,7 @@ def load_dataset(
         name: `fashion_mnist_sample`, which ships with the package, or a TFDS data set.
         path: A folder or file of your own, used instead of `name`.
         image_size: The side of the network's square input. None keeps the data's commonest size.
+            For frames it is the longest side that is allowed.
         crop_fraction: The share of an image's short side that its evaluation view keeps.
         train_examples: Use only this many training images, held-out validation ones included.
         test_examples: Use only this many test images.
@@ -106,6 +114,11 @@ def load_dataset(
         for_learning: If not, the training images only set thresholds, and may lack any class.
         values: `pixels` gives 8-bit levels. `real` gives float32 values as they were saved, and
             also reads tables [N, features].
+        frames: Arrays have a time axis after their first: they are frames or sequences.
+        time_bins: How many frames a recording is cut into; None is 10. It implies `frames`.
+        sensor_size: (width, height). None takes it from the recordings.
+        recordings: Used instead of `name` and `path`: a data set of pairs (events, label), such as
+            Tonic's, or a dict of them under `train`, `validation` and `test`.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -122,6 +135,7 @@ def load_dataset(
         train_examples=train_examples,
         test_examples=test_examples,
         validation_examples=validation_examples,
+        time_bins=time_bins,
     )
     if image_size is not None and image_size > MAX_IMAGE_SIZE:
         raise InputError(f"data.image_size is {image_size}; choose at most {MAX_IMAGE_SIZE}.")
@@ -131,10 +145,28 @@ def load_dataset(
         raise InputError(f"data.test_fraction is {test_fraction}; choose between 0 and 1.")
 
     VALUES.check("data.values", values)
-    source = open_source(name, path, Reading(stretch=stretch, values=values))
+    sensor = (
+        None
+        if sensor_size is None
+        else binning.SENSOR_SIZE.check("data.sensor_size", sensor_size)[:2]
+    )
+    reading = Reading(stretch=stretch, values=values, frames=frames or bool(time_bins))
+    source = open_source(name, path, reading) if recordings is None else from_python(recordings)
+    if reading.frames and not source.changes_in_time:
+        raise InputError(
+            f"{path or name} holds still images, which have no frames; give recordings, or set "
+            "snn.encoding=direct and leave data.time_bins unset."
+        )
     check_classes(source, for_learning)
     sizes = train_examples, test_examples, validation_examples
     parts = partition(source, *sizes, seed, test_fraction)
+    if source.changes_in_time:
+        preprocessing = binning.find_shape(parts, time_bins, sensor, image_size)
+        train, validation, test = (
+            Split(part, preprocessing, None, np.arange(len(part)), source.class_names)
+            for part in binning.binned(parts, preprocessing)
+        )
+        return Dataset(train, validation, test, source.class_names, preprocessing)
     shapes = _survey(parts[0])
     height, width, channels = _input_shape(shapes, image_size, shape)
     low, high = source.pixel_range or (0.0, None)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from snn_jax.data.binning import binned
 from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.data.source import LabelledImages, Reading, split_to_test
 from snn_jax.data.sources import open_source
@@ -30,6 +31,11 @@ def load_test_split(path: str, class_names: Sequence[str], preprocessing: Prepro
     present, positions = np.unique(images.labels, return_inverse=True)
     labels = _match_classes([source.class_names[label] for label in present], known, path)
     relabelled = LabelledImages(labels[positions], images.read)
+    if source.changes_in_time != bool(preprocessing.time_bins):
+        found, wanted = ("recordings", "images")[:: 1 if source.changes_in_time else -1]
+        raise InputError(f"{path} holds {found}, and the network takes {wanted}; give those.")
+    if source.changes_in_time:
+        (relabelled,) = binned([relabelled], preprocessing)
     split = Split(relabelled, preprocessing, None, np.arange(len(images)), known)
     split.read([0])  # Refuses image files that cannot be this input before anything is compiled.
     return split

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from snn_jax.data.events import is_recording_name
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -18,12 +19,17 @@ _STRAYS = ("thumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir")
 
 
 def find_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """Lists the given files, and the images at any depth in the given folders, without strays."""
+    """Lists the given files, and the images at any depth in the given folders, without strays.
+
+    Of a folder with recordings of events and no image, it lists the recordings.
+    """
     given = [Path(path).expanduser() for path in paths]
     found: list[Path] = []
     for path in given:
         if path.is_dir():
-            found += map(Path, images_under(path))
+            has_images = any(map(is_image_name, files_under(path)))
+            recordings = [] if has_images else list(filter(is_recording_name, files_under(path)))
+            found += map(Path, recordings or images_under(path))
         elif not path.exists():
             raise InputError(f"{path} does not exist; give image files or folders of them.")
         elif not is_stray(path.name):
@@ -42,11 +48,16 @@ def images_under(folder: Path) -> list[str]:
     """
     images: list[str] = []
     others: list[str] = []
-    for path in _walk(str(folder), ancestors=()):
+    for path in files_under(folder):
         (images if is_image_name(path) else others).append(path)
     if others:
         logger.warning("Skipped %d file(s) of no known image type: %s, ...", len(others), others[0])
     return images
+
+
+def files_under(folder: Path) -> Iterator[str]:
+    """The files at any depth in `folder`, without strays."""
+    return _walk(str(folder), ancestors=())
 
 
 def list_folder(folder: str | Path) -> list[os.DirEntry[str]]:

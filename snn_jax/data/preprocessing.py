@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from snn_jax.data.channels import PICTURE_CHANNELS, channels_last, check_channels, match_channels
+from snn_jax.data.events import read_recording
+from snn_jax.data.frames import as_frames, conform_frames
 from snn_jax.data.levels import extremes, is_stretched, standard_levels, stretch
 from snn_jax.data.parallel import map_ahead
 from snn_jax.data.pixels import decode_image, to_pillow
@@ -33,6 +35,9 @@ class Preprocessing:
 
     With `values="real"`, examples are float32, and are neither stretched nor rounded. Image files,
     and 8-bit arrays of pictures, then give p/255.
+
+    With `time_bins`, an example is that many frames of real values, and is never cropped. Each
+    square of `shrink` × `shrink` of the sensor's pixels is added up into one.
     """
 
     height: int
@@ -42,6 +47,8 @@ class Preprocessing:
     pixel_min: float = 0.0
     pixel_max: float | None = None
     values: str = "pixels"
+    time_bins: int | None = None
+    shrink: int = 1
 
     def __post_init__(self) -> None:
         VALUES.check("data.values", self.values)
@@ -50,6 +57,11 @@ class Preprocessing:
     def shape(self) -> tuple[int, int, int]:
         """(H, W, C) of one input image."""
         return self.height, self.width, self.channels
+
+    @property
+    def example_shape(self) -> tuple[int, ...]:
+        """`shape`, after the number of frames if the input changes in time."""
+        return (self.time_bins, *self.shape) if self.time_bins else self.shape
 
     @property
     def dtype(self) -> np.dtype:
@@ -78,11 +90,11 @@ def read_images(
     """Read image files as a network's input.
 
     Args:
-        paths: The files.
+        paths: The files. For a network that takes frames they are recordings.
         preprocessing: How to cut them to size: a run's or a data set's.
 
     Returns:
-        uint8 [N, H, W, C], or float32 for real values.
+        uint8 [N, H, W, C], or float32 for real values. Frames are [N, F, H, W, C].
 
     Examples:
         >>> from PIL import Image
@@ -92,6 +104,8 @@ def read_images(
     """
 
     def read(path: str | os.PathLike[str]) -> np.ndarray:
+        if preprocessing.time_bins:
+            return as_frames(read_recording(path), preprocessing, str(path))
         return resize_and_crop(decode_image(path, str(path)), preprocessing)
 
     return stack_images(map_ahead(read, paths), len(paths), preprocessing)
@@ -103,6 +117,8 @@ def conform_images(array: ArrayLike, preprocessing: Preprocessing) -> np.ndarray
     Values are scaled as the training data's were, unless they are uint8 levels already.
     Images that already have the input's height and width are not cropped again.
     """
+    if preprocessing.time_bins:
+        return conform_frames(array, preprocessing)
     array = np.asarray(array)
     if not preprocessing.is_measurement and _is_one_image(array.shape, preprocessing):
         raise InputError(f"An array of shape {array.shape} is one image; pass `image[None]`.")
@@ -190,7 +206,7 @@ def stack_images(
     images: Iterable[np.ndarray], count: int, preprocessing: Preprocessing
 ) -> np.ndarray:
     """Gathers `count` images [H, W, c] into [count, H, W, C], converting grey and RGB."""
-    batch = np.empty((count, *preprocessing.shape), preprocessing.dtype)
+    batch = np.empty((count, *preprocessing.example_shape), preprocessing.dtype)
     for row, image in enumerate(images):
         check_channels(image.shape[-1], preprocessing.channels, "An image")
         if image.shape[-1] > preprocessing.channels:

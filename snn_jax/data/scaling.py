@@ -1,5 +1,6 @@
 """The mean and the standard deviation by which a network scales its input."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from snn_jax.errors import InputError
 
 MEAN = kinds.per_channel(kinds.number("", lambda x: True))
 STD = kinds.per_channel(kinds.POSITIVE)
+_MOSTLY = 0.5  # Counts of events have at least this share of zeros.
 
 
 def standardise(x: Any, mean: Any, std: Any) -> Any:
@@ -22,6 +24,27 @@ def standardise(x: Any, mean: Any, std: Any) -> Any:
     std = np.reshape(std, shape).astype(np.float32)
     values = x.astype(np.float32) / 255 if x.dtype == np.uint8 else x
     return (values - mean) / std
+
+
+def measure_scaling(x: np.ndarray, mean: Any = None) -> tuple[Any, float]:
+    """The mean and the std that suit real values [..., H, W, C], to three digits.
+
+    Counts of events keep a mean of 0, so that they stay spikes. Other values are centred by channel
+    or feature. The std is the root mean square of what is left, after a given `mean` too.
+    """
+    columns = x.reshape(-1, x.shape[-1] if x.shape[-1] > 1 or x.shape[-3] > 1 else x.shape[-2])
+    are_events = x.min() >= 0 and not (x % 1).any() and np.mean(x == 0) >= _MOSTLY
+    if mean is None:
+        mean = 0.0 if are_events else columns.mean(0, np.float64)
+    if np.size(mean) not in (1, columns.shape[1]):
+        return mean, 1.0  # which `check_scaling` refuses
+    std = _rounded(np.sqrt(np.mean((columns - mean) ** 2))) or 1.0
+    means = tuple(round(float(value), 2 - math.floor(math.log10(std))) for value in np.ravel(mean))
+    return means if len(means) > 1 else means[0], std
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
 
 
 def check_mean(mean: Any, values: str) -> Any:

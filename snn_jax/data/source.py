@@ -4,9 +4,11 @@ import dataclasses
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from snn_jax.data.events import Events
 from snn_jax.data.preprocessing import Preprocessing
 
 SPLIT_ALIASES = {
@@ -16,15 +18,23 @@ SPLIT_ALIASES = {
 }
 
 
+class Recording(NamedTuple):
+    """One example that changes in time, as it was saved, and what a message calls it."""
+
+    name: str
+    content: Events | np.ndarray  # its events, or its frames
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class LabelledImages:
     """Labels, int32 [N], and a thread-safe function from an index to an image [h, w, c].
 
-    An image is uint8, unless it holds real values that are no 8-bit pixels.
+    An image is uint8, unless it holds real values that are no 8-bit pixels. A source that changes
+    in time gives a `Recording` in its place.
     """
 
     labels: np.ndarray
-    read: Callable[[int], np.ndarray]
+    read: Callable[[int], Any]
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -44,6 +54,7 @@ class Source:
     splits: Mapping[str, LabelledImages]
     class_names: tuple[str, ...]
     pixel_range: tuple[float, float] | None = None
+    changes_in_time: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,12 +66,18 @@ class Reading:
         class_names: The trained network's classes.
         stretch: Whether training arrays that suit no standard range are stretched.
         values: Whether training arrays are read as `pixels`, or as `real` values.
+        frames: Whether training arrays have a time axis.
     """
 
     preprocessing: Preprocessing | None = None
     class_names: tuple[str, ...] = ()
     stretch: bool = True
     values: str = "pixels"
+    frames: bool = False
+
+    @property
+    def has_time_axis(self) -> bool:
+        return bool(self.preprocessing.time_bins) if self.preprocessing else self.frames
 
     @property
     def for_training(self) -> bool:
@@ -81,7 +98,7 @@ def split_to_test(splits: Collection[str]) -> str:
 
 
 def source_from_names(
-    splits: Mapping[str, tuple[Sequence[str], Callable[[int], np.ndarray]]],
+    splits: Mapping[str, tuple[Sequence[str], Callable[[int], Any]]],
 ) -> Source:
     """Builds a source from each split's class name of every image and its reading function.
 

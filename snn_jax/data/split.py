@@ -31,16 +31,17 @@ class Split:
 
     @classmethod
     def of_arrays(cls, x: np.ndarray, labels: np.ndarray | None = None) -> "Split":
-        """Examples [N, H, W, C] that are ready for a network, as uint8 pixels or float32 values."""
+        """Examples that are ready for a network: [N, H, W, C], or frames [N, F, H, W, C]."""
         labels = np.zeros(len(x)) if labels is None else labels
         originals = LabelledImages(labels.astype(np.int32), x.__getitem__)
-        height, width, channels = x.shape[1:]
+        height, width, channels = x.shape[-3:]
         values = "pixels" if x.dtype == np.uint8 else "real"
-        preprocessing = Preprocessing(height, width, channels, values=values)
+        time_bins = x.shape[1] if x.ndim == 5 else None
+        preprocessing = Preprocessing(height, width, channels, values=values, time_bins=time_bins)
         return cls(originals, preprocessing, None, np.arange(len(x)))
 
     def __repr__(self) -> str:
-        return f"Split({len(self):,} examples of {self.preprocessing.shape})"
+        return f"Split({len(self):,} examples of {self.preprocessing.example_shape})"
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -57,7 +58,7 @@ class Split:
             indices: Their positions in the split, [n].
 
         Returns:
-            uint8 [n, H, W, C], or float32 for real values.
+            uint8 [n, H, W, C], or float32 for real values. Frames are [n, F, H, W, C].
 
         Examples:
             >>> dataset.test.read([0, 5]).shape
@@ -67,8 +68,9 @@ class Split:
         return stack_images(map(self._view, rows), len(rows), self.preprocessing)
 
     def read_original(self, index: int) -> np.ndarray:
-        """Returns one image at its saved size, uint8 [h, w, c]."""
-        return self.originals.read(self.rows[index])
+        """Returns one image at its saved size, uint8 [h, w, c], or frames one below another."""
+        original = self.originals.read(self.rows[index])
+        return original.reshape(-1, *original.shape[-2:])
 
     def subset(self, count: int, seed: int) -> "Split":
         """Draws min(count, N) images evenly across classes. Any prefix of them is even too."""
@@ -86,4 +88,6 @@ class Split:
     def _view(self, row: int) -> np.ndarray:
         if self.cache is not None:
             return self.cache.read(row)
+        if self.preprocessing.time_bins:
+            return self.originals.read(row)
         return resize_and_crop(self.originals.read(row), self.preprocessing)

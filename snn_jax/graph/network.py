@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Key, Shaped
 
 from snn_jax import kinds
 from snn_jax.data import Dataset, Preprocessing, Split
+from snn_jax.data.frames import conform_frames, holds_events
 from snn_jax.data.preprocessing import conform_images
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
@@ -40,7 +41,8 @@ class Network:
         x = (p/255 − mean) / std        for 8-bit pixels p
         x = (v − mean) / std            for real values v
 
-    Poisson input needs x in [−1, 1].
+    Poisson input needs x in [−1, 1]. Of frames, which have a time axis after the batch's, the ANN
+    sees the mean.
 
     Attributes:
         module: A Flax module that is called as `module(x, activate)`, or a run's stored graph.
@@ -53,6 +55,8 @@ class Network:
         levels: The ANN's activation is a staircase of this many levels, and its weights include the
             thresholds.
         values: `pixels` for 8-bit levels, or `real` for floats that are taken as they are.
+        time_bins: For input that changes in time, how many frames a recording of events is cut
+            into. `image_shape` is then that of one frame.
         layers: Each layer of neurons, as a `SpikingLayer`.
 
     Examples:
@@ -69,6 +73,7 @@ class Network:
     batch_norm: bool = False
     levels: int | None = None
     values: str = "pixels"
+    time_bins: int | None = None
 
     def __post_init__(self) -> None:
         checked = vars(self)
@@ -78,6 +83,10 @@ class Network:
         checked["batch_norm"] = kinds.FLAG.check("model.batch_norm", self.batch_norm)
         if self.levels is not None:
             checked["levels"] = STEPS.check("ann.levels", self.levels)
+        if self.time_bins is not None:
+            checked["time_bins"] = STEPS.check("data.time_bins", self.time_bins)
+            if self.values != "real":
+                raise InputError("Frames are real values; give values='real' beside time_bins.")
 
     def __repr__(self) -> str:
         name = self.module.name if isinstance(self.module, Graph) else type(self.module).__name__
@@ -113,7 +122,7 @@ class Network:
 
     @property
     def preprocessing(self) -> Preprocessing:
-        return Preprocessing(*self.input_shape, values=self.values)
+        return Preprocessing(*self.input_shape, values=self.values, time_bins=self.time_bins)
 
     @property
     def largest_input(self) -> float | None:
@@ -171,7 +180,12 @@ class Network:
             raise InputError(f"The weights are another network's: {change}; give {_WEIGHT_MAKERS}.")
 
     def as_examples(self, x: Any) -> Any:
-        """[N, H, W, C] of uint8 pixels or float32 values, from any form that `predict` takes."""
+        """[N, H, W, C] of uint8 pixels or float32 values, from any form that `predict` takes.
+
+        Input that changes in time becomes frames, [N, F, H, W, C].
+        """
+        if self._has_time_axis(x):
+            return self.as_frames(x, may_be_one=True)
         dtype = self.preprocessing.dtype
         shape: tuple[int, ...] = getattr(x, "shape", ())
         has_dtype = getattr(x, "dtype", None) == dtype
@@ -193,9 +207,37 @@ class Network:
             )
         return conform_images(x, self.preprocessing)
 
+    def as_frames(self, x: Any, may_be_one: bool = False) -> Any:
+        """float32 [N, F, H, W, C] of recordings, frames or sequences, with any F.
+
+        If it `may_be_one`, an example with no time axis is a single frame.
+        """
+        if isinstance(x, Split | Dataset):
+            raise InputError("Give the frames as an array, such as split.read(range(N)).")
+        if may_be_one and self._is_one_frame(getattr(x, "shape", ())):
+            x = x[:, None]
+        if not isinstance(x, jax.core.Tracer):
+            return conform_frames(x, self.preprocessing, any_length=True)
+        if _long_axes(x.shape[2:]) != _long_axes(self.input_shape):
+            frame = ", ".join(map(str, self.image_shape))
+            raise InputError(f"Give the frames as an array [N, time, {frame}], not {x.shape}.")
+        return x.reshape(*x.shape[:2], *self.input_shape).astype(jnp.float32)
+
+    def _has_time_axis(self, x: Any) -> bool:
+        """Without `time_bins`, only forms that no still input has."""
+        shape: tuple[int, ...] = getattr(x, "shape", ())
+        is_sequence = len(shape) == 3 and shape[1] > 1 and (1, shape[2], 1) == self.input_shape
+        is_plainly_so = len(shape) == 5 or is_sequence or holds_events(x)
+        return bool(self.time_bins) or (self.values == "real" and is_plainly_so)
+
+    def _is_one_frame(self, shape: tuple[int, ...]) -> bool:
+        height, width, channels = self.input_shape
+        forms = [self.input_shape, (channels, height, width), self.image_shape]
+        return shape[1:] in forms or list(shape[1:]) == _long_axes(self.input_shape)
+
     def scale(self, x: Examples) -> Any:
-        """What the first layer sees of `as_examples`, float32 [batch, H, W, C]."""
-        return standardise(x, self.mean, self.std)
+        """What the ANN's first layer sees of `as_examples`, float32 [batch, H, W, C]."""
+        return standardise(x.mean(1) if x.ndim == 5 else x, self.mean, self.std)
 
     def dropout_masks(self, keys: Keys) -> list[Array]:
         """A mask for each layer, [batch, ...] and scaled to mean 1, from one key per example."""

@@ -66,7 +66,8 @@ def _thresholds(
 
 
 def _sample(network: Network, weights: Weights, images: np.ndarray) -> list[np.ndarray]:
-    """Each layer's activations, [images · some places, channels]."""
+    """Each layer's activations, [images · some places, channels]. Each frame counts as an image."""
+    images = images.reshape(-1, *network.input_shape)
     values_per_image = MAX_VALUES // len(images)
 
     def some_places(x: Array) -> Array:

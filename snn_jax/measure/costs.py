@@ -20,6 +20,7 @@ from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.primitives import INDEXING, SCALING
 from snn_jax.graph.running import apply
 from snn_jax.measure.energy import energy_pj
+from snn_jax.simulation.inputs import sends_spikes
 from snn_jax.simulation.options import Simulation
 
 SPIKES, CONSTANT, CHANGING = range(3)
@@ -86,7 +87,7 @@ def layer_costs(
         )
     encoder, graph = simulation.encoder, network.graph
     image = (CONSTANT if encoder.constant else CHANGING, 1)
-    outputs = [(SPIKES, input_spikes) if encoder.spikes else image]
+    outputs = [(SPIKES, input_spikes) if sends_spikes(simulation, input_spikes) else image]
     outputs += [(SPIKES, counts) for counts in spikes]
     pools = dict(zip(graph.pools_over_time(encoder.constant), pooled, strict=False))
     layers = _count(graph, outputs, steps or simulation.timesteps, pools, zeros)

@@ -35,7 +35,8 @@ class Evaluation(NamedTuple):
         accuracy_by_step: [T], the accuracy if the readout is taken after each step; [1] for an ANN.
         activity: For each layer, each neuron's spikes in T steps, or its ReLU's output.
         input_spikes: [H, W, C], each input's spikes in T steps. For Poisson input, and under direct
-            input too, it is what Poisson input gives in expectation.
+            input too, it is what Poisson input gives in expectation. For frames it is their events,
+            or NaN if they are no counts or have a mean taken off.
         accuracy: The accuracy after the last step.
     """
 

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snn_jax.data import Dataset, Split
+from snn_jax.data.frames import as_frames
 from snn_jax.data.sampling import draw_evenly, hold_out
+from snn_jax.data.sources.recordings import labels_and_reader
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.kinds import nearest
@@ -21,6 +23,7 @@ MOST_HELD_OUT = 1000
 
 def as_dataset(network: Network, dataset: Dataset | Arrays) -> Dataset:
     """Of arrays, a fifth is held out for validation: always the same ones, and 1,000 at most."""
+    dataset = _binned(network, dataset)
     if _is_pair(dataset):
         return _dataset_of(network, as_split(network, dataset))  # type: ignore[arg-type]
     if not isinstance(dataset, Dataset):
@@ -38,6 +41,7 @@ def as_dataset(network: Network, dataset: Dataset | Arrays) -> Dataset:
 
 
 def as_split(network: Network, split: Split | Arrays) -> Split:
+    split = _binned(network, split)
     if isinstance(split, Split):
         names = split.class_names or network.class_names or _numbers(network.classes)
         return _relabel(network, split, _outputs_of(network, names))
@@ -53,6 +57,17 @@ def as_split(network: Network, split: Split | Arrays) -> Split:
     if labels.shape != (len(x),) or not np.isin(labels, range(network.classes)).all():
         raise InputError(f"Give {len(x)} labels, one per image, from 0 to {network.classes - 1}.")
     return Split.of_arrays(x, labels)
+
+
+def _binned(network: Network, data: Any) -> Any:
+    """Arrays (x, y) of a data set of pairs (events, label), as Tonic's are. Other data as it is."""
+    is_indexed = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    if not (network.time_bins and is_indexed) or _is_pair(data):
+        return data
+    labels, read = labels_and_reader(data, "The recordings")
+    recordings = map(read, range(len(labels)))
+    frames = [as_frames(content, network.preprocessing, name) for name, content in recordings]
+    return np.stack(frames), labels
 
 
 def _is_pair(data: Any) -> bool:

@@ -11,6 +11,7 @@ from snn_jax.measure import sparsity
 from snn_jax.measure.costs import Counts, Zeros, ann_layer_costs, layer_costs, total
 from snn_jax.measure.energy import ADD_PJ, MAC_PJ, Prices, energy_with_memory
 from snn_jax.measure.evaluation import AnnTest, Evaluation, SnnTest
+from snn_jax.simulation.inputs import sends_spikes
 from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.snn import SNN, paper_thresholds
 from snn_jax.spiking.neurons import NEURONS
@@ -74,7 +75,7 @@ def by_step(network: Network, simulation: Simulation, test: SnnTest, metrics: Me
     graph, steps = network.graph, simulation.timesteps
     spikes_so_far = test.spikes_by_step.cumsum(0)
     columns = {place: column for column, place in enumerate((0, *graph.neurons))}
-    if not simulation.encoder.spikes:
+    if not sends_spikes(simulation, test.evaluation.input_spikes):
         del columns[0]
     ends = [*(graph.nodes[place].inputs[0] for place in graph.neurons), graph.output]
     energy = np.zeros(steps)

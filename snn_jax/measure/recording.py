@@ -38,6 +38,8 @@ class Recording:
         thresholds: Each neuron's θ, [...].
         activations: What the ANN with the same weights computes there, [N, ...].
         simulation: How the network ran.
+        inputs: Under `frames`, what the first layer got at each step, [T, N, H, W, C].
+        network_layers: How many layers of neurons the network has, recorded or not.
     """
 
     names: tuple[str, ...]
@@ -46,6 +48,8 @@ class Recording:
     thresholds: tuple[np.ndarray, ...] = dataclasses.field(repr=False)
     activations: tuple[np.ndarray, ...] = dataclasses.field(repr=False)
     simulation: Simulation
+    inputs: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    network_layers: int | None = None
 
 
 def record(
@@ -83,6 +87,7 @@ def record(
     chosen = _numbers(network, layers)
     neurons = sum(math.prod(network.layers[layer].shape) for layer in chosen)
     per_image = neurons * (8 * simulation.timesteps + 4)
+    per_image += 4 * simulation.timesteps * x[0, 0].size * simulation.encoder.takes_frames
     if (size := len(x) * per_image) > MAX_BYTES:
         fit = MAX_BYTES // per_image
         fix = f"record at most {fit:,} images at once, or" if fit else "use fewer steps, or"
@@ -161,13 +166,14 @@ def _record(
         spikes, potentials = jax.tree.map(lambda x: fold(x)[:steps].swapaxes(0, 1), seen)
         ann = run_ann(network.graph, snn.weights, network.scale(x), simulation.precision)
         activations = [pick(layer, ann.activations[layer]).astype(jnp.float32) for layer in neurons]
-        return Measured(each=(spikes, potentials, activations))
+        fed = inputs(jnp.arange(steps)).swapaxes(0, 1) if simulation.encoder.takes_frames else None
+        return Measured(each=(spikes, potentials, activations, fed))
 
     def thresholds_of(layer: int) -> np.ndarray:
         return pick(layer, np.broadcast_to(snn.thresholds[layer], network.layers[layer].shape))
 
     probe = Probe(measure, min(len(images), capacity.examples_at_once(network, steps)))
-    spikes, potentials, activations = by_layer(probe, snn, images, seed=seed).each
+    spikes, potentials, activations, fed = by_layer(probe, snn, images, seed=seed).each
     return Recording(
         names=tuple(network.layers[layer].name for layer in neurons),
         spikes=tuple(x.swapaxes(0, 1) for x in spikes),
@@ -175,4 +181,6 @@ def _record(
         thresholds=tuple(map(thresholds_of, neurons)),
         activations=tuple(activations),
         simulation=simulation,
+        inputs=None if fed is None else fed.swapaxes(0, 1),
+        network_layers=len(network.layers),
     )

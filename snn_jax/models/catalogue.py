@@ -3,11 +3,12 @@
 import flax.linen as nn
 
 from snn_jax.errors import InputError
+from snn_jax.models.compact import Compact
 from snn_jax.models.resnet import RESNETS, WIDTHS, ResNet
 from snn_jax.models.standard_resnet import STANDARD_RESNETS, StandardResNet
 from snn_jax.models.vgg import POOL, VGG, VGGS, Features
 
-MODELS = ("vgg", *VGGS, *RESNETS, *STANDARD_RESNETS, "pretrained")
+MODELS = ("vgg", *VGGS, *RESNETS, *STANDARD_RESNETS, "compact", "pretrained")
 LARGE_SIDE = 128  # from here on, networks take their ImageNet form
 
 
@@ -21,12 +22,14 @@ def build(
     dropout: float,
     dense_dropout: float,
 ) -> nn.Module:
-    """`features` and `hidden` shape a custom `vgg`, and `widths` the stages of a ResNet."""
+    """`features` and `hidden` shape a `vgg` or `compact`, and `widths` the stages of a ResNet."""
     if name == "pretrained":
         raise InputError(
             "This config has no network of its own; give a trained one, as with "
             "--config.ann.checkpoint=model.onnx."
         )
+    if name == "compact":
+        return Compact(classes, features, hidden, dropout, dense_dropout)
     large = min(image_shape[:2]) >= LARGE_SIDE
     if name in STANDARD_RESNETS:
         return StandardResNet(classes, *STANDARD_RESNETS[name])

@@ -24,6 +24,8 @@ MOST_MARKS = 2000  # a panel with more is drawn as pixels, which keeps its file 
 def spike_raster(recording: Recording, image: int = 0) -> Figure:
     """A spike raster: when each of up to 100 random neurons per layer fires.
 
+    Input that changes in time has the first panel, with up to 100 of its active channels or pixels.
+
     Args:
         recording: What `record` returns. Of more than 16 layers, 16 evenly spaced ones are shown.
         image: Which of its images to show.
@@ -35,7 +37,9 @@ def spike_raster(recording: Recording, image: int = 0) -> Figure:
         >>> recording = snn_jax.record(network, snn, simulation, images)
         >>> figures.spike_raster(recording).savefig("spike_raster.png")
     """
-    figure, layers = _by_layer(recording, image, columns=2, height=1.6)
+    figure, layers = _by_layer(recording, image, columns=2, height=1.6, with_input=True)
+    if recording.inputs is not None:
+        _draw_input(figure.axes[0], _flat(recording.inputs)[:, image])
     for layer, axes in layers:
         spikes = _flat(recording.spikes[layer])[:, image]
         spikes = spikes[:, _some(spikes.shape[1], MOST_NEURONS)]
@@ -121,23 +125,55 @@ def rates_against_activations(recording: Recording) -> Figure:
     return figure
 
 
+def layers_shown(recording: Recording) -> str:
+    """A sentence on which layers the figures show, unless they show all."""
+    shown = min(len(recording.names), MOST_LAYERS)
+    total = recording.network_layers or len(recording.names)
+    return f"Only {shown} of the network's {total} layers are shown." if shown < total else ""
+
+
+def _draw_input(axes: Axes, inputs: np.ndarray) -> None:
+    """`inputs` [T, size] as shades, with positive values in blue and negative ones in orange."""
+    from matplotlib.colors import LinearSegmentedColormap
+
+    if inputs.shape[1] > MOST_NEURONS and inputs.any():
+        inputs = inputs[:, inputs.any(0)]
+    inputs = inputs[:, _some(inputs.shape[1], MOST_NEURONS)]
+    largest = float(np.abs(inputs).max()) or 1.0
+    axes.imshow(
+        inputs.T,
+        cmap=LinearSegmentedColormap.from_list("input", [ORANGE, "white", BLUE]),
+        vmin=-largest,
+        vmax=largest,
+        aspect="auto",
+        interpolation="nearest",
+        origin="lower",
+        extent=(0.5, len(inputs) + 0.5, -0.5, inputs.shape[1] - 0.5),
+    )
+    axes.set_title("input (darker is larger)", size=9)
+    axes.tick_params(labelsize=8)
+    axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=4)
+    _time_axis(axes, len(inputs))
+
+
 def _by_layer(
-    recording: Recording, image: int, columns: int, height: float
+    recording: Recording, image: int, columns: int, height: float, with_input: bool = False
 ) -> tuple[Figure, Iterator[tuple[int, Axes]]]:
     if not isinstance(recording, Recording):
         raise InputError("This figure needs a recording; give it run.record(images).")
     if not 0 <= image < (images := recording.spikes[0].shape[1]):
         raise InputError(f"The recording has {images} image(s); choose one from 0 to {images - 1}.")
     layers = spread(len(recording.names), MOST_LAYERS).tolist()
-    columns = min(columns, len(layers))
-    rows = -(-len(layers) // columns)
+    first = int(with_input and recording.inputs is not None)  # the panel of the first layer
+    columns = min(columns, first + len(layers))
+    rows = -(-(first + len(layers)) // columns)
     figure, grid = panels(0.8 + height * rows, rows, columns)
-    for layer, axes in zip(layers, grid.flat, strict=False):
+    for layer, axes in zip(layers, grid.flat[first:], strict=False):
         axes.set_title(shortened(recording.names[layer], 80 // columns), parse_math=False, size=9)
         axes.tick_params(labelsize=8)
-    for axes in grid.flat[len(layers) :]:
+    for axes in grid.flat[first + len(layers) :]:
         axes.remove()
-    return figure, zip(layers, grid.flat, strict=False)
+    return figure, zip(layers, grid.flat[first:], strict=False)
 
 
 def _flat(x: np.ndarray) -> np.ndarray:

@@ -15,10 +15,12 @@ from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.measure.energy import Prices
 from snn_jax.models import ResNet, catalogue
+from snn_jax.settings.config import takes_frames
 from snn_jax.simulation import checks
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.spiking.encoders import ENCODERS
 from snn_jax.spiking.neurons import NEURONS
+from snn_jax.spiking.state import MAX_TIMESTEPS
 from snn_jax.spiking.surrogates import SURROGATES
 from snn_jax.tasks import LOSSES
 from snn_jax.tasks.task import check_loss
@@ -51,7 +53,8 @@ def dataset(
         seed=config.seed if config.data.split_seed is None else config.data.split_seed,
         stretch=stretch,
         shape=shape,
-        for_learning=bool(config.finetune.epochs or not frozen),
+        for_learning=config.finetune.epochs != 0 or not frozen,
+        frames=takes_frames(config.snn.encoding),
     )
     names = tuple(fixed["class_names"]) if fixed and not imported else ()
     return loaded.among(names) if set(loaded.class_names) <= set(names) else loaded
@@ -66,19 +69,21 @@ def network(
     """The config's network, or `module`, for images of `shape`."""
     classes = len(class_names)
     if module is None:
-        if config.model.name != "vgg" and (config.model.features or config.model.hidden):
-            logger.warning("model.features and model.hidden apply only to model.name=vgg.")
+        is_laid_out = config.model.features or config.model.hidden
+        if is_laid_out and config.model.name not in ("vgg", "compact"):
+            logger.warning("model.features and model.hidden apply only to vgg and compact.")
         layout = {name: value for name, value in config.model.items() if name != "batch_norm"}
         module = catalogue.build(classes=classes, image_shape=shape, **layout)
     built = Network(
         module,
         shape,
-        mean=config.data.mean,
-        std=config.data.std,
+        mean=config.data.mean or 0.0,
+        std=config.data.std or 1.0,
         class_names=class_names,
         batch_norm=config.model.batch_norm,
         levels=config.ann.levels,
         values=config.data.values,
+        time_bins=config.data.time_bins,
     )
     if built.classes != classes:
         raise InputError(
@@ -98,6 +103,7 @@ def check_stages(config: ConfigDict, network: Network, dataset: Dataset) -> None
         check_loss(LOSSES.value(config.finetune.loss), network, options)
     if config.finetune.weight_bits:
         checks.check_integer_weights(network, options)
+        checks.check_whole_frames(options, dataset.train)
         wiring.paths(network.graph)
     if config.ann.dense_as_conv and not isinstance(network.module, Graph):
         dense_as_conv.twin(network)
@@ -107,6 +113,7 @@ def simulation(config: ConfigDict) -> Simulation:
     """A name stays a name, and a stored value's text becomes that value again."""
     snn = config.snn.to_dict()
     del snn["leak"]
+    snn["timesteps"] = snn["timesteps"] or MAX_TIMESTEPS  # until the data has decided it
     options = Simulation(precision=config.precision, **snn)
     if options.neuron not in NEURONS.ours:
         options = dataclasses.replace(options, neuron=options.neuron_model)

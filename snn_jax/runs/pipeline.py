@@ -19,7 +19,7 @@ from snn_jax.graph.running import Weights
 from snn_jax.measure import recording
 from snn_jax.measure.evaluation import evaluate, evaluate_ann
 from snn_jax.report import page
-from snn_jax.runs import ann_sources, build, folders, forecast, preparation, run
+from snn_jax.runs import ann_sources, build, folders, forecast, frames_baseline, preparation, run
 from snn_jax.runs.experiment import Experiment
 from snn_jax.runs.testing import Tester
 from snn_jax.runtime import compiling, devices, memory
@@ -80,6 +80,7 @@ def run_prepared(
 ) -> Results:
     """`train_and_evaluate`, once all is checked. It calls `after_ann` once the ANN is stored."""
     record, network, dataset = prepared.record, prepared.network, prepared.dataset
+    config = prepared.config
     experiment = Experiment(
         config,
         folder,
@@ -128,9 +129,16 @@ def _run_stages(
     run.store_snn(experiment.folder, snn)
     results["paired"] = tester.paired()
     results["from_scratch"] = experiment.from_scratch
-    if not experiment.from_scratch:
+    if experiment.simulation.encoder.takes_frames:
+        results |= frames_baseline.measure(experiment)
+    elif not experiment.from_scratch:
         results["cheapest"] = tester.cheapest(snn)
     return {**results, "config": as_stored(config)}, snn
+
+
+def _learns_from_order(experiment: Experiment) -> bool:
+    """If so, fine-tuning may learn what the ANN and the converted network cannot."""
+    return experiment.simulation.encoder.takes_frames and bool(experiment.config.finetune.epochs)
 
 
 def _leave_stage(weights: Weights) -> None:
@@ -156,7 +164,7 @@ def _ann_stage(experiment: Experiment) -> tuple[Weights, Log]:
         seed=config.seed,
         checkpoints=experiment.checkpoints("ann"),
     )
-    if config.ann.epochs and log.history:
+    if config.ann.epochs and log.history and not _learns_from_order(experiment):
         held_out = evaluate_ann(network, weights, dataset.validation, precision=config.precision)
         experiment.warn(diagnose_ann(network, held_out, dataset.validation.labels))
     return weights, log
@@ -182,7 +190,7 @@ def _conversion_stage(
         seed=config.seed,
         checkpoints=experiment.checkpoints("conversion"),
     )
-    if not experiment.from_scratch:
+    if not (experiment.from_scratch or _learns_from_order(experiment)):
         _diagnose(experiment, weights, snn)
     results = {"converted": {**tester.test("converted", snn, simulation), "scale": scale}}
     if simulation.neuron == "signed":
@@ -236,6 +244,9 @@ def _finetuning_stage(
         distillation=0.0 if experiment.from_scratch else config.finetune.distillation,
         weight_bits=config.finetune.weight_bits,
         augmentation=config.data.augmentation,
+        label_smoothing=config.finetune.label_smoothing,
+        clip_norm=config.finetune.clip_norm,
+        per_channel_leaks=config.finetune.per_channel_leaks,
         seed=config.seed,
         checkpoints=experiment.checkpoints("finetune"),
     )

@@ -12,7 +12,7 @@ from snn_jax.graph.checks import check_module
 from snn_jax.graph.network import Network
 from snn_jax.interop.importing.sources import is_trained
 from snn_jax.measure.evaluation import evaluate_ann
-from snn_jax.runs import ann_sources, build, folders, imports, plausibility, run
+from snn_jax.runs import ann_sources, build, fitting, folders, imports, plausibility, run
 from snn_jax.runs.ann_sources import Found
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoints
@@ -25,6 +25,7 @@ class Prepared(NamedTuple):
     network: Network
     dataset: Dataset
     found: Found | None  # the ANN, or with `ann.init` its start, unless the run has stored it
+    config: ConfigDict  # with a value for each field that was left to the data
 
 
 def prepare(
@@ -54,11 +55,14 @@ def prepare(
         if own is None and config.model.name == "pretrained":
             build.network(config, (1, 1, 1), (), None)  # refuses before the data is loaded
         dataset, origin = build.dataset(config, like, load=load), (like or {}).get("origin", {})
+    fitted = (earlier or {}).get("fitted") or fitting.left_to_data(config)
+    config = fitting.fitted(config, dataset, earlier)
     names, preprocessing = dataset.class_names, dataset.preprocessing
     network = build.network(config, preprocessing.shape, names, own)
     build.check_stages(config, network, dataset)
     record = folders.describe(config, network, names, preprocessing, own_module=own is not None)
     record |= {"fingerprint": folders.fingerprint(dataset)} | ({"origin": origin} if origin else {})
+    record |= {"fitted": fitted} if fitted else {}
     if earlier and folders.same_images(earlier, record):
         _check_same_network(folder, earlier, network, dataset)
     found = None
@@ -74,7 +78,7 @@ def prepare(
     method = build.conversion_method(config, network, imported=bool(origin))
     record["method"] = (earlier or {}).get("method") or method
     record["warnings"] = found.warnings if found else (earlier or {}).get("warnings", [])
-    return Prepared(record, network, dataset, found)
+    return Prepared(record, network, dataset, found, config)
 
 
 def _checked(found: Found, config: ConfigDict, network: Network, dataset: Dataset) -> Found:

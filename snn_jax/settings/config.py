@@ -8,13 +8,16 @@ from typing import Any
 from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 
+from snn_jax.data.augmentation import check_for_frames
 from snn_jax.data.scaling import check_mean
 from snn_jax.errors import InputError
 from snn_jax.kinds import FLAG, TEXT, nearest
 from snn_jax.models.vgg import POOL
 from snn_jax.settings import conflicts, fields
-from snn_jax.settings.fields import CATALOGUES, DEFAULTS, FIELDS
+from snn_jax.settings.fields import CATALOGUES, DEFAULTS, FIELDS, FITTED
 from snn_jax.simulation.options import Rule, check_reset, check_settling, check_window
+from snn_jax.spiking.encoders import ENCODERS
+from snn_jax.spiking.state import MAX_TIMESTEPS
 
 
 def default_config() -> ConfigDict:
@@ -54,8 +57,14 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     given = flatten(config)
     for name in given.keys() - FIELDS.keys():
         raise InputError(f"There is no config field {name}; did you mean {nearest(name, FIELDS)}?")
+    left_to_data = {name: given.pop(name) for name in FITTED if given.get(name, 0) is None}
     values = DEFAULTS | fields.check("", **given)
-    steps = values["snn.timesteps"]
+    if takes_frames(values["snn.encoding"]):
+        values["data.values"] = "real"
+        check_for_frames(values["data.augmentation"])
+    else:
+        conflicts.check_still_input(values, left_to_data)
+    steps = MAX_TIMESTEPS if "snn.timesteps" in left_to_data else values["snn.timesteps"]
     check_window(values["finetune.window"], steps)
     shortest = min(steps, values["conversion.long_timesteps"] or steps)
     check_settling(values["snn.settling"], shortest)
@@ -67,7 +76,14 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     check_reset(values["snn.reset"], values["snn.neuron"])
     leaky = values["snn.leak"] != 1 or values["finetune.learn_leaks"]
     conflicts.check_weight_bits(values["finetune.weight_bits"], leaky)
-    return _nested(values)
+    return _nested(values | left_to_data)
+
+
+def takes_frames(encoding: Any) -> bool:
+    """Whether `snn.encoding` is for input that changes in time."""
+    if isinstance(encoding, str):
+        return ENCODERS.name(encoding) == "frames"
+    return getattr(encoding, "takes_frames", False)
 
 
 def parse_value(name: str, text: str) -> Any:

@@ -1,5 +1,8 @@
 """Refusals of settings that are each valid, but do not go together."""
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 from snn_jax.errors import InputError
 
 
@@ -18,6 +21,17 @@ def check_weight_bits(weight_bits: int | None, leaky: bool) -> None:
             "finetune.weight_bits keeps membrane potentials whole numbers, which a leak would "
             "not; set snn.leak=1 and finetune.learn_leaks=False."
         )
+
+
+def check_still_input(values: Mapping[str, Any], left_to_data: Iterable[str]) -> None:
+    """Refuse what only snn.encoding=frames has a use for."""
+    for name in left_to_data:
+        raise InputError(
+            f"{name} is None, but only snn.encoding=frames fits it to the data; give it a value."
+        )
+    for name in "data.time_bins", "data.sensor_size":
+        if values[name]:
+            raise InputError(f"{name} needs snn.encoding=frames; set that too, or leave it unset.")
 
 
 def check_per_channel(per_channel: bool, method: str | None) -> None:

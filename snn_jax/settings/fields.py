@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from snn_jax.data import load_dataset
 from snn_jax.data.augmentation import AUGMENTATIONS
+from snn_jax.data.binning import SENSOR_SIZE
 from snn_jax.data.preprocessing import VALUES
 from snn_jax.data.scaling import MEAN, STD
 from snn_jax.kinds import (
@@ -38,7 +39,7 @@ from snn_jax.spiking.surrogates import ALPHA
 from snn_jax.tasks import LOSSES
 
 ANN_OPTIMIZERS = ("sgd", "adamw", "muon")
-SNN_OPTIMIZERS = ("adam", "amsgrad")
+SNN_OPTIMIZERS = ("adam", "amsgrad", "adamw")
 SCHEDULES = ("cosine", "constant")
 METHODS = ("balance", "balance_stem", "percentile", "least_error", "trained")
 CATALOGUES = {catalogue.field: catalogue for catalogue in (NEURONS, ENCODERS, LOSSES)}
@@ -68,7 +69,9 @@ FIELDS = {
         "the format of the products; membrane potentials, sums and weights stay in float32",
     ),
     "save_seconds": Field(120, NOT_NEGATIVE, "the time between checkpoints"),
-    "data.name": Field(None, TEXT, "a TFDS data set such as `cifar10`, or `fashion_mnist_sample`"),
+    "data.name": Field(
+        None, TEXT, "a TFDS data set such as `cifar10`, or [one that is bundled](data.md#by-name)"
+    ),
     "data.path": Field(None, TEXT, "your own folder or file, used instead of the name"),
     "data.values": Field(
         _DATA["values"],
@@ -76,11 +79,23 @@ FIELDS = {
         "`pixels` are 8-bit levels. [`real`](data.md#real-values) takes floats as they are, in "
         "images, signals and tables",
     ),
+    "data.time_bins": Field(
+        None,
+        STEPS,
+        "how many frames [a recording](events.md) is cut into, each an equal span of its length; "
+        "unset is 10, or the number that binned frames have",
+    ),
+    "data.sensor_size": Field(
+        None, SENSOR_SIZE, "an event camera's (width, height); unset finds it from the recordings"
+    ),
     "data.split_seed": Field(
         None, SEED, "decides which examples are trained, validated and tested on; unset is `seed`"
     ),
     "data.image_size": Field(
-        None, COUNT, "the side of a square input; unset keeps the data's size"
+        None,
+        COUNT,
+        "the side of a square input; unset keeps the data's size. "
+        "For frames it is the longest side that is allowed",
     ),
     "data.crop_fraction": Field(
         _DATA["crop_fraction"],
@@ -96,7 +111,8 @@ FIELDS = {
         0.5,
         MEAN,
         "pixels p become (p/255 − mean) / std, and real values v become (v − mean) / std. Poisson "
-        "input needs the result in [−1, 1]",
+        "input needs the result in [−1, 1]. For frames, `None` "
+        "[measures it](events.md#what-the-presets-fit)",
     ),
     "data.std": Field(0.5, STD, "see `data.mean`"),
     "data.train_examples": Field(
@@ -116,16 +132,19 @@ FIELDS = {
     "model.name": Field(
         "vgg16",
         choice(MODELS),
-        "`vgg` is laid out by the next two fields, and `pretrained` is for a network that [comes "
+        "`vgg` is laid out by the next two fields, `compact` [by its input's "
+        "shape](events.md#what-the-presets-fit), and `pretrained` is for a network that [comes "
         "from a file](importing.md)",
     ),
     "model.features": Field(
         None,
         FEATURES,
-        "for `vgg`: the widths of 3×3 convolutions, and `'A'` for a 2×2 average pool",
+        "for `vgg` and `compact`: the widths of 3×3 convolutions, and `'A'` for a 2×2 average pool",
     ),
     "model.hidden": Field(
-        None, tuple_like("(256,)", COUNT.accepts), "for `vgg`: the widths of dense layers"
+        None,
+        tuple_like("(256,)", COUNT.accepts),
+        "for `vgg` and `compact`: the widths of dense layers",
     ),
     "model.widths": Field(
         None,
@@ -198,15 +217,18 @@ FIELDS = {
     "ann.init": Field(
         None, TEXT, "the same, but [training goes on from there](importing.md#training-it-further)"
     ),
-    "snn.timesteps": Field(100, STEPS, "T, the number of time steps"),
+    "snn.timesteps": Field(
+        100, STEPS, "T, the number of time steps; under `frames`, `None` is one for each frame"
+    ),
     "snn.leak": Field(
         1.0, SHARE, "λ, the share of the membrane potential that a step keeps; 1 is no leak"
     ),
     "snn.encoding": Field(
         Simulation.encoding,
         ENCODERS.kind,
-        "`poisson` is rate coding; `direct` feeds the values themselves at every step, and "
-        "`latency` one spike each. It may also be [your own](own-neuron.md#an-encoding)",
+        "`poisson` is rate coding; `direct` feeds the values themselves at every step, "
+        "`latency` one spike each, and [`frames`](events.md) input that changes in time. It may "
+        "also be [your own](own-neuron.md#an-encoding)",
     ),
     "snn.input_gain": Field(
         Simulation.input_gain,
@@ -283,8 +305,12 @@ FIELDS = {
         0.0,
         NOT_NEGATIVE,
         "this times each weight is added to its gradient before the optimiser sees it (L2); the "
-        "paper's authors use 5e-4",
+        "paper's authors use 5e-4. Under `adamw` it is decoupled, and 0.05 is usual",
     ),
+    "finetune.clip_norm": Field(
+        None, POSITIVE, "a gradient with a larger norm is scaled down to this one"
+    ),
+    "finetune.label_smoothing": Field(0.0, BELOW_ONE, "as `ann.label_smoothing`"),
     "finetune.loss": Field(
         "cross_entropy",
         LOSSES.kind,
@@ -328,6 +354,9 @@ FIELDS = {
     ),
     "finetune.learn_thresholds": Field(Rule.learn_thresholds, FLAG, "trains the thresholds too"),
     "finetune.learn_leaks": Field(Rule.learn_leaks, FLAG, "trains the leaks too"),
+    "finetune.per_channel_leaks": Field(
+        False, FLAG, "with `finetune.learn_leaks`, each channel learns a leak of its own"
+    ),
     "finetune.distillation": Field(
         0.0, SHARE, "the share of each target that is the ANN's prediction instead of the label"
     ),
@@ -345,6 +374,8 @@ FIELDS = {
     ),
 }
 DEFAULTS = {name: field.default for name, field in FIELDS.items()}
+# Under snn.encoding=frames these may be None, and the data then decides them.
+FITTED = ("data.mean", "data.std", "ann.epochs", "snn.timesteps", "finetune.epochs")
 # A config starts from the paper's schedule of days, and a function from one that suits a notebook.
 FUNCTION_DEFAULTS: dict[str, Any] = DEFAULTS | {
     "data.augmentation": "none",

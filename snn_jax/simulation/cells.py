@@ -31,6 +31,13 @@ def with_neuron_parameters(network: Network, snn: SNN, simulation: Simulation, s
     return snn._replace(weights={**snn.weights, NEURON_PARAMETERS: drawn}) if drawn else snn
 
 
+def with_leaks_per_channel(network: Network, snn: SNN) -> SNN:
+    """`snn`, with a copy of each layer's leak for every channel. A dense neuron is a channel."""
+    layers = zip(snn.leaks, network.layers, strict=True)
+    leaks = (jnp.asarray(leak) * jnp.ones(layer.shape[-1]) for leak, layer in layers)
+    return snn._replace(leaks=tuple(leaks))
+
+
 def hold_fixed(snn: SNN, rule: Rule) -> SNN:
     """`snn`, with no gradient for what `rule` does not learn."""
     if not rule.learn_thresholds:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from snn_jax.data import Split
+from snn_jax.data.frames import are_counts
 from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_convertible
 from snn_jax.graph.network import Network
@@ -29,6 +30,7 @@ _MAKERS: dict[type, str] = {
 }
 _ROUNDING = 1e-6
 _SURVEYED_EXAMPLES = 500
+_SURVEYED_FRAMES = 1000
 
 
 def check_type(name: str, value: Any, kind: type) -> None:
@@ -52,6 +54,10 @@ def _check_simulation(network: Network, simulation: Simulation) -> None:
             f"{_encoding(simulation)} input cannot carry; set both to 0.5, or set "
             "snn.encoding=direct."
         )
+    if simulation.encoder.takes_frames and network.values != "real":
+        raise InputError("Frames are real values; give Network(..., values='real', mean=0, std=1).")
+    if network.time_bins and not simulation.encoder.takes_frames:
+        raise _needs_frames(simulation)
     check_convertible(network.graph, simulation.encoder.constant)
     _check_encoder(simulation, network.input_shape)
     for shape in dict.fromkeys(layer.shape for layer in network.layers):
@@ -114,6 +120,8 @@ def check_integer_weights(network: Network, simulation: Simulation) -> None:
             f"finetune.weight_bits keeps membrane potentials whole numbers, which the "
             f"{_neuron(simulation)} neuron may not; leave it unset, or set snn.neuron=binary."
         )
+    if simulation.encoder.takes_frames and not integer_scale(network, simulation):
+        raise _no_counts()
     if not integer_scale(network, simulation):
         raise InputError(
             f"finetune.weight_bits needs input in whole numbers, which {_encoding(simulation)} "
@@ -122,9 +130,29 @@ def check_integer_weights(network: Network, simulation: Simulation) -> None:
         )
 
 
-def as_input(network: Network, simulation: Simulation, x: Any) -> Any:
-    """`x` as the network takes it, [N, H, W, C], if the encoder can carry its values."""
+def check_whole_frames(simulation: Simulation, split: Split) -> None:
+    """Refuse frames that would not reach integer weights as whole numbers."""
+    if not (frames := split.preprocessing.time_bins):
+        return
+    if not are_counts(split.first(_SURVEYED_FRAMES // frames + 1)).all():
+        raise _no_counts()
+    if simulation.timesteps % frames:
+        raise InputError(
+            f"finetune.weight_bits needs whole counts at every step, and {simulation.timesteps} "
+            f"steps would blend these {frames} frames; set snn.timesteps={frames}."
+        )
+
+
+def as_input(network: Network, simulation: Simulation, x: Any, one_step: bool = False) -> Any:
+    """`x` as the network takes it, [N, H, W, C] or frames, if the encoder can carry its values.
+
+    For `one_step`, frames may come one at a time.
+    """
+    if simulation.encoder.takes_frames:
+        return network.as_frames(x, may_be_one=one_step)
     x = network.as_examples(x)
+    if x.ndim == 5:
+        raise _needs_frames(simulation)
     if not isinstance(x, jax.core.Tracer):
         check_range(network, simulation, x)
     return x
@@ -132,6 +160,8 @@ def as_input(network: Network, simulation: Simulation, x: Any) -> Any:
 
 def check_range(network: Network, simulation: Simulation, x: Split | Any) -> None:
     """Refuse real values that the encoder would clip. A split is judged by its first examples."""
+    if isinstance(x, Split) and x.preprocessing.time_bins and not simulation.encoder.takes_frames:
+        raise _needs_frames(simulation)
     limit = simulation.encoder.largest_input
     if network.largest_input or limit == np.inf:
         return
@@ -158,7 +188,8 @@ def as_keys(key: Any, examples: int) -> jax.Array:
 
 def _check_encoder(simulation: Simulation, shape: tuple[int, ...]) -> None:
     def encode() -> jax.Array:
-        return simulation.encoder.at_step(jax.random.key(0), jnp.zeros(shape), jnp.array(0))
+        x = jnp.zeros((1, *shape) if simulation.encoder.takes_frames else shape)
+        return simulation.encoder.at_step(jax.random.key(0), x, jnp.array(0))
 
     try:
         found = jax.eval_shape(encode).shape
@@ -208,6 +239,20 @@ def tracing_failure(what: str, error: Exception) -> str:
     """One sentence on an error in the user's own code."""
     cause = (str(error).splitlines() or [""])[0].rstrip(".")
     return f"{what} fails as JAX traces it: {type(error).__name__}: {cause:.200}."
+
+
+def _needs_frames(simulation: Simulation) -> InputError:
+    return InputError(
+        f"The input changes in time, and {_encoding(simulation)} input is for still images; set "
+        "snn.encoding=frames, as the presets `events` and `sequences` do."
+    )
+
+
+def _no_counts() -> InputError:
+    return InputError(
+        "finetune.weight_bits needs frames that are counts of events, with data.mean=0 and one "
+        "data.std; leave it unset for other sequences."
+    )
 
 
 def _neuron(simulation: Simulation) -> str:

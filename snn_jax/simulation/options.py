@@ -26,7 +26,8 @@ class Simulation:
     Attributes:
         timesteps: The number of time steps, T.
         encoding: `poisson` rate coding, `direct` for the values themselves at every step,
-            `latency`, or your own function `encode(key, x, t)` or `Encoder`.
+            `latency`, `frames` for input that changes in time, or your own function
+            `encode(key, x, t)` or `Encoder`.
         initial_potential: The membrane potential u[0], as a share of the threshold.
         precision: `float32`, or `bfloat16` for the products.
         settling: Over this many first steps the layers begin one after another, the readout last.

@@ -59,7 +59,7 @@ def simulate(
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
         images: Raw input [batch, H, W, C]: uint8 pixels, or floats for a network of real values.
-            Gradients reach floats.
+            Gradients reach floats. Under `frames` a time axis follows the batch's.
         key: One key or one per example, for a random encoding and the dropout masks.
         rule: Sets the gradient. None is STDB, with thresholds and leaks held fixed.
         dropout: Drops neurons as in training, with one mask for all steps.
@@ -132,7 +132,8 @@ def step(
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
         state: What `init_state` or the last step gave.
-        x: This step's raw input, as `simulate` takes it.
+        x: This step's raw input, as `simulate` takes it. Under `frames` it may also be this step's
+            frame alone, [batch, H, W, C] or [batch, channels], as a live stream gives it.
         key: One key or one per example, for a random encoding. Each step draws anew from it.
         rule: Sets the gradient. None is STDB, with thresholds and leaks held fixed.
 
@@ -150,7 +151,7 @@ def step(
     rule = _checked_rule(network, snn, simulation, rule)
     if rule.gradient == "rate":
         raise InputError("The rate gradient needs all steps at once; use simulate, or bptt.")
-    x = checks.as_input(network, simulation, x)
+    x = checks.as_input(network, simulation, x, one_step=True)
     if not isinstance(state, State) or len(state.readout) != len(x):
         raise InputError(
             f"Give `state` as init_state(network, snn, simulation, {len(x)}) or the last step "

@@ -36,7 +36,7 @@ class SNN(NamedTuple):
         weights: Nested dicts of arrays, as the ANN has them. A neuron's own parameters are among
             them, under `neuron_parameters` and the layer's number.
         thresholds: θ of each layer, one value or one per channel.
-        leaks: λ of each layer.
+        leaks: λ of each layer, one value or one per channel.
         log_scale: log s, where the loss sees s·U[t]/T. 0 is the ANN's own scale.
     """
 

@@ -60,7 +60,7 @@ def train_ann(
         label_smoothing: The share of each target that is spread evenly over the classes.
         dense_as_conv: Trains a VGG's hidden layers as convolutions, and returns those as matrices.
         whitening: Trains the first convolution on whitened patches, and folds that into its kernel.
-        augmentation: `none`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
+        augmentation: `none`, `shift`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
         precision: `float32`, or `bfloat16` for the products.
         seed: Decides the first weights, the order, augmentation and dropout.
         checkpoints: For the command alone; it is not public.
@@ -92,7 +92,7 @@ def train_ann(
         return measure_ann(network, weights, data.validation, precision).evaluation.accuracy
 
     def smooth(_: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return (1 - label_smoothing) * targets + label_smoothing / network.classes
+        return batches.smoothed(targets, label_smoothing)
 
     def feed(start: int) -> Generator[steps.Batch, None, None]:
         how = data, network.classes, batch_size, augmentation, seed, smooth

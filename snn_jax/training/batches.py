@@ -25,6 +25,11 @@ def plan(title: str, dataset: Dataset, epochs: float, batch_size: int) -> loop.P
     return loop.Plan(title, total, per_epoch, every, validation_examples=len(dataset.validation))
 
 
+def smoothed(targets: np.ndarray, share: float) -> np.ndarray:
+    """Label smoothing: `share` of each target [batch, classes] is spread over the classes."""
+    return (1 - share) * targets + share / targets.shape[-1]
+
+
 def batches(
     dataset: Dataset,
     classes: int,

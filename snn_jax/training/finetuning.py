@@ -18,14 +18,14 @@ from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.compiling import compile_on_call
 from snn_jax.settings import conflicts, fields
 from snn_jax.settings.fields import FUNCTION_DEFAULTS as DEFAULTS
-from snn_jax.simulation import checks
-from snn_jax.simulation.cells import with_neuron_parameters
+from snn_jax.simulation import checks, integer_grid
+from snn_jax.simulation.cells import with_leaks_per_channel, with_neuron_parameters
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.snn import SNN
 from snn_jax.tasks import LOSSES
 from snn_jax.tasks.classification import CLASSIFICATION
 from snn_jax.tasks.task import Loss, check_loss
-from snn_jax.training import batches, integer_grid, loop, optimizers, steps
+from snn_jax.training import batches, loop, optimizers, steps
 
 
 def finetune(
@@ -45,6 +45,9 @@ def finetune(
     distillation: float = DEFAULTS["finetune.distillation"],
     weight_bits: int | None = DEFAULTS["finetune.weight_bits"],
     augmentation: str = DEFAULTS["data.augmentation"],
+    label_smoothing: float = DEFAULTS["finetune.label_smoothing"],
+    clip_norm: float | None = DEFAULTS["finetune.clip_norm"],
+    per_channel_leaks: bool = DEFAULTS["finetune.per_channel_leaks"],
     seed: int = DEFAULTS["seed"],
     checkpoints: Checkpoints | None = None,
 ) -> tuple[SNN, loop.Log]:
@@ -67,14 +70,18 @@ def finetune(
         loss: `cross_entropy`, `tet`, or your own function from an `Output` and the targets
             [batch, classes] to one loss per example.
         batch_size: Over all devices.
-        optimizer: `adam`, `amsgrad`, or any of optax's for the weights, which then has its own
-            learning rate and schedule. None is `adam`.
+        optimizer: `adam`, `amsgrad`, `adamw`, or any of optax's for the weights, which then has
+            its own learning rate and schedule. None is `adam`.
         learning_rate: The peak of the schedule.
         schedule: `cosine`, which warms up and then decays, or `constant`.
         weight_decay: This times each weight is added to its gradient (L2), as in PyTorch's Adam.
+            Under `adamw` it is decoupled.
         distillation: The share d of each target that is the ANN's prediction.
         weight_bits: Keeps the weights on an integer grid of 2 to 8 bits.
-        augmentation: `none`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
+        augmentation: `none`, `shift`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
+        label_smoothing: The share of each label that is spread evenly over the classes.
+        clip_norm: A gradient with a larger norm is scaled down to this one.
+        per_channel_leaks: Where `rule` learns the leaks, each channel learns its own.
         seed: Decides the order, augmentation, dropout and input spikes.
         checkpoints: For the command alone; it is not public.
 
@@ -89,6 +96,8 @@ def finetune(
     fields.check("finetune", epochs=epochs, batch_size=batch_size, weight_bits=weight_bits)
     fields.check("finetune", learning_rate=learning_rate, distillation=distillation)
     fields.check("finetune", schedule=schedule, weight_decay=weight_decay)
+    fields.check("finetune", label_smoothing=label_smoothing, clip_norm=clip_norm)
+    fields.check("finetune", per_channel_leaks=per_channel_leaks)
     optimizer = DEFAULTS["finetune.optimizer"] if optimizer is None else optimizer
     if isinstance(optimizer, str):
         fields.check("finetune", optimizer=optimizer)
@@ -103,15 +112,24 @@ def finetune(
     snn = with_neuron_parameters(network, snn, simulation, seed)
     leaky = rule.learn_leaks or any(np.any(np.asarray(leak) != 1) for leak in snn.leaks)
     conflicts.check_weight_bits(weight_bits, leaky)
+    if weight_bits:
+        checks.check_whole_frames(simulation, dataset.train)
+    if per_channel_leaks and rule.learn_leaks:
+        snn = with_leaks_per_channel(network, snn)
     rounded = integer_grid.rounding(network, snn, simulation, weight_bits)
     first = rounded(snn)
     plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)._replace(stop_on_collapse=True)
-    update = optimizers.for_snn(learning_rate, plan.steps, optimizer, schedule, weight_decay)
-    soften = _teacher(network, snn.weights, simulation.precision, distillation)
+    update = optimizers.for_snn(
+        learning_rate, plan.steps, optimizer, schedule, weight_decay, clip_norm
+    )
+    teach = _teacher(network, snn.weights, simulation.precision, distillation)
     validation = dataset.validation
 
     def validate(snn: SNN) -> float:
         return measure_snn(network, snn, simulation, validation, seed).evaluation.accuracy
+
+    def soften(images: np.ndarray, targets: np.ndarray) -> np.ndarray | jax.Array:
+        return teach(images, batches.smoothed(targets, label_smoothing))
 
     feed = dataset, network.classes, batch_size, augmentation, seed + 1, soften
     return loop.fit(

@@ -69,12 +69,13 @@ def for_snn(
     optimizer: str | optax.GradientTransformation = "adam",
     schedule: str = "cosine",
     weight_decay: float = 0.0,
+    clip_norm: float | None = None,
 ) -> optax.GradientTransformation:
-    """Adam or AMSGrad for all of an SNN's parameters, or one of optax's for its weights.
+    """Adam, AMSGrad or AdamW for all of an SNN's parameters, or one of optax's for its weights.
 
-    The decay is PyTorch's: weight_decay·w is added to each weight's gradient. Thresholds move in
-    proportion to their size, which differs widely between layers, and leaks stay within [0, 1].
-    Neither moves unless the rule gives it a gradient.
+    The decay is PyTorch's: weight_decay·w is added to each weight's gradient, or under AdamW to
+    its update. Thresholds move in proportion to their size, which differs widely between layers,
+    and leaks stay within [0, 1]. Neither moves unless the rule gives it a gradient.
     """
 
     def apply_rates(direction: SNN, snn: SNN) -> SNN:
@@ -93,15 +94,20 @@ def for_snn(
 
     warm_up = min(WARM_UP_STEPS, steps // 2 + 1)
     rate = _one_cycle(1.0, warm_up, steps) if schedule == "cosine" else optax.constant_schedule(1.0)
+    scale_by_moments = _scale_by_amsgrad() if optimizer == "amsgrad" else optax.scale_by_adam()
+    if optimizer == "adamw":
+        scale_by_moments = optax.chain(scale_by_moments, _add_decay(weight_decay))
     ours = optax.chain(
-        _scale_by_amsgrad() if optimizer == "amsgrad" else optax.scale_by_adam(),
+        scale_by_moments,
         optax.scale_by_schedule(rate),
         optax.stateless(apply_rates),  # type: ignore[arg-type]
     )
     if not isinstance(optimizer, str):
         check(optimizer)
         ours = _weights_by(optimizer, others_by=ours)
-    return _with_l2_decay(ours, weight_decay) if weight_decay else ours
+    if weight_decay and optimizer != "adamw":
+        ours = optax.chain(_add_decay(weight_decay), ours)
+    return optax.chain(optax.clip_by_global_norm(clip_norm), ours) if clip_norm else ours
 
 
 def _scale_by_amsgrad() -> optax.GradientTransformation:
@@ -125,16 +131,14 @@ def _scale_by_amsgrad() -> optax.GradientTransformation:
     return optax.GradientTransformation(init, update)
 
 
-def _with_l2_decay(
-    optimizer: optax.GradientTransformation, weight_decay: float
-) -> optax.GradientTransformation:
+def _add_decay(weight_decay: float) -> optax.GradientTransformation:
     def add_decay(gradient: SNN, snn: SNN) -> SNN:
         synapses = {name: x for name, x in snn.weights.items() if name != NEURON_PARAMETERS}
         own = {name: gradient.weights[name] for name in synapses}
         decayed = optax.tree.add_scale(own, weight_decay, synapses)
         return gradient._replace(weights={**gradient.weights, **decayed})
 
-    return optax.chain(optax.stateless(add_decay), optimizer)  # type: ignore[arg-type]
+    return optax.stateless(add_decay)  # type: ignore[arg-type]
 
 
 def _weights_by(

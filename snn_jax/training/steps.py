@@ -13,6 +13,7 @@ from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
 from snn_jax.runtime import devices
+from snn_jax.simulation.integer_grid import off_grid
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.simulate import split_keys
 from snn_jax.simulation.snn import SNN
@@ -20,7 +21,6 @@ from snn_jax.spiking.encoders.poisson import poisson_mean
 from snn_jax.tasks.classification import CLASSIFICATION
 from snn_jax.tasks.task import Task
 from snn_jax.training import batch_norm, bptt, rate_gradient
-from snn_jax.training.integer_grid import off_grid
 
 
 class TrainState(NamedTuple):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from snn_jax.data.files import subfolders
 from snn_jax.data.source import FOR_TRAINING, Reading, Source
-from snn_jax.data.sources import cifar, folders, idx, npz, sample, tfds
+from snn_jax.data.sources import cifar, folders, idx, moving, npz, recordings, sample, tfds
 from snn_jax.errors import InputError
 
 
@@ -19,6 +19,8 @@ def open_source(name: str | None, path: str | None, reading: Reading = FOR_TRAIN
             ) from error
     if not name:
         raise InputError(f"No data is named; set data.path, or data.name to {sample.NAME!r}.")
+    if name in moving.NAMES:
+        return moving.read(name)
     return sample.read() if name == sample.NAME else tfds.read(name)
 
 
@@ -27,7 +29,7 @@ def _open_path(path: Path, reading: Reading) -> Source:
         what = f"data.path {path}" if reading.for_training else path
         raise InputError(f"{what} does not exist; give a folder or file of images.")
     if path.is_dir() and folders.has_splits(path):
-        return folders.read(path, reading)
+        return _read_folders(path, reading)
     for reader in (cifar, idx, npz):
         if reader.recognises(path):
             return reader.read(path, reading)
@@ -39,11 +41,16 @@ def _open_path(path: Path, reading: Reading) -> Source:
     # Archives and download tools wrap data in a folder or two, as in MNIST/raw.
     inner = subfolders(path)
     if len(inner) != 1 or not _is_wrapped(inner[0], reading):
-        return folders.read(path, reading)
+        return _read_folders(path, reading)
     source = _open_path(inner[0], reading)
     if reading.for_training and folders.is_held_out(inner[0]) and len(source.splits) == 1:
         raise folders.no_training_split(inner[0])
     return source
+
+
+def _read_folders(root: Path, reading: Reading) -> Source:
+    reader = recordings if recordings.recognises(root) else folders
+    return reader.read(root, reading)
 
 
 def _is_wrapped(folder: Path, reading: Reading) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from snn_jax.data.channels import channels_last, flatten_alpha, has_alpha, match_channels
 from snn_jax.data.levels import range_to_stretch, standard_levels, standard_white, stretch
 from snn_jax.data.preprocessing import Preprocessing, array_pixels, check_signal_size, real_values
-from snn_jax.data.source import Reading, Source, source_from_names
+from snn_jax.data.source import Reading, Recording, Source, source_from_names
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -33,10 +33,12 @@ def source_from_arrays(
     """Builds a source from each split's images and labels, as they were saved in `path`."""
     arrays = {split: splits[split][0] for split in reading.wanted(splits)}
     preprocessing, pixel_range = reading.preprocessing, None
-    if preprocessing is None and reading.values == "real":
+    if preprocessing is None and not reading.frames and reading.values == "real":
         shape = real_values(arrays["train"][:1], _array_name("train", path)).shape[1:]
         preprocessing = Preprocessing(*shape, values="real")  # type: ignore[misc]
-    if preprocessing is None:
+    if reading.has_time_axis:
+        pixels = arrays
+    elif preprocessing is None:
         pixels, pixel_range = _training_pixels(arrays, path, reading.stretch)
     else:
         pixels = {
@@ -46,14 +48,21 @@ def source_from_arrays(
     named = {}
     for split, images in pixels.items():
         labels = splits[split][1]
-        names = _class_names(labels, f"The {split} label array of {path}")
+        names = class_names_of(labels, f"The {split} label array of {path}")
         if len(names) != len(images):
             raise InputError(
                 f"{path} has {len(images)} {split} images but {len(names)} labels; "
                 "give one label per image, with images along the first axis."
             )
-        named[split] = names, images.__getitem__
-    return dataclasses.replace(source_from_names(named), pixel_range=pixel_range)
+        read = _recordings(images, split, path) if reading.has_time_axis else images.__getitem__
+        named[split] = names, read
+    return dataclasses.replace(
+        source_from_names(named), pixel_range=pixel_range, changes_in_time=reading.has_time_axis
+    )
+
+
+def _recordings(frames: np.ndarray, split: str, path: Path) -> Callable[[int], Recording]:
+    return lambda index: Recording(f"Example {index} of the {split} array of {path}", frames[index])
 
 
 def _training_pixels(
@@ -102,7 +111,7 @@ def _array_name(split: str, path: Path) -> str:
     return f"The {split} image array of {path}"
 
 
-def _class_names(labels: np.ndarray, name: str) -> list[str]:
+def class_names_of(labels: np.ndarray, name: str) -> list[str]:
     """Turns labels [N], [N, 1] or one-hot [N, K] into the class name of each image."""
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]

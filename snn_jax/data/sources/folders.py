@@ -29,7 +29,7 @@ def loose_images(folder: Path) -> list[str]:
 
 def read(root: Path, reading: Reading) -> Source:
     """Lists `root/<split>/<class>/` or `root/<class>/`, without opening any image."""
-    found = _split_folders(root)
+    found = split_folders(root)
     if reading.for_training and "train" not in found:
         raise no_training_split(next(iter(found.values())))
     return source_from_names(
@@ -53,7 +53,8 @@ def no_training_split(held_out: Path) -> InputError:
     )
 
 
-def _split_folders(root: Path) -> dict[str, Path]:
+def split_folders(root: Path, quiet: bool = False) -> dict[str, Path]:
+    """The folder of each split, or `root` as the only one."""
     split_of = {alias: split for split, aliases in SPLIT_ALIASES.items() for alias in aliases}
     named = [folder for folder in subfolders(root) if folder.name.lower() in split_of]
     others = [folder for folder in subfolders(root) if folder not in named]
@@ -65,7 +66,7 @@ def _split_folders(root: Path) -> dict[str, Path]:
         split = split_of[folder.name.lower()]
         if splits.setdefault(split, folder) != folder:
             raise InputError(f"{splits[split]} and {folder} are both {split} splits; keep one.")
-    for folder in others:
+    for folder in () if quiet else others:
         logger.warning("Skipped %s, which is not named train, val or test.", folder)
     return splits
 

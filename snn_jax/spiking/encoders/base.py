@@ -51,6 +51,8 @@ class Encoder:
 
     # What follows is not public. The defaults serve any encoder, and `key` is the example's.
 
+    takes_frames = False  # whether x is [F, H, W, C], and changes in time
+
     def at_step(self, key: Array, x: Array, t: Array) -> Array:
         """Step t draws from `key` and t alone, so it is the same however the steps are cut up."""
         return jnp.asarray(self(jax.random.fold_in(key, t), x, t), jnp.float32)

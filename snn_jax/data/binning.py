@@ -1,0 +1,109 @@
+"""From a data set's recordings to its frames: find their shape, then bin each recording once."""
+
+import itertools
+import logging
+import math
+import sys
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from snn_jax.data.cache import ImageCache
+from snn_jax.data.events import MAX_SENSOR_SIDE, POLARITIES, Events
+from snn_jax.data.frames import as_frames, time_first
+from snn_jax.data.preprocessing import Preprocessing
+from snn_jax.data.source import LabelledImages, Recording
+from snn_jax.errors import InputError
+from snn_jax.kinds import Kind, whole
+
+logger = logging.getLogger(__name__)
+
+TIME_BINS = 10  # for events, unless another number is asked for
+MAX_EXAMPLE_BYTES = 64 * 2**20
+SENSOR_SIZE = Kind(
+    f"(width, height), each from 1 to {MAX_SENSOR_SIDE}",
+    lambda x: (
+        type(x) is tuple
+        and len(x) in (2, 3)  # Tonic's sensor_size ends with the polarities
+        and all(map(whole(1, MAX_SENSOR_SIDE).accepts, x))
+    ),
+)
+
+
+def find_shape(
+    parts: Sequence[LabelledImages],
+    time_bins: int | None,
+    sensor_size: tuple[int, int] | None,
+    largest_side: int | None,
+) -> Preprocessing:
+    """The input for these splits of recordings. A sensor over `largest_side` is shrunk to it."""
+    name, content = _read(parts[0], 0)
+    if isinstance(content, Events):
+        width, height = sensor_size or _sensor_size(parts)
+        time_bins, channels = time_bins or TIME_BINS, POLARITIES
+    else:
+        frames = time_first(np.asarray(content)[None], name, sensor_size=sensor_size)
+        _, own_bins, height, width, channels = frames.shape
+        if time_bins not in (None, own_bins):
+            raise InputError(
+                f"data.time_bins is {time_bins}, but {name} comes binned into {own_bins} frames; "
+                "leave it unset. snn.timesteps sets the steps that the frames share."
+            )
+        if sensor_size not in (None, (width, height)):
+            raise InputError(
+                f"data.sensor_size is {sensor_size}, but {name} comes binned into frames of "
+                f"{(width, height)}; leave it unset."
+            )
+        time_bins = own_bins
+    shrink = math.ceil(max(height, width) / largest_side) if largest_side and height > 1 else 1
+    if shrink > 1:
+        logger.info("Adding up squares of %d×%d pixels, for data.image_size.", shrink, shrink)
+    height, width = math.ceil(height / shrink), math.ceil(width / shrink)
+    if (size := 4 * time_bins * height * width * channels) > MAX_EXAMPLE_BYTES:
+        raise InputError(
+            f"{time_bins} frames of {width}×{height} take {size / 2**20:,.0f} MiB an example, over "
+            f"the limit of {MAX_EXAMPLE_BYTES // 2**20}; lower data.image_size or data.time_bins."
+        )
+    return Preprocessing(height, width, channels, values="real", time_bins=time_bins, shrink=shrink)
+
+
+def binned(parts: Sequence[LabelledImages], preprocessing: Preprocessing) -> list[LabelledImages]:
+    """The same splits as frames. Each recording is read once, and none stays in memory."""
+    recordings = _each(parts, "Binning")
+    frames = (as_frames(content, preprocessing, name) for name, content in recordings)
+    # Frames of events are mostly zeros, so they pack to a few percent of their size.
+    packed = (np.frombuffer(zlib.compress(x.tobytes(), 1), np.uint8) for x in frames)
+    cache = ImageCache(packed, 1, 1)
+
+    def read(index: int) -> np.ndarray:
+        unpacked = zlib.decompress(cache.read(index).tobytes())
+        return np.frombuffer(unpacked, np.float32).reshape(preprocessing.example_shape)
+
+    everything = LabelledImages(np.concatenate([part.labels for part in parts]), read)
+    ends = [0, *itertools.accumulate(map(len, parts))]
+    return [everything.take(np.arange(*span)) for span in itertools.pairwise(ends)]
+
+
+def _sensor_size(parts: Sequence[LabelledImages]) -> tuple[int, int]:
+    width = height = 0
+    for name, content in _each(parts, "Finding the sensor's size"):
+        if not isinstance(content, Events):
+            raise InputError(f"{name} holds frames, and other files events; give only one kind.")
+        width, height = max(width, content.sensor_size[0]), max(height, content.sensor_size[1])
+    if not width:
+        raise InputError("Every recording is empty; give some that hold events.")
+    return width, height
+
+
+def _read(part: LabelledImages, index: int) -> Recording:
+    recording: Any = part.read(index)
+    return recording
+
+
+def _each(parts: Sequence[LabelledImages], title: str) -> Iterator[Recording]:
+    recordings = (_read(part, index) for part in parts for index in range(len(part)))
+    interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15
+    yield from tqdm(recordings, title, sum(map(len, parts)), unit="recording", mininterval=interval)

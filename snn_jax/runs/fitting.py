@@ -1,0 +1,64 @@
+"""The fields that a config for frames leaves to its data, by setting them to None."""
+
+import logging
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from flax.traverse_util import unflatten_dict
+from ml_collections import ConfigDict
+
+from snn_jax.data import Dataset
+from snn_jax.data.scaling import measure_scaling
+from snn_jax.settings.config import flatten, resolve, takes_frames
+from snn_jax.settings.fields import FITTED
+
+logger = logging.getLogger(__name__)
+
+ANN_STEPS = 600
+# Fine-tuning alone learns from the order. A step on rows is cheap, and their networks need more.
+FINETUNING_STEPS = {"maps": 1500, "rows": 5000}
+FEWEST_EPOCHS, MOST_EPOCHS = 3, 150
+SURVEYED_VALUES = 2**24
+
+
+def left_to_data(config: ConfigDict) -> list[str]:
+    values = flatten(config)
+    names = (*FITTED, "data.time_bins") if takes_frames(config.snn.encoding) else ()
+    return [name for name in names if values[name] is None]
+
+
+def fitted(config: ConfigDict, dataset: Dataset, earlier: Mapping[str, Any] | None) -> ConfigDict:
+    """`config`, with a value for each such field: that of an `earlier` start, or the data's."""
+    if not (names := left_to_data(config)):
+        return config
+    values = flatten(earlier["config"]) if earlier else _suiting(config, dataset)
+    chosen = {name: values[name] for name in names}
+    shown = (f"{name}={value!s:.40}" for name, value in chosen.items())
+    logger.info("Fitted to the data: %s.", ", ".join(shown))
+    return resolve(unflatten_dict(flatten(config) | chosen, sep="."))
+
+
+def epochs_for(steps: int, examples: int, batch_size: int) -> int:
+    """Whole epochs that take about this many steps, so that a small set is seen more often.
+
+    >>> epochs_for(1500, examples=800, batch_size=32), epochs_for(1500, 60_000, 32)
+    (60, 3)
+    """
+    epochs = math.ceil(steps / max(1, examples // batch_size))
+    return min(max(epochs, FEWEST_EPOCHS), MOST_EPOCHS)
+
+
+def _suiting(config: ConfigDict, dataset: Dataset) -> dict[str, Any]:
+    preprocessing, examples = dataset.preprocessing, len(dataset.train)
+    surveyed = 1 + SURVEYED_VALUES // math.prod(preprocessing.example_shape)
+    mean, std = measure_scaling(dataset.train.first(surveyed), config.data.mean)
+    steps = FINETUNING_STEPS["maps" if min(preprocessing.shape[:2]) > 1 else "rows"]
+    return {
+        "data.time_bins": preprocessing.time_bins,
+        "data.mean": mean,
+        "data.std": std,
+        "ann.epochs": epochs_for(ANN_STEPS, examples, config.ann.batch_size),
+        "snn.timesteps": preprocessing.time_bins,
+        "finetune.epochs": epochs_for(steps, examples, config.finetune.batch_size),
+    }

@@ -1,0 +1,246 @@
+import struct
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from snn_jax.data import binning, load_dataset, read_images, train_batches
+from snn_jax.data.evaluation_data import load_test_split
+from snn_jax.data.files import find_images
+from snn_jax.data.preprocessing import conform_images
+from snn_jax.data.scaling import measure_scaling
+from snn_jax.data.sources import moving
+from snn_jax.errors import InputError
+
+TONIC = np.dtype([("x", "i8"), ("y", "i8"), ("t", "i8"), ("p", "i8")])
+WIDTH, HEIGHT, BINS = 9, 6, 4
+
+
+def recording(seed, count=200):
+    """Unsorted events, of a length and a start that differ between recordings."""
+    random = np.random.default_rng(seed)
+    events = np.zeros(count, TONIC)
+    events["x"], events["y"] = (
+        random.integers(WIDTH, size=count),
+        random.integers(HEIGHT, size=count),
+    )
+    events["t"] = 1000 * seed + random.integers(50_000 + 7000 * seed, size=count)
+    events["p"] = random.integers(2, size=count)
+    return events
+
+
+def counted_one_by_one(events, bins=BINS):
+    frames = np.zeros((bins, HEIGHT, WIDTH, 2), np.float32)
+    for x, y, t, p in events.tolist():
+        share = (t - events["t"].min()) / np.ptp(events["t"])
+        frames[min(int(share * bins), bins - 1), y, x, p] += 1
+    return frames
+
+
+def write_bin(path, events):
+    rows = [[x, y, p << 7 | t >> 16, t >> 8 & 255, t & 255] for x, y, t, p in events.tolist()]
+    path.with_suffix(".bin").write_bytes(np.array(rows, np.uint8).tobytes())
+
+
+def write_spikingjelly(path, events):
+    np.savez(path, **{field: events[field] for field in "txyp"})
+
+
+def write_binned(path, events):
+    np.savez(path, frames=counted_one_by_one(events).transpose(0, 3, 1, 2))
+
+
+def aedat_bytes(events):
+    """AEDAT 4 without compression: a header, two packets and an index, each a FlatBuffer."""
+    text = (
+        '<dv version="2.0"><node name="outInfo" path="/outInfo/"><node name="0" path="/outInfo/0/">'
+        '<attr key="typeIdentifier" type="string">EVTS</attr><node name="info" path="/info/">'
+        f'<attr key="sizeX" type="int">{WIDTH}</attr><attr key="sizeY" type="int">{HEIGHT}</attr>'
+        "</node></node></node></dv>"
+    ).encode()
+    packets = b""
+    for part in np.array_split(events, 2):
+        body = struct.pack("<I4s3H2xiII", 16, b"EVTS", 6, 8, 4, 8, 4, len(part))
+        body += b"".join(struct.pack("<qhh?3x", t, x, y, p) for x, y, t, p in part.tolist())
+        packets += struct.pack("<iII", 0, len(body) + 4, len(body)) + body
+
+    def header(index_position):
+        table = struct.pack(
+            "<I4s5H6xiiqII", 24, b"IOHE", 10, 20, 4, 8, 16, 16, 0, index_position, 4, len(text)
+        )
+        return b"#!AER-DAT4.0\r\n" + struct.pack("<I", len(table + text) + 1) + table + text + b"\0"
+
+    return header(len(header(0)) + len(packets)) + packets + bytes(8)
+
+
+def write_aedat(path, events):
+    path.with_suffix(".aedat4").write_bytes(aedat_bytes(events))
+
+
+RECORDINGS = {
+    split: [(recording(seed), seed % 2) for seed in seeds]
+    for split, seeds in {"train": range(10), "test": range(10, 14)}.items()
+}
+
+
+def write_folder(root, write):
+    for split, pairs in RECORDINGS.items():
+        for number, (events, label) in enumerate(pairs):
+            (folder := root / split.title() / str(label)).mkdir(parents=True, exist_ok=True)
+            write(folder / f"{number:05}", events)
+    return str(root)
+
+
+def everything(dataset):
+    splits = dataset.train, dataset.validation, dataset.test
+    return [array for split in splits for array in (split.first(99), split.labels)]
+
+
+@pytest.fixture(scope="module")
+def from_python():
+    return load_dataset(recordings=RECORDINGS, time_bins=BINS)
+
+
+def test_frames_count_each_event_in_its_share_of_the_time(from_python):
+    assert from_python.preprocessing.example_shape == (BINS, HEIGHT, WIDTH, 2)
+    wanted = {counted_one_by_one(events).tobytes() for events, _ in RECORDINGS["test"]}
+    assert {frames.tobytes() for frames in from_python.test.first(4)} == wanted
+
+
+@pytest.mark.parametrize(
+    "write", [write_bin, write_spikingjelly, write_binned, write_aedat, np.save]
+)
+def test_every_format_gives_the_same_frames(write, from_python, tmp_path):
+    dataset = load_dataset(path=write_folder(tmp_path, write), time_bins=BINS)
+    assert dataset.class_names == ("0", "1")
+    np.testing.assert_equal(everything(dataset), everything(from_python))
+    wanted = np.stack([counted_one_by_one(x) for x, label in RECORDINGS["test"] if label == 0])
+    files = find_images([tmp_path / "Test" / "0"])
+    np.testing.assert_equal(read_images(files, dataset.preprocessing), wanted)
+    test = load_test_split(str(tmp_path), dataset.class_names, dataset.preprocessing)
+    np.testing.assert_equal(test.first(2), wanted)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3, 4), (0, 1, 4, 2, 3)])
+def test_binned_arrays_in_our_layout_and_tonics(order, from_python, tmp_path):
+    arrays = {}
+    for split, pairs in RECORDINGS.items():
+        frames = np.stack([counted_one_by_one(events) for events, _ in pairs])
+        arrays |= {f"x_{split}": frames.transpose(order).astype(np.uint8)}
+        arrays |= {f"y_{split}": [label for _, label in pairs]}
+    np.savez(path := tmp_path / "frames.npz", **arrays)
+    np.testing.assert_equal(
+        everything(load_dataset(path=path, frames=True)), everything(from_python)
+    )
+    with pytest.raises(InputError, match="comes binned into 4 frames"):
+        load_dataset(path=path, time_bins=3)
+    with pytest.raises(InputError, match=r"snn\.encoding=frames"):
+        load_dataset(path=path)
+
+
+def test_an_ambiguous_layout_is_refused_until_the_sensor_is_given(tmp_path):
+    np.savez(path := tmp_path / "x.npz", x=np.ones((10, 3, 2, 7, 2)), y=np.arange(10) % 2)
+    with pytest.raises(InputError, match=r"sensor_size to \(7,2\) for the first, or to \(2,7\)"):
+        load_dataset(path=path, frames=True)
+    assert load_dataset(path=path, frames=True, sensor_size=(2, 7)).preprocessing.shape == (7, 2, 2)
+
+
+def test_sequences_have_a_time_axis_only_when_asked(tmp_path):
+    x = np.random.default_rng(0).normal(size=(10, 5, 3)).astype(np.float32)
+    np.savez(
+        path := tmp_path / "x.npz", x_train=x, y_train=np.arange(10) % 2, x_test=x[:1], y_test=[0]
+    )
+    np.testing.assert_equal(load_dataset(path=path, frames=True).test.first(1)[0, :, 0, :, 0], x[0])
+    assert load_dataset(path=path, values="real").preprocessing.example_shape == (5, 3, 1)
+
+
+def test_empty_instant_and_crowded_recordings(from_python):
+    crowded = np.zeros(70_000, TONIC)
+    crowded["p"] = -1
+    frames = conform_images([np.zeros(0, TONIC), crowded], from_python.preprocessing)
+    assert frames[1, 0, 0, 0, 0] == frames.sum() == 70_000
+
+
+def test_a_bin_files_overflow_row_moves_later_times(from_python, tmp_path):
+    rows = [[1, 1, 0, 0, 0], [2, 2, 0, 8, 0], [0, 240, 0, 0, 0], [3, 3, 128, 0, 0]]
+    (path := tmp_path / "a.bin").write_bytes(np.array(rows, np.uint8).tobytes())
+    frames = read_images([path], from_python.preprocessing)[0]
+    assert np.argwhere(frames).tolist() == [[0, 1, 1, 0], [1, 2, 2, 0], [3, 3, 3, 1]]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("cut.bin", bytes(12), "cut short"),
+        ("notes.bin", b"some text\n", "it is text"),
+        ("noise.bin", bytes(range(255, 5, -1)), "row 254"),
+        ("cut.npz", b"PK\3\4" + bytes(40), "cut short"),
+        ("old.aedat", b"#!AER-DAT3.1\r\n", "is AEDAT 3.1"),
+        ("foreign.aedat4", b"hello", "does not begin"),
+        ("cut.aedat4", aedat_bytes(recording(0))[:-900], "cut short"),
+        ("headless.aedat4", aedat_bytes(recording(0))[:60], "cut short"),
+        ("half.aedat4", aedat_bytes(recording(0))[: -(8 + 12 + 28 + 1600)], "cut short"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_cut_or_foreign_file_is_named(name, content, cause, tmp_path):
+    write_folder(tmp_path, write_bin)
+    (tmp_path / "Test" / "1" / name).write_bytes(content)
+    with pytest.raises(InputError, match=f"{name}.*{cause}"):
+        load_dataset(path=tmp_path)
+
+
+def test_the_sensors_size_may_be_given_and_shrunk(from_python):
+    large = load_dataset(recordings=RECORDINGS, time_bins=BINS, sensor_size=(12, 8, 2))
+    np.testing.assert_equal(large.test.first(4)[:, :, :HEIGHT, :WIDTH], from_python.test.first(4))
+    with pytest.raises(InputError, match="out to x=8 and y=5, beyond a sensor of 8×8"):
+        load_dataset(recordings=RECORDINGS, sensor_size=(8, 8))
+    small = load_dataset(recordings=RECORDINGS, time_bins=BINS, image_size=4)
+    sums = from_python.test.first(4).reshape(4, BINS, 2, 3, 3, 3, 2).sum((3, 5))
+    np.testing.assert_equal(small.test.first(4), sums)
+    np.testing.assert_equal(conform_images(from_python.test.first(4), small.preprocessing), sums)
+    with pytest.raises(InputError, match="MiB an example, over the limit"):
+        load_dataset(recordings=RECORDINGS, sensor_size=(4000, 4000))
+
+
+def test_a_set_is_binned_once_and_its_events_are_not_kept():
+    class Tonic:
+        sensor_size, reads = (WIDTH, HEIGHT, 2), 0
+
+        def __len__(self):
+            return 40
+
+        def __getitem__(self, index):
+            self.reads += 1
+            return np.zeros(20_000, TONIC), index % 2
+
+    tracemalloc.start()
+    dataset = load_dataset(recordings=(recordings := Tonic()))
+    peak, reads = tracemalloc.get_traced_memory()[1], recordings.reads
+    tracemalloc.stop()
+    assert peak < len(recordings) * 20_000 * TONIC.itemsize / 4
+    assert dataset.train.first(9).shape == (9, binning.TIME_BINS, HEIGHT, WIDTH, 2)
+    assert recordings.reads == reads
+
+
+def test_a_shift_moves_all_frames_alike_and_mirrors_none(from_python):
+    split = from_python.train.subset(1, seed=0)
+    padded = np.pad(split.first(1)[0], [(0, 0), (2, 2), (2, 2), (0, 0)])
+    views = [padded[:, y : y + HEIGHT, x : x + WIDTH].tobytes() for y in range(5) for x in range(5)]
+    batch, _ = next(train_batches(split, 16, seed=0, augmentation="shift"))
+    assert len({views.index(frames.tobytes()) for frames in batch}) > 5
+
+
+def test_counts_keep_a_mean_of_zero_and_other_values_are_centred():
+    assert measure_scaling(np.array([0, 0, 0, 4.0]).reshape(1, 2, 1, 2, 1)) == (0.0, 2.0)
+    assert measure_scaling(np.array([1, 10, 3, 12.0]).reshape(1, 2, 1, 2, 1)) == ((2.0, 11.0), 1.0)
+
+
+def test_only_the_order_tells_the_direction_of_the_synthetic_events():
+    image = np.zeros((28, 28), np.uint8)
+    image[10, 10] = 64
+    turns = [moving.move(image, direction) for direction in range(4)]
+    assert len({tuple(sorted(events[["x", "y", "p"]].tolist())) for events in turns}) == 1
+    for events, wanted in zip(turns, [(1, 0), (0, 1), (-1, 0), (0, -1)], strict=True):
+        left, entered = np.sort(events[events["t"] == 0], order="p")
+        assert (entered["x"] - left["x"], entered["y"] - left["y"]) == wanted
