@@ -64,7 +64,9 @@ markdown_extensions:
       toc_depth: 2
 
 plugins:
-  - search
+  - search:
+      # By default a word in brackets, or before a semicolon, is not found.
+      separator: '[\s\-,:;!=\[\]()"`/]+|\.(?!\d)'
   - mkdocstrings:
       handlers:
         python:

@@ -17,7 +17,10 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    # A search should put the pages that explain a term before those that only mention it.
+    if page.file.src_uri.startswith(("api", "changelog")):
+        page.meta["search"] = {"boost": 0.2}
     return markdown.replace("](../notebooks/", "](")
 
 

@@ -35,7 +35,7 @@ def to_nir(
     What NIR cannot express is logged and kept in the graph's `metadata`, or refused.
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
         target: `sinabs`, `norse`, `snntorch` or `spikingjelly`, for the form that it reads, or

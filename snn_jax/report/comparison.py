@@ -110,7 +110,7 @@ class Comparison:
         """
         effective, dense = COLUMNS["energy / effective ANN's"], COLUMNS["energy / dense ANN's"]
         is_fair = all(effective.read(results) is not None for results in self.runs.values())
-        figure, ((axes,),) = panels(4.0)
+        figure, ((axes,),) = panels(4.0, width=8.0)
         for labels, group in self._groups:
             energy, energy_spread = _spread(effective if is_fair else dense, group)
             accuracy, accuracy_spread = _spread(FINAL_ACCURACY, group)

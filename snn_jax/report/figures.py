@@ -5,6 +5,7 @@ They need no pyplot and no display, and matplotlib is imported only when one is 
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +41,7 @@ COLOURS = {
 }
 MARKED_POINTS = 32  # longer curves are drawn without markers
 LINEAR_STEPS = 300  # a longer T gets a logarithmic axis
+LONG_LABEL = 26  # characters; two longer ones do not fit side by side
 OFF_SCALE = 3  # the long run's bar runs off the axis beyond this multiple of the others
 
 
@@ -109,7 +111,9 @@ def accuracy_by_step(results: Results) -> Figure:
 
 
 def spikes_by_layer(results: Results) -> Figure:
-    """The paper's Figure 3: each layer's spikes per neuron over T steps, and its threshold v.
+    """The paper's Figure 3: each layer's spikes per neuron over T steps, and the paper's v.
+
+    v is a layer's threshold θ over that of the layer before, each averaged over its channels.
 
     Args:
         results: The content of a run's results.json.
@@ -122,17 +126,17 @@ def spikes_by_layer(results: Results) -> Figure:
     """
     # The long run has more steps and other thresholds, so its spikes do not compare.
     shown = {key: results[key] for key in ("converted", "hybrid") if key in stages(results)}
-    names = [units.shortened(layer["name"]) for layer in results["layers"]]
+    names = [units.shortened(layer["name"], 20) for layer in results["layers"]]
     if not shown or not names:
         return _notice("No spiking network was evaluated.")
-    figure, ((axes,),) = panels(1.3 + 0.3 * len(names), grid="x")
+    figure, ((axes,),) = panels(1.3 + (0.1 + 0.13 * len(shown)) * len(names), grid="x")
     places, thickness = np.arange(len(names)), 0.84 / len(shown)
     for index, (key, stage) in enumerate(shown.items()):
         spikes, centres = stage["spikes_per_neuron"], places - 0.42 + (index + 0.5) * thickness
         bars = axes.barh(centres, spikes, thickness, color=COLOURS[key], label=label(results, key))
-        axes.bar_label(bars, [units.rounded(value) for value in spikes], padding=2, fontsize=7)
+        axes.bar_label(bars, [units.rounded(value) for value in spikes], padding=2, fontsize=9)
     axes.set_yticks(places, names, parse_math=False, fontsize=9)
-    axes.margins(x=0.08)
+    axes.margins(x=0.2)
     axes.set(xlabel="spikes per neuron, over all steps", xlim=(0, None))
     axes.set_ylim(len(names) - 0.4, -0.6)
     thresholds = zip(*(stage["thresholds"] for stage in shown.values()), strict=True)
@@ -161,13 +165,11 @@ def operations(results: Results) -> Figure:
     prefix, count = _fairest_count(results)
     macs = {key: stage[f"{prefix}macs"] for key, stage in ran.items()}
     totals = {key: macs[key] + ran[key].get(f"{prefix}synaptic_operations", 0) for key in ran}
-    figure, ((axes,),) = panels(1.2 + 0.4 * len(ran), grid="x")
+    figure, ((axes,),) = panels(1.0 + 0.4 * len(ran), grid="x")
     _bars(axes, results, totals, units.prefixed)
     hatched = {"fill": False, "hatch": "///", "edgecolor": "black", "lw": 0}
     axes.barh(range(len(ran)), list(macs.values()), 0.7, **hatched)
-    axes.set_xlabel(
-        f"{count} operations per image (plain: accumulates; hatched: multiply-accumulates)"
-    )
+    axes.set_xlabel(f"{count} operations per image\n(hatched: multiply-accumulates)")
     return figure
 
 
@@ -212,7 +214,8 @@ def _notice(text: str) -> Figure:
 
 def _legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+    columns = 1 if max(map(len, labels)) > LONG_LABEL else 2
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
 
 
 def _curve(axes: Axes, x: np.ndarray, y: np.ndarray, key: str, name: str | None = None) -> None:
@@ -227,14 +230,15 @@ def _bars(
     """A labelled bar a stage. The long run's is cut off if it would flatten the others."""
     others = max((value for key, value in values.items() if key != "converted_long"), default=0)
     limit = min(max(values.values()), OFF_SCALE * others or np.inf) or 1
-    edge = 1.3 * limit
+    edge = 1.45 * limit
     for place, (key, value) in enumerate(values.items()):
         cut = value > limit
         bar = axes.barh(place, edge if cut else value, 0.7, color=COLOURS[key])
         text = write(value) + " (off scale)" * cut
         where: dict[str, Any] = {"label_type": "center"} if cut else {"padding": 4}
         axes.bar_label(bar, [text], fontsize=9, **where)
-    axes.set_yticks(range(len(values)), [label(results, key) for key in values])
+    names = [textwrap.fill(label(results, key), LONG_LABEL) for key in values]
+    axes.set_yticks(range(len(values)), names)
     axes.set(xlim=(0, edge), ylim=(len(values) - 0.5, -0.5))
-    axes.locator_params(axis="x", nbins=5)
+    axes.locator_params(axis="x", nbins=3)
     axes.xaxis.set_major_formatter(lambda value, _: write(value) if value else "0")

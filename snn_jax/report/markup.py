@@ -17,7 +17,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 52rem; margin: 2rem auto; padding: 0 1rem; }
 h1, li { overflow-wrap: anywhere; }
 h2 { margin-top: 2.2rem; font-size: 1.25rem; }
-img { display: block; width: 100%; margin: 1rem 0; }
+img { display: block; width: 100%; max-width: 38rem; margin: 1rem auto; }
 .table { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.3rem 0.6rem; border-bottom: 1px solid #ddd; }
@@ -28,6 +28,14 @@ th:first-child, td:first-child, #config th, #config td { text-align: left; }
 #config td { font: 0.85rem ui-monospace, monospace; }
 #config td:last-child { white-space: pre-wrap; overflow-wrap: anywhere; }
 #warnings ul { background: #fff6e0; border-left: 4px solid #e69f00; padding: 0.6rem 2rem; }
+@media (max-width: 40rem) {
+  body { margin: 1rem auto; padding: 0 0.5rem; }
+  table, #config td { font-size: 0.75rem; }
+  h1 { font-size: 1.4rem; }
+  th, td { padding: 0.3rem 0.25rem; }
+  td.long { white-space: normal; }
+  #spikes-by-layer td:first-child { overflow-wrap: anywhere; min-width: 6.5rem; }
+}
 """
 
 
@@ -58,11 +66,15 @@ def bullets(items: Sequence[str]) -> str:
 
 def table(rows: Sequence[Sequence[str]]) -> str:
     """The first row is the header."""
-    lines = (
-        f"<tr>{''.join(element('td' if index else 'th', cell) for cell in row)}</tr>\n"
-        for index, row in enumerate(rows)
-    )
+    header = "".join(element("th", cell) for cell in rows[0])
+    body = ("".join(map(_cell, row)) for row in rows[1:])
+    lines = (f"<tr>{cells}</tr>\n" for cells in (header, *body))
     return f'<div class="table"><table>\n{"".join(lines)}</table></div>'
+
+
+def _cell(text: str) -> str:
+    """On a narrow screen a long cell may wrap, but a number stays with its unit."""
+    return f'<td class="long">{escape(text)}</td>' if len(text) > 9 else element("td", text)
 
 
 def image(figure: Figure, description: str) -> str:

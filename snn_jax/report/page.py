@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from snn_jax.measure.energy import ADD_PJ, MAC_PJ
 from snn_jax.measure.recording import Recording, spread
 from snn_jax.report import figures, markup, summary, units
@@ -126,14 +128,33 @@ def _spikes(results: Results) -> str:
     ran = stages(results)
     if "converted" not in ran and "hybrid" not in ran:
         return ""
-    note = "As in Figure 3 of Rathi et al. (2020). v is the layer's threshold."
+    note = (
+        "As in Figure 3 of Rathi et al. (2020). The table has each layer's threshold θ in the "
+        "final network, as the mean over its channels. The figure's v is the ratio of that θ to "
+        "the one of the layer before, which on a chain with one threshold per layer is the paper's."
+    )
     if "converted" in ran and "hybrid" in ran and (before := mean_spikes(results, "converted")):
         share = units.ratio(mean_spikes(results, "hybrid"), before)
         note += f" The fine-tuned network fires {share} as many spikes as the converted one."
     figure = image(
         figures.spikes_by_layer(results), "Spikes per neuron and threshold of each layer"
     )
-    return section("Spikes by layer", figure, element("p", note))
+    return section(
+        "Spikes by layer", figure, markup.table(_spike_rows(results)), element("p", note)
+    )
+
+
+def _spike_rows(results: Results) -> list[list[str]]:
+    """Spikes per neuron make a small layer look busy, so these are each layer's totals."""
+    keys = [key for key in ("converted", "hybrid") if key in stages(results)]
+    sizes = np.array([layer["neurons"] for layer in results["layers"]])
+    totals = [sizes * results[key]["spikes_per_neuron"] for key in keys]
+    thresholds = np.cumprod(results[keys[-1]]["thresholds"])
+    rows = [["layer", "neurons", *(f"spikes per image, {name(results, key)}" for key in keys), "θ"]]
+    for i, layer in enumerate(results["layers"]):
+        counts = (f"{count[i]:,.0f}" for count in (sizes, *totals))
+        rows.append([units.shortened(layer["name"]), *counts, units.rounded(thresholds[i])])
+    return [*rows, ["all", *(f"{count.sum():,.0f}" for count in (sizes, *totals)), ""]]
 
 
 def _inside(recording: Recording | None) -> str:

@@ -40,7 +40,7 @@ class Run:
     """A finished run.
 
     Attributes:
-        network: Its network.
+        network: The layers, and the input that they take.
         simulation: Its time steps, encoding and neuron.
         class_names: The name of each output.
         preprocessing: How images are cut to size.
@@ -104,7 +104,7 @@ def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Ru
     A neuron or an encoder of your own is stored by its name and fields, so import it first.
 
     Args:
-        workdir: The run's folder.
+        workdir: A folder that a run has finished in, or that `save` has made.
         module: Needed only for a folder of format 1 that trained your own module. Where one is
             given, it must be the network that was trained; an imported run ignores it.
 
@@ -153,7 +153,7 @@ def save(
 
     Args:
         workdir: A new or empty folder.
-        network: The network.
+        network: The layers, and the input that they take.
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
         dataset: Gives the class names, and how images are cut to size. Without it, the names are

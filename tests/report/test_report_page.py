@@ -5,8 +5,10 @@ from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import pytest
+from matplotlib.text import Text
 
 from snn_jax.report import figures, page, summary
+from snn_jax.report.findings import findings
 
 
 def spiking(accuracy, timesteps, spikes, operations):
@@ -94,13 +96,33 @@ def test_page_states_the_costs_and_their_constants(results):
         assert fact in "".join(found.texts)
 
 
+def test_a_table_gives_each_layers_neurons_total_spikes_and_threshold(results):
+    cells = " ".join(" ".join(Page(results).texts).split())
+    assert "Conv_0 300 300 150 2.5 Dense_0 100 300 150 1.88 all 400 600 300" in cells
+
+
+def test_a_few_validation_images_name_no_cheapest_t(results):
+    results["ann"]["effective_energy_pj"] = results["hybrid"]["effective_energy_pj"] = 1.0
+    results |= {"paired": [], "cheapest": {"timesteps": 1, "validation_examples": 12}}
+    assert findings(results) == [
+        "The run has too few validation images (12) to find the cheapest T."
+    ]
+
+
+def test_text_in_figures_can_be_read_on_a_phone(results):
+    for draw in figures.training_curves, figures.spikes_by_layer, figures.energy:
+        figure = draw(results)
+        points = min(text.get_fontsize() for text in figure.findobj(Text) if text.get_text())
+        assert points / 72 / figure.get_figwidth() * 374 > 8.5  # pixels, on a screen of 390
+
+
 def test_users_text_stays_text(results):
     text = r"<b>$\x$ & 層</b>"
     results |= {"title": text, "warnings": [text], "config": {text: text}}
     results["layers"][0]["name"] = text
     found = Page(results)
     assert not found.tags & {"b", "script", "link"}
-    assert found.texts.count(text) == 5
+    assert found.texts.count(text) == 6
     assert any(text in figure for figure in found.figures)
 
 
