@@ -17,6 +17,7 @@ nav:
       - A network to train: own-network.md
       - Your own neuron: own-neuron.md
       - Data: data.md
+      - Events and sequences: events.md
   - Few steps: few-steps.md
   - Sweeps and tables: sweeps.md
   - Colab, GPUs and TPUs: accelerators.md

@@ -3,6 +3,7 @@
 import numpy as np
 
 from snn_jax.graph.network import Network
+from snn_jax.measure import statistics
 from snn_jax.measure.evaluation import Evaluation
 from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.simulator import first_step
@@ -70,7 +71,18 @@ def diagnose(
     ]
 
 
-def at_chance(ann: Evaluation, labels: np.ndarray) -> str | None:
+def at_chance(answers: np.ndarray, labels: np.ndarray) -> str | None:
+    """The figures, if these examples show that an ANN's `answers` are no better than guesses."""
+    if (chance := statistics.guessing(answers, labels)) is None:
+        return None
+    accuracy = statistics.balanced_accuracy(answers == labels, labels)
+    return (
+        f"{accuracy:.1%} on the mean class of {len(labels):,} examples, "
+        f"where guessing gives {chance:.1%}"
+    )
+
+
+def _at_chance(ann: Evaluation, labels: np.ndarray) -> str | None:
     """The figures, if the ANN does no better than always guessing the commonest of `labels`."""
     chance = np.bincount(labels).max() / len(labels)
     margin = min(2 * np.sqrt(chance * (1 - chance) / len(labels)), (1 - chance) / 2)
@@ -81,7 +93,7 @@ def at_chance(ann: Evaluation, labels: np.ndarray) -> str | None:
 
 def diagnose_ann(network: Network, ann: Evaluation, labels: np.ndarray) -> list[str]:
     """A warning if training has left the ANN at chance on validation images."""
-    if not (figures := at_chance(ann, labels)):
+    if not (figures := _at_chance(ann, labels)):
         return []
     layers = zip(network.layers, ann.activity, strict=True)
     if dead := [layer.name for layer, x in layers if not x.any()]:

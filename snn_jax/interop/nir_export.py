@@ -79,6 +79,7 @@ def to_nir(
         "settling": simulation.settling,
         "reset": simulation.reset,
         "encoding": simulation.encoding,
+        "values": network.values,
         "input_gain": simulation.input_gain,
         "pixel_mean": mean,
         "pixel_std": std,
@@ -88,7 +89,10 @@ def to_nir(
     }
     if built.integers is not None:
         graph.metadata["input_scale"] = built.input_scale
+    if network.time_bins:
+        graph.metadata["time_bins"] = network.time_bins
     if target == "speck":
+        speck.fill_strided_kernels(graph)
         graph.metadata["cores"] = speck.assign_cores(graph)
     return graph
 
@@ -99,8 +103,8 @@ def write(
     snn: SNN,
     simulation: Simulation,
     target: str | None = None,
-) -> None:
-    """Save `to_nir`'s graph as a file that the target's `nir.read` reads."""
+) -> "nir.NIRGraph":
+    """Save `to_nir`'s graph as a file that the target's `nir.read` reads, and return it."""
     graph, content = to_nir(network, snn, simulation, target), io.BytesIO()
     _nir().write(content, graph)
     if not nir_targets.named(target).reads_reset:
@@ -108,6 +112,7 @@ def write(
             for node in file["node/nodes"].values():
                 node.pop("v_reset", None)
     write_whole(path, content.getbuffer())
+    return graph
 
 
 def _build(
@@ -134,7 +139,7 @@ def _check_expressible(simulation: Simulation) -> None:
             f"The {NEURONS.name(simulation.neuron)} neuron cannot be exported, since its step is "
             "code and NIR holds none; train or convert again with snn.neuron=binary."
         )
-    if simulation.encoding not in ("poisson", "direct"):
+    if simulation.encoding not in ("poisson", "direct", "frames"):
         raise InputError(
             f"The {ENCODERS.name(simulation.encoding)} encoding cannot be exported; train or "
             "convert again with snn.encoding=poisson or direct."
@@ -161,12 +166,15 @@ def _caveats(
         "poisson": "At each step, feed sign(x)/g with probability min(1, g·|x|), and otherwise 0; "
         f"g = {simulation.input_gain:g}.",
         "direct": "Feed x itself at each step; the first layer's input is analog.",
+        "frames": f"Cut a recording into {network.time_bins or 'its'} frames of equal length. Feed "
+        "their x in order, each for an equal share of the steps; a step that several share gets "
+        "their mean, weighted by that share.",
     }
     raw = "pixels p as x = (p/255" if network.values == "pixels" else "values v as x = (v"
     caveats = {
         "reset": "A spike subtracts the threshold. NIR can only say v_reset=0, which loses charge.",
         "time": f"Run {steps} steps of dt={built.target.dt:g}, with no delay between layers, "
-        "anew for each image.",
+        "anew for each example.",
         "pixels": f"Scale {raw} − {_numbers(mean, 'pixel_mean')}) / "
         f"{_numbers(network.std, 'pixel_std')}. Take that as a map "
         f"of H, W, C = {built.input_map}, and move C to the front.",

@@ -8,6 +8,7 @@ whose kernel covers its input map. With c inputs, f features, a k×k kernel and 
 
 import logging
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -76,6 +77,21 @@ def refusal(graph: Any) -> str:
     return "The network does not fit Speck. " + " ".join(faults) if faults else ""
 
 
+def fill_strided_kernels(graph: Any) -> None:
+    """Add zeros to a kernel whose last step stops short of the map's end, if they cost no memory.
+
+    Sinabs's memory check does not round down. It takes a 3×3 kernel at stride 2 on 128×128 to give
+    64.5×64.5, and so four times the neurons. The 4×4 kernel has the same output, and passes.
+    """
+    for node in graph.nodes.values():
+        if hasattr(node, "dilation"):
+            side = node.weight.shape[-1]
+            unread = (np.add(node.input_shape, np.multiply(2, node.padding)) - side) % node.stride
+            zeros = int(unread.min())
+            if _power_of_two((side + zeros) ** 2) == _power_of_two(side**2):
+                node.weight = np.pad(node.weight, [(0, 0), (0, 0), (0, zeros), (0, zeros)])
+
+
 def assign_cores(graph: Any) -> dict[str, int]:
     """A core for each layer with weights, by name, for a graph in integers that fits."""
     for name, node in graph.nodes.items():
@@ -97,7 +113,18 @@ def assign_cores(graph: Any) -> dict[str, int]:
 def with_integer_weights(network: Network, snn: SNN, simulation: Simulation) -> SNN:
     if snn.integer_thresholds is not None:
         return snn
-    rounded = integer_grid.rounding(network, snn, simulation, WEIGHT_BITS)(snn)
+    if network.time_bins and simulation.timesteps % network.time_bins:
+        raise InputError(
+            f"Speck takes whole events, and {simulation.timesteps} steps would blend the frames; "
+            f"train or convert again with snn.timesteps={network.time_bins}."
+        )
+    try:
+        rounded = integer_grid.rounding(network, snn, simulation, WEIGHT_BITS)(snn)
+    except InputError as error:
+        raise InputError(
+            "Speck needs a network that can take finetune.weight_bits=8, and this one cannot: "
+            f"{re.split('[;.] [Ll]eave', str(error))[0]}."
+        ) from error
     logger.warning(
         "The weights are rounded to 8 bits now, so the accuracy that was measured is not this "
         "file's. A run with finetune.weight_bits=8 trains and tests the integers themselves."

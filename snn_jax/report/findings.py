@@ -3,6 +3,7 @@
 from typing import Any
 
 from snn_jax.measure.statistics import SIGNIFICANT
+from snn_jax.report import frames
 from snn_jax.report.results import Results, energy_ratio, final_stage, name
 from snn_jax.report.units import rounded
 
@@ -10,7 +11,7 @@ from snn_jax.report.units import rounded
 def findings(results: Results) -> list[str]:
     """Nothing for a run from before these were measured, or with no trained ANN to compare with."""
     if "cheapest" not in results:
-        return []
+        return frames.findings(results)
     key = final_stage(results)
     pairs = (pair for pair in results["paired"] if pair["second"] == key)
     sentences = [

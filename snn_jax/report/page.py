@@ -7,7 +7,7 @@ import numpy as np
 
 from snn_jax.measure.energy import ADD_PJ, MAC_PJ
 from snn_jax.measure.recording import Recording, spread
-from snn_jax.report import figures, markup, summary, units
+from snn_jax.report import activity, figures, markup, summary, units
 from snn_jax.report.findings import findings
 from snn_jax.report.markup import element, image, section
 from snn_jax.report.results import (
@@ -160,9 +160,10 @@ def _spike_rows(results: Results) -> list[list[str]]:
 def _inside(recording: Recording | None) -> str:
     if recording is None:
         return ""
+    shown = activity.layers_shown(recording)
     return section(
         "Inside the final network",
-        element("p", "Spikes on one validation image, of neurons drawn at random."),
+        element("p", f"Spikes on one validation example, of neurons drawn at random. {shown}"),
         image(figures.spike_raster(recording), "Spike raster of each layer"),
         element("p", "The membrane potential of one of those neurons per layer."),
         image(figures.membrane_traces(recording), "Membrane potentials, threshold and resets"),

@@ -3,6 +3,7 @@
 import re
 import textwrap
 
+from snn_jax.report import frames
 from snn_jax.report.findings import costs_more, findings
 from snn_jax.report.results import (
     Results,
@@ -29,7 +30,7 @@ def rows(results: Results) -> list[list[str]]:
             row[2:] = str(stage["timesteps"]), rounded(mean_spikes(results, key))
         ratios = energy_ratio(results, key), energy_ratio(results, key, "energy_pj")
         cells.append([*row, *("-" if ratio is None else rounded(ratio) for ratio in ratios)])
-    return cells
+    return cells + frames.rows(results)
 
 
 def footnote(results: Results) -> str:

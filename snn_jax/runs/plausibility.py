@@ -13,7 +13,7 @@ from snn_jax.data.sources import npz
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
-from snn_jax.measure.evaluation import evaluate_ann, measure_ann
+from snn_jax.measure.evaluation import measure_ann
 from snn_jax.measure.statistics import paired
 from snn_jax.runs import build
 
@@ -26,8 +26,8 @@ def check_above_chance(
     config: ConfigDict, network: Network, weights: Weights, dataset: Dataset
 ) -> None:
     images = dataset.train.subset(EXAMPLES, config.seed)
-    ann = evaluate_ann(network, weights, images, precision=config.precision)
-    if len(images) >= TOO_FEW and (figures := at_chance(ann, images.labels)):
+    answers = measure_ann(network, weights, images, config.precision).answers
+    if len(images) >= TOO_FEW and (figures := at_chance(answers, images.labels)):
         raw = "pixels scaled as (p/255" if network.values == "pixels" else "values scaled as (v"
         raise InputError(
             f"The imported ANN is at chance: {figures}. Check that it was trained on {raw} − "

@@ -6,6 +6,7 @@ from snn_jax import SNN, InputError, Network, Simulation, to_nir
 from snn_jax.graph.network import random_weights
 from snn_jax.interop import speck
 from snn_jax.models import VGG
+from snn_jax.models.compact import Compact
 
 
 def export(features, hidden, shape=(32, 32, 2), leak=1.0):
@@ -59,6 +60,18 @@ def test_each_layer_gets_8_bits_and_a_core_that_holds_it(caplog):
 def test_a_layer_that_does_not_fit_is_named_with_what_to_shrink(features, hidden, shape, words):
     with pytest.raises(InputError, match=words):
         export(features, hidden, shape)
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (34, 34), (64, 64), (96, 128), (128, 128)])
+def test_the_network_of_the_events_preset_fits(shape):
+    network = Network(Compact(101), (*shape, 2), 0.0, 1.0, values="real", time_bins=4)
+    snn = SNN.from_paper_thresholds(random_weights(network.graph, 0), [1.0] * len(network.layers))
+    graph = to_nir(network, snn, Simulation(4, "frames"), "sinabs")
+    assert not speck.refusal(graph)
+    speck.fill_strided_kernels(graph)
+    first = graph.nodes["Conv_0"]
+    unrounded = (shape[0] + 2 - first.weight.shape[2]) / first.stride[0] + 1  # as Sinabs has it
+    assert unrounded == network.layers[0].shape[0]
 
 
 def test_one_refusal_has_both_the_settings_and_the_sizes():
