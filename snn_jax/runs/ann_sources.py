@@ -51,9 +51,7 @@ def open_source(
     path = named_path(config)
     if earlier and stored:
         if path and path.exists() and "origin" in earlier:
-            imports.check_unchanged(
-                folder, earlier, {"name": path.name, "digest": imports.file_digest(path)}
-            )
+            imports.check_unchanged(folder, earlier, imports.origin_now(path, earlier))
         return None
     if config.ann.init == FROM_MODULE or (not named and earlier and "origin" in earlier):
         raise InputError("This run starts from a trained model; give it as module=.")
@@ -180,7 +178,8 @@ def _network_of_run(config: ConfigDict) -> Source:
     if not (saved := run.trained_ann(folder)):
         raise InputError(f"{folder} holds no trained ANN; name a run that has finished that stage.")
     imported = Imported(network.graph, run.check_weights(saved, "best", network, folder))
-    return Source(folder.name, lambda _: imported, shape, names)
+    known = {"view": record.get("origin", {}).get("view", {}), "knows_scaling": True}
+    return Source(folder.name, lambda _: imported, shape, names, takes_rgb=True, **known)
 
 
 def _into_built_in(config: ConfigDict, path: Path) -> Source:

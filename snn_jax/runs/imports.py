@@ -11,47 +11,105 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset
+from snn_jax.data.class_names import Match, match_classes
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import editing
+from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import sources
 from snn_jax.interop.importing.functions import BATCH, Imported, Misfit, Source
+from snn_jax.measure.evaluation import measure_ann
 from snn_jax.runs import folders
 
 logger = logging.getLogger(__name__)
+
+
+CHOSEN_ON = 200  # examples of each split
+Names = tuple[str, ...]
+# For run.json: the source's name, digests of all that was read, and what was assumed of it.
+Origin = dict[str, Any]
 
 
 class Taken(NamedTuple):
     graph: Graph
     weights: Weights
     dataset: Dataset  # labelled by the graph's outputs
-    origin: dict[str, str]  # for run.json: the source's name, and a digest of its content
+    origin: Origin
 
 
 def take(source: Source, config: ConfigDict, dataset: Dataset, path: Path | None) -> Taken:
     """Import `source`, whose file may be at `path`, and match its outputs with the classes."""
-    (graph, weights), dataset = _read(source, config, dataset)
+    taken = _taken(source, config, dataset, path)
+    if source.rival:
+        taken = _better(config, taken, _taken(source.rival, config, dataset, path))
+    for guess in taken.origin["assumed"]:
+        logger.info("%s", guess)
+    return taken
+
+
+def _taken(source: Source, config: ConfigDict, dataset: Dataset, path: Path | None) -> Taken:
+    imported, dataset = _read(source, config, dataset)
+    graph, weights, _ = imported
+    assumed = sources.assumptions(source, imported, (config.data.mean, config.data.std))
     if editing.LOG_THRESHOLDS not in weights:
         refuse_levels(source.name, config)
-    digest = file_digest(path) if path else _digest(map(np.asarray, jax.tree.leaves(weights)))
-    origin = {"name": source.name, "digest": digest}
+    origin = {"name": source.name, **_identity(source, weights, path), "assumed": assumed}
+    origin |= {"view": dict(source.view)} if source.view else {}
     (outputs,), classes = graph.nodes[graph.output].shape, dataset.class_names
-    names = source.class_names if len(source.class_names) == outputs else ()
-    by_name, numbers = set(classes) <= set(names), tuple(map(str, range(outputs)))
+    names = sources.output_names(source, graph)
     # A run's names are its data's. Another framework's may be other words for the same classes.
-    if config.ann.init and (outputs != len(classes) or (names and not (by_name or path))):
+    other_classes = names and not (path or set(classes) <= set(names))
+    if config.ann.init and (outputs != len(classes) or other_classes):
         logger.info("%s gets a new readout, for %d classes.", source.name, len(classes))
         return Taken(*_with_new_readout(graph, weights, len(classes)), dataset, origin)
-    if by_name or set(classes) <= set(numbers):
-        return Taken(graph, weights, dataset.among(names if by_name else numbers), origin)
-    if outputs == len(classes):
-        return Taken(graph, weights, dataset, origin)
-    raise InputError(
-        f"{source.name} has {outputs} outputs and the data {len(classes)} classes; name each class "
-        "by the number of its output, from 0, or give it as ann.init to train a new readout."
+    if not (match := _match(classes, names, outputs, retrained=bool(config.ann.init))):
+        raise InputError(
+            f"{source.name} has {outputs} outputs and the data {len(classes)} classes; name each "
+            "class by the number of its output, from 0, or give it as ann.init to train a new "
+            "readout."
+        )
+    assumed += [match.assumed] if match.assumed else []
+    return Taken(graph, weights, dataset.among(_renamed(names, outputs, classes, match)), origin)
+
+
+def _match(classes: Names, names: Names, outputs: int, retrained: bool) -> Match | None:
+    """A network that is trained further learns any order."""
+    try:
+        return match_classes(classes, names, outputs)
+    except InputError:
+        if not retrained:
+            raise
+        return match_classes(classes, (), outputs)
+
+
+def _renamed(names: Names, outputs: int, classes: Names, match: Match) -> Names:
+    """A name for each output: the data's, or else the source's, or else its number."""
+    ours = dict(zip(match.outputs, classes, strict=True))
+    if not names or all(name == str(output) for output, name in ours.items()):
+        names = tuple(map(str, range(outputs)))
+    return tuple(ours.get(output, name) for output, name in enumerate(names))
+
+
+def _better(config: ConfigDict, usual: Taken, rival: Taken) -> Taken:
+    """Of two networks that fit the same weights, the one that more examples favour."""
+    dataset = usual.dataset
+    splits = [split.subset(CHOSEN_ON, config.seed) for split in (dataset.train, dataset.validation)]
+    scaling, values = (config.data.mean, config.data.std), config.data.values
+
+    def right(taken: Taken) -> int:
+        network = Network(taken.graph, dataset.preprocessing.shape, *scaling, values=values)
+        answers = (measure_ann(network, taken.weights, x, config.precision).answers for x in splits)
+        return sum(int(np.sum(a == x.labels)) for a, x in zip(answers, splits, strict=True))
+
+    scores = right(usual), right(rival)
+    chosen = rival if scores[1] > scores[0] else usual
+    chosen.origin["assumed"].append(
+        f"So read, it is right on {max(scores)} of {sum(map(len, splits))} training and validation "
+        f"examples, and read the other way on {min(scores)}."
     )
+    return chosen
 
 
 def refuse_levels(name: str, config: ConfigDict) -> None:
@@ -62,12 +120,45 @@ def refuse_levels(name: str, config: ConfigDict) -> None:
         )
 
 
-def check_unchanged(folder: Path, earlier: folders.Record, origin: dict[str, str]) -> None:
-    if earlier.get("origin", {}).get("digest") != origin["digest"]:
+def check_unchanged(folder: Path, earlier: folders.Record, origin: Origin) -> None:
+    """An older run has recorded no `files`, and is compared by its digest alone."""
+    recorded = earlier.get("origin", {})
+    if recorded.get("digest") != origin["digest"]:
         raise InputError(
             f"{folder} holds a run that began from other weights than those of {origin['name']} "
             "now; choose another --workdir."
         )
+    for name, digest in recorded.get("files", {}).items():
+        if origin.get("files", {}).get(name, digest) != digest:
+            raise InputError(
+                f"{folder} holds a run that began before {name}, which belongs to "
+                f"{origin['name']}, was changed; choose another --workdir."
+            )
+
+
+def origin_now(path: Path, earlier: folders.Record) -> Origin:
+    """What the files that the `earlier` run read hold now, without opening them as a network."""
+    beside = path if path.is_dir() else path.parent
+    files = {name: _side_digest(beside / name) for name in earlier["origin"].get("files", ())}
+    return {"name": path.name, "digest": file_digest(path), "files": files}
+
+
+def _identity(source: Source, weights: Weights, path: Path | None) -> Origin:
+    if not path:
+        return {"digest": _digest(map(np.asarray, jax.tree.leaves(weights)))}
+    beside = path if path.is_dir() else path.parent
+    files = {file.relative_to(beside).as_posix(): _side_digest(file) for file in source.files}
+    return {"digest": file_digest(path), "files": files}
+
+
+def _side_digest(file: Path) -> str | None:
+    """None for a file that is not there, since one that appears changes the result too."""
+    if not file.is_file():
+        return None
+    content = file.read_bytes()
+    if file.suffix in (".json", ".txt"):  # Git changes their line ends between systems.
+        content = content.replace(b"\r\n", b"\n")
+    return hashlib.sha256(content).hexdigest()
 
 
 def _read(source: Source, config: ConfigDict, dataset: Dataset) -> tuple[Imported, Dataset]:
@@ -80,17 +171,22 @@ def _read(source: Source, config: ConfigDict, dataset: Dataset) -> tuple[Importe
         try:
             check_scaling(dataset.preprocessing, *scaling)
             images = dataset.train.read(np.arange(BATCH) % len(dataset.train))
-            return source.read(standardise(images, *scaling)), dataset
+            imported = source.read(standardise(images, *scaling))
         except Misfit as misfit:
             misfits.append(misfit)
+            continue
+        if channels != own:
+            guess = f"{source.name} takes {channels} channel(s), so the images are converted."
+            imported = imported._replace(assumed=(*imported.assumed, guess))
+        return imported, dataset
     raise misfits[0]
 
 
-def _with_new_readout(graph: Graph, weights: Weights, classes: int) -> Imported:
+def _with_new_readout(graph: Graph, weights: Weights, classes: int) -> tuple[Graph, Weights]:
     """It starts at zero, so that its first gradients do not disturb the layers before it."""
     graph, flat = editing.with_new_readout(graph, classes), flatten_dict(weights)
     kept = {path: flat.get(path, np.zeros(shape, "f4")) for path, shape in graph.weights.items()}
-    return Imported(graph, unflatten_dict(kept))
+    return graph, unflatten_dict(kept)
 
 
 def file_digest(path: Path) -> str:

@@ -130,3 +130,17 @@ def test_files_that_cannot_be_used(keras, refusal, tmp_path):
     assert "no code is run" in refusal(edited)
     path.write_bytes(path.read_bytes()[:500])
     assert "is damaged" in refusal(path)
+
+
+def test_the_folder_that_keras_uploads_to_hugging_face(keras, same_logits, tmp_path):
+    model = small(keras)
+    model.save(tmp_path / "hub", zipped=False)
+    same_logits(tmp_path / "hub", lambda x: model.predict(x, verbose=0), (8, 8, 3))
+
+
+def test_signals_saved_as_leads_by_length(keras, same_logits, refusal):
+    layers = keras.layers.Conv1D(4, 3, activation="relu"), keras.layers.Flatten()
+    model = keras.Sequential([keras.Input((64, 8)), *layers, keras.layers.Dense(2)])
+    same_logits(model, lambda x: model.predict(x[..., 0].swapaxes(1, 2), verbose=0), (8, 64, 1))
+    message = refusal(model, (8, 70, 1))
+    assert "resample the examples" in message and "image_size" not in message

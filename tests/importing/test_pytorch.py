@@ -120,3 +120,10 @@ def test_the_advice_for_a_torchscript_file_works(same_logits, refusal, tmp_path)
     torch.jit.script(model).save(path := tmp_path / "model.pt")
     assert "TorchScript" in refusal(path) and "module=" in refusal(path)
     same_logits(torch.jit.load(path), logits_of(model), (8, 8, 3))
+
+
+def test_a_model_in_channels_last(same_logits):
+    pooled = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 5)
+    model = trained(nn.Sequential(unit(3, 8, 3), *pooled)).to(memory_format=torch.channels_last)
+    assert "AvgPool" in same_logits(model, logits_of(model), (12, 12, 3))
+    assert model[0][0].weight.is_contiguous(memory_format=torch.channels_last)

@@ -131,7 +131,7 @@ def test_grey_pictures_for_a_module_that_takes_colour(config, tmp_path):
     model = nn.Sequential([nn.Conv(4, (3, 3)), nn.relu, lambda x: x.mean((1, 2)), nn.Dense(7)])
     module = model.bind(model.init(jax.random.key(0), np.zeros((1, 14, 14, 3))))
     config.ann.update(checkpoint=None, init="module")
-    _, network, dataset, found = preparation.prepare(config, tmp_path, module)
+    _, network, dataset, found, *_ = preparation.prepare(config, tmp_path, module)
     assert dataset.test.read([0]).shape[1:] == network.image_shape == (14, 14, 3)
     assert (network.classes, found.weights["readout_1"]["kernel"].shape) == (3, (4, 3))
 

@@ -2,13 +2,17 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy import special
 
+from snn_jax.data.preprocessing import is_signal
 from snn_jax.errors import InputError
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Network
@@ -25,6 +29,10 @@ logger = logging.getLogger(__name__)
 TOLERANCE, HALF_PRECISION_TOLERANCE = 1e-3, 5e-2  # of the largest logit
 BATCH = 2  # with one image, a mix of images would not show
 Declared = Sequence[int | None]  # an input's shape for one image, with None where it is free
+_SWAPPED = (1, 0, 2)
+# Frameworks have no types for these failures, so they are told by their words.
+_OF_TRAINING = r"PRNG|rngs|[Dd]ropout|immutable|batch_stats|when training"
+_OF_SHAPES = r"(?i)its input is|shape|size|dimension|channels|broadcast|axis|axes|rank"
 
 
 class Misfit(InputError):
@@ -34,6 +42,7 @@ class Misfit(InputError):
 class Imported(NamedTuple):
     graph: Graph
     weights: Weights
+    assumed: tuple[str, ...] = ()  # what the source left open about these pixels
 
 
 class Source(NamedTuple):
@@ -44,6 +53,12 @@ class Source(NamedTuple):
     image_shape: Shape | None = None
     class_names: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    assumed: tuple[str, ...] = ()  # smaller guesses, which are logged and stored
+    files: tuple[Path, ...] = ()  # that are read besides the network's own
+    view: Mapping[str, Any] = MappingProxyType({})  # its crop and resizing, as in `load_dataset`
+    knows_scaling: bool = False
+    takes_rgb: bool = False  # for certain
+    rival: "Source | None" = None  # another network that its weights fit as well
 
 
 class Layout(NamedTuple):
@@ -57,9 +72,21 @@ class Layout(NamedTuple):
         moved = pixels.transpose(0, *np.add(self.axes, 1))
         return np.resize(moved, (self.batch, *self.shape))
 
+    def assumed(self, image: Shape) -> tuple[str, ...]:
+        """What has been guessed, if a source that takes this layout could have meant another."""
+        if self.axes == _SWAPPED:
+            return (f"The network takes {self.shape}, so each example's two axes are swapped.",)
+        if sum(n > 1 for n in self.shape) == 1 < sum(n > 1 for n in image):
+            order = ", ".join("HWC"[axis] for axis in self.axes if image[axis] > 1)
+            return (f"The network takes a flat input, which is filled in the order {order}.",)
+        return ()
+
 
 def layouts(image: Shape, channels_first: bool, declared: Declared | None = None) -> list[Layout]:
-    """The ways in which a network could take images of this shape, the likeliest first."""
+    """The ways in which a network could take images of this shape, the likeliest first.
+
+    Signals are saved as [leads, length] or [length, leads], so the other way round comes last.
+    """
 
     def shapes(whole: Shape) -> Iterator[Shape]:
         long, flat = tuple(n for n in whole if n != 1), (math.prod(whole),)
@@ -74,7 +101,14 @@ def layouts(image: Shape, channels_first: bool, declared: Declared | None = None
 
     orders = [(2, 0, 1), (0, 1, 2)][:: 1 if channels_first else -1]
     found = (Layout(axes, s) for axes in orders for s in shapes(tuple(image[a] for a in axes)))
-    return list(dict.fromkeys(layout for layout in found if fits(layout.shape)))
+    usual = list(dict.fromkeys(layout for layout in found if fits(layout.shape)))
+    return usual or [layout for layout in swapped_layouts(image) if fits(layout.shape)]
+
+
+def swapped_layouts(image: Shape) -> list[Layout]:
+    """For a network that takes no usual layout: a map of one channel, with its axes swapped."""
+    height, width, channels = image
+    return [Layout(_SWAPPED, (width, height))] if channels == 1 else []
 
 
 def picture_shape(declared: Declared | None) -> Shape | None:
@@ -121,14 +155,22 @@ def read_function(
         expected = jax.tree.leaves((reference or jax.jit(function))(layout.of(pixels)))[0]
         expected = np.asarray(expected, float).reshape(layout.batch, -1)
         _check(imported, pixels[: layout.batch], expected, reader)
-    return imported
+    return imported._replace(assumed=layout.assumed(pixels.shape[1:]))
 
 
 def misfit(name: str, image: Shape, cause: object) -> Misfit:
-    return Misfit(
-        f"{name} does not run on images of {'×'.join(map(str, image))} ({printable(cause)}); "
-        "set data.image_size to the size that it was trained on."
-    )
+    """Why a network has failed on examples of this shape, with the fix that suits the `cause`."""
+    height, width, _ = image
+    if re.search(_OF_TRAINING, str(cause)):
+        fix = "it is in training mode, so build it for evaluation, as with train=False"
+    elif "traced array" in str(cause) or not re.search(_OF_SHAPES, str(cause)):
+        fix = "make it a function of one batch alone, with no branch on the batch's values"
+    elif is_signal(height, width) or 1 in (height, width):
+        fix = "cut, pad or resample the examples to the shape that it was trained on"
+    else:
+        fix = "set data.image_size, or import_network's image_shape, to the size it was trained on"
+    shape = "×".join(map(str, image))
+    return Misfit(f"{name} does not run on images of {shape} ({printable(cause)}); {fix}.")
 
 
 def _logits(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout) -> Operation:

@@ -6,13 +6,24 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from snn_jax.errors import InputError
+from snn_jax.interop.importing import preprocessors
 from snn_jax.interop.importing.refusals import printable
-from snn_jax.kinds import COUNT, POSITIVE, SHARE, per_channel, plain
+from snn_jax.kinds import COUNT
 
 # In order of preference: a file that holds the network needs no assumptions.
 _NETWORKS = ("model.onnx", "onnx/model.onnx", "*.onnx", "*.keras")
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")
-_LONGEST_JSON = 2**24
+_PATTERNS = (*_NETWORKS, *_WEIGHTS, "*.h5", "onnx/*.onnx")
+# The names that the hub's tools give to one model, in its formats and precisions.
+_THE_MODEL = r"(pytorch_|tf_|keras_)?model(\.weights|_(fp16|quantized|u?int8|q4(f16)?|bnb4))?"
+_CONFIG, _PREPROCESSOR, _PROCESSOR = (
+    "config.json",
+    "preprocessor_config.json",
+    "processor_config.json",
+)
+_LABEL_LISTS = ("labels.txt", "classes.txt")
+CARDS = (_CONFIG, _PREPROCESSOR, _PROCESSOR, *_LABEL_LISTS)  # all else that is read of a folder
+_LONGEST_TEXT = 2**24
 # Other architectures have a ResNet's tensors and compute something else with them.
 _TIMM_RESNETS = r"(wide_)?resne(t\d+(_2)?|xt\d+_\d+x\d+d)"
 
@@ -21,47 +32,84 @@ class Card(NamedTuple):
     """What the folder says about its model."""
 
     file: Path
-    side: int | None
-    scaling: tuple[Any, Any] | None  # the mean and the standard deviation of its pixels
+    input: preprocessors.Input
+    channels: int | None
     class_names: tuple[str, ...]
     for_transformers: dict[str, Any] | None  # the config, if Transformers must build the model
 
 
 def read_folder(folder: Path) -> Card:
-    patterns = *_NETWORKS, *_WEIGHTS, "*.h5"
-    file = next((file for pattern in patterns for file in sorted(folder.glob(pattern))), None)
-    if file is None:
-        fix = (
-            "convert this TensorFlow SavedModel with tf2onnx, and give that file"
-            if (folder / "saved_model.pb").exists()
-            else "give the file itself"
-        )
+    file, *_ = files = model_files(folder)
+    if len({re.sub(f"^{_THE_MODEL}$", "model", other.stem) for other in files}) > 1:
+        listed = printable(", ".join(str(other.relative_to(folder)) for other in files))
         raise InputError(
-            f"{folder} is not a run folder, and holds no ONNX, Keras or {_WEIGHTS[0]} file; {fix}."
+            f"{folder} holds several models ({listed}); give one of these files or, to have the "
+            "folder's class names and preprocessing too, move the others out of it."
         )
-    config, processor = (
-        _json(folder / name) for name in ("config.json", "preprocessor_config.json")
-    )
+    config = _json(folder / _CONFIG)
     for_transformers = file.name in _WEIGHTS and _needs_transformers(config)
     if file.name in _WEIGHTS and not for_transformers:
         _check_architecture(folder, config)
-    timm: Any = (
-        config.get("pretrained_cfg") if isinstance(config.get("pretrained_cfg"), dict) else config
-    )
-    side: Any = timm.get("input_size") or processor.get("crop_size") or processor.get("size")
-    side = list(side.values()) if isinstance(side, dict) else side
-    side = side[-1] if side and isinstance(side, list) else side
-    mean, std = (plain(timm.get(key) or processor.get(f"image_{key}")) for key in ("mean", "std"))
-    scaled = per_channel(SHARE).accepts(mean) and per_channel(POSITIVE).accepts(std)
-    names = config.get("label_names") or config.get("id2label") or []
-    names = [names.get(str(i)) for i in range(len(names))] if isinstance(names, dict) else names
+    timm = config["pretrained_cfg"] if isinstance(config.get("pretrained_cfg"), dict) else config
+    taken = _input(folder, timm, config)
+    channels = timm["input_size"][0] if taken.size and "input_size" in timm else None
+    channels = config.get("num_channels", channels)
     return Card(
         file,
-        side if COUNT.accepts(side) else None,
-        (mean, std) if scaled and processor.get("do_normalize", True) else None,
-        tuple(map(str, names)) if isinstance(names, list) else (),
+        taken,
+        channels if COUNT.accepts(channels) else None,
+        _class_names(folder, config),
         config if for_transformers else None,
     )
+
+
+def model_files(folder: Path) -> list[Path]:
+    """The one to read comes first. macOS leaves a hidden twin beside each file that it copies."""
+    found = (file for pattern in _PATTERNS for file in sorted(folder.glob(pattern)))
+    if files := [file for file in dict.fromkeys(found) if not file.name.startswith(".")]:
+        return files
+    fix = "give the file itself"
+    if (folder / "saved_model.pb").exists():
+        fix = "convert this TensorFlow SavedModel with tf2onnx, and give that file"
+    elif (folder / "model.safetensors.index.json").exists():
+        fix = "load these shards with Transformers, and give the model as module="
+    raise InputError(
+        f"{folder} is not a run folder, and holds no ONNX, Keras or {_WEIGHTS[0]} file; {fix}."
+    )
+
+
+def _input(folder: Path, timm: dict[str, Any], config: dict[str, Any]) -> preprocessors.Input:
+    if timm.keys() & {"input_size", "mean"}:
+        return preprocessors.of_timm(folder / _CONFIG, timm)
+    if processor := _json(folder / _PREPROCESSOR):
+        return preprocessors.of_transformers(folder / _PREPROCESSOR, processor)
+    if isinstance(nested := _json(folder / _PROCESSOR).get("image_processor"), dict):
+        return preprocessors.of_transformers(folder / _PROCESSOR, nested)
+    return preprocessors.Input()
+
+
+def _class_names(folder: Path, config: dict[str, Any]) -> tuple[str, ...]:
+    key = next((key for key in ("label_names", "id2label", "label2id") if config.get(key)), None)
+    names = config[key] if key else _listed_names(folder)
+    if isinstance(names, dict):
+        pairs = [pair[::-1] if key == "label2id" else pair for pair in names.items()]
+        numbered = {str(number): name for number, name in pairs}
+        names = [numbered.get(str(number)) for number in range(len(numbered))]
+    if not isinstance(names, list) or None in names:
+        raise InputError(
+            f"{key} in {folder / _CONFIG} does not name the outputs 0, 1, 2, …; "
+            "correct it there, or remove it."
+        )
+    # Transformers writes these where nobody has named the classes.
+    unnamed = names == [f"LABEL_{number}" for number in range(len(names))]
+    return () if unnamed else tuple(map(str, names))
+
+
+def _listed_names(folder: Path) -> list[str]:
+    """One to a line, perhaps after its number."""
+    text = next(filter(None, (_text(folder / name) for name in _LABEL_LISTS)), "")
+    lines = filter(None, map(str.strip, text.splitlines()))
+    return [re.sub(rf"^{number}[\s:,]+", "", line) for number, line in enumerate(lines)]
 
 
 def _needs_transformers(config: dict[str, Any]) -> bool:
@@ -75,7 +123,7 @@ def _needs_transformers(config: dict[str, Any]) -> bool:
 
 def _check_architecture(folder: Path, config: dict[str, Any]) -> None:
     kind = config.get("architecture")
-    if config.get("model_args"):
+    if config.get("model_args") or config.get("global_pool", "avg") != "avg":
         kind = f"{kind} with changes"
     if kind and not re.fullmatch(_TIMM_RESNETS, str(kind)):
         raise InputError(
@@ -84,11 +132,22 @@ def _check_architecture(folder: Path, config: dict[str, Any]) -> None:
         )
 
 
-def _json(path: Path) -> dict[str, Any]:
+def _text(path: Path) -> str:
+    """Nothing, if there is no such file."""
     if not path.is_file():
-        return {}
+        return ""
+    with path.open("rb") as file:
+        content = file.read(_LONGEST_TEXT)
     try:
-        with path.open(encoding="utf-8-sig") as file:
-            return dict(json.loads(file.read(_LONGEST_JSON)))
+        return content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")
+
+
+def _json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(_text(path))) if path.is_file() else {}
     except (ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({printable(error)}); download it again.") from error

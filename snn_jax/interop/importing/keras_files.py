@@ -2,38 +2,70 @@
 
 import io
 import json
+import shutil
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from snn_jax.errors import InputError
 from snn_jax.interop.extras import require
+from snn_jax.interop.importing import keras_2
 from snn_jax.interop.importing.functions import Declared
 from snn_jax.interop.importing.refusals import printable
 from snn_jax.interop.limits import check_size
 
 _CODE = (
-    *("Lambda", "__lambda__", "function", "TFOpLambda", "SlicingOpLambda"),
+    *("Lambda", "__lambda__", "function", *keras_2.OPERATOR_LAYERS),
     *("TorchModuleWrapper", "TFSMLayer", "JaxLayer", "FlaxLayer"),
 )
+_CONFIG, _METADATA, _WEIGHTS = "config.json", "metadata.json", "model.weights.h5"
 
 
-def inspect_file(path: Path) -> Declared | None:
-    """Refuse a file that holds code or points to other files. Returns the shape of its input."""
+class Saved(NamedTuple):
+    config: dict[str, Any]
+    declared: Declared | None  # the shape of its input
+    is_old: bool  # from before Keras 3
+    from_theano: bool
+
+
+def config_beside(path: Path) -> Path | None:
+    """For Hugging Face, Keras saves the parts of a `.keras` file in a folder."""
+    config = path.with_name(_CONFIG)
+    return config if path.name == _WEIGHTS and config.is_file() else None
+
+
+def as_one_file(path: Path, folder: Path) -> Path:
+    """A copy in `folder`, with the suffix that Keras goes by and that a download may have lost."""
+    if not (config := config_beside(path)):
+        copy = folder / ("model.keras" if zipfile.is_zipfile(path) else "model.h5")
+        return Path(shutil.copyfile(path, copy))
+    with zipfile.ZipFile(copy := folder / "model.keras", "w") as archive:
+        archive.writestr(_CONFIG, config.read_text("utf-8-sig"))
+        archive.writestr(_WEIGHTS, path.read_bytes())
+    return copy
+
+
+def inspect_file(path: Path) -> Saved:
+    """Refuses a file that holds code or points to other files."""
     h5py = require("h5py", "keras", f"Reading {path.name}")
     try:
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 check_size(path.name, sum(entry.file_size for entry in archive.infolist()))
-                text, weights = archive.read("config.json"), archive.read("model.weights.h5")
+                text, weights = archive.read(_CONFIG), archive.read(_WEIGHTS)
+                has_notes = _METADATA in archive.namelist()
+                notes = json.loads(archive.read(_METADATA)) if has_notes else {}
             with h5py.File(io.BytesIO(weights)) as file:
                 _check_weights(path, file)
         else:
             with h5py.File(path) as file:
                 _check_weights(path, file)
-                text = file.attrs.get("model_config")
-        objects = list(_objects(json.loads(text or "null"), "the model"))
+                notes, beside = dict(file.attrs), config_beside(path)
+                text = beside.read_bytes() if beside else notes.get("model_config", b"")
+        config = json.loads(text or "null", object_hook=_without_tuples)
+        objects = list(_objects(config, "the model"))
+        version, backend = (_as_text(notes.get(key, "")) for key in ("keras_version", "backend"))
     except InputError:
         raise
     except Exception as error:  # the type depends on where the damage lies
@@ -46,7 +78,15 @@ def inspect_file(path: Path) -> Declared | None:
             f"{path.name} holds weights but no network; load them into the model in Keras, and "
             "save that with model.save('model.keras')."
         )
-    if code := dict.fromkeys(name for name, entry in objects if _is_code(entry)):
+    is_old = version.startswith(("1.", "2."))
+    code = dict.fromkeys(name for name, entry in objects if _is_code(entry, is_old))
+    if code and is_old:
+        raise InputError(
+            f"{path.name} holds Python code, or an operator that is not read, in "
+            f"{printable(', '.join(code))}, and no code is run from a file. If you trust it, load "
+            "it with Keras 2, convert it with tf2onnx, and give that file."
+        )
+    if code:
         raise InputError(
             f"{path.name} holds Python code or a class of its own in {printable(', '.join(code))}, "
             "and no code is run from a file. Use Keras's own layers there or, if you trust the "
@@ -56,7 +96,19 @@ def inspect_file(path: Path) -> Declared | None:
     configs = (entry["config"] for _, entry in objects if isinstance(entry.get("config"), dict))
     shapes = (config.get("batch_shape") or config.get("batch_input_shape") for config in configs)
     shape = next(filter(None, shapes), None)
-    return shape[1:] if isinstance(shape, list) else None
+    return Saved(
+        config, shape[1:] if isinstance(shape, list) else None, is_old, backend == "theano"
+    )
+
+
+def _as_text(attribute: Any) -> str:
+    return attribute.decode() if isinstance(attribute, bytes) else str(attribute)
+
+
+def _without_tuples(entry: dict[str, Any]) -> Any:
+    """The `.h5` files of Keras 2 mark their tuples and shapes."""
+    is_marked = entry.get("class_name") in ("__tuple__", "TensorShape") and "items" in entry
+    return entry["items"] if is_marked else entry
 
 
 def _objects(node: Any, layer: str) -> Iterator[tuple[str, dict]]:
@@ -71,7 +123,10 @@ def _objects(node: Any, layer: str) -> Iterator[tuple[str, dict]]:
         yield from _objects(child, layer)
 
 
-def _is_code(entry: dict) -> bool:
+def _is_code(entry: dict, is_old: bool) -> bool:
+    if is_old and entry["class_name"] in keras_2.OPERATOR_LAYERS:
+        config = entry.get("config")
+        return not (isinstance(config, dict) and str(config.get("function")) in keras_2.OPERATORS)
     package = str(entry.get("module") or "keras").partition(".")[0]
     custom = entry.get("registered_name") and "module" in entry and not entry["module"]
     return bool(entry["class_name"] in _CODE or package != "keras" or custom)

@@ -19,17 +19,23 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from snn_jax.errors import InputError
 from snn_jax.graph.nodes import Graph
 from snn_jax.interop.extras import missing
-from snn_jax.interop.importing import functions
+from snn_jax.interop.importing import functions, keras_2, keras_files
 from snn_jax.interop.importing.functions import Declared, Imported, Source
-from snn_jax.interop.importing.keras_files import inspect_file
 from snn_jax.interop.importing.refusals import printable
 
 
 def open_file(path: Path) -> Source:
     if not (_on_jax() or find_spec("keras")):
         raise missing("keras", "keras", f"Reading {path.name}")
-    shape = functions.picture_shape(inspect_file(path))
-    return Source(path.name, lambda pixels: _read_file(path, path.name, pixels), shape)
+    saved, config = keras_files.inspect_file(path), keras_files.config_beside(path)
+    flipped = f"{path.name} was saved on Theano, so its convolutions' kernels are flipped."
+    return Source(
+        path.name,
+        lambda pixels: _read_file(path, path.name, pixels),
+        functions.picture_shape(saved.declared),
+        assumed=(flipped,) if saved.from_theano else (),
+        files=(config,) if config else (),
+    )
 
 
 def open_model(model: Any) -> Source:
@@ -38,7 +44,7 @@ def open_model(model: Any) -> Source:
             return _read(model, model.name, pixels)
         with tempfile.TemporaryDirectory() as folder:
             model.save(path := Path(folder, "model.keras"))
-            inspect_file(path)
+            keras_files.inspect_file(path)
             return _read_file(path, model.name, pixels)
 
     if not getattr(model, "built", False) or not hasattr(model, "save"):
@@ -69,15 +75,9 @@ def _read_file(path: Path, name: str, pixels: np.ndarray) -> Imported:
     with tempfile.TemporaryDirectory() as folder:
         if not _on_jax():
             return _in_own_process(path, name, pixels, Path(folder))
-        import keras
-
-        # Keras goes by the suffix, which a download may have lost.
-        with path.open("rb") as file:
-            copy = Path(folder, "model.keras" if file.read(2) == b"PK" else "model.h5")
-        copy.write_bytes(path.read_bytes())
-        older = _of_keras_2() if copy.suffix == ".h5" else None
+        saved, copy = keras_files.inspect_file(path), keras_files.as_one_file(path, Path(folder))
         try:
-            model = keras.saving.load_model(copy, older, compile=False, safe_mode=True)
+            model = _loaded(copy, saved)
         except Exception as error:  # each layer's constructor has its own
             raise InputError(
                 f"Keras cannot load {name} ({printable(error)}); export it to ONNX from the "
@@ -86,15 +86,14 @@ def _read_file(path: Path, name: str, pixels: np.ndarray) -> Imported:
     return _read(model, name, pixels)
 
 
-def _of_keras_2() -> dict[str, type]:
-    """Keras 2 saved this layer with a `groups` of 1, which Keras 3 refuses."""
+def _loaded(path: Path, saved: keras_files.Saved) -> Any:
     import keras
 
-    class DepthwiseConv2D(keras.layers.DepthwiseConv2D):
-        def __init__(self, groups: int = 1, **options: Any) -> None:
-            super().__init__(**options)
-
-    return {"DepthwiseConv2D": DepthwiseConv2D}
+    # Keras 3 writes a plain Sequential to an `.h5` file as Keras 2 did.
+    in_old_format = path.suffix == ".h5" and "__keras_tensor__" not in str(saved.config)
+    if saved.is_old or in_old_format:
+        return keras_2.load(path, saved.config, saved.is_old, saved.from_theano)
+    return keras.saving.load_model(path, compile=False, safe_mode=True)
 
 
 def _in_own_process(path: Path, name: str, pixels: np.ndarray, folder: Path) -> Imported:
@@ -112,16 +111,18 @@ def _in_own_process(path: Path, name: str, pixels: np.ndarray, folder: Path) -> 
         raise InputError(answer)
     functions.logger.info("Imported %s. Its logits agree with Keras's.", name)
     with np.load(folder / "weights.npz") as weights:
-        return Imported(Graph.from_json(answer), unflatten_dict(dict(weights), sep="/"))
+        graph, assumed = Graph.from_json(answer["graph"]), tuple(answer["assumed"])
+        return Imported(graph, unflatten_dict(dict(weights), sep="/"), assumed)
 
 
 def serve(path: str, name: str, folder: str) -> None:
     """The other end of `_in_own_process`."""
     answer: Any
     try:
-        graph, weights = _read_file(Path(path), name, np.load(Path(folder, "pixels.npy")))
+        pixels = np.load(Path(folder, "pixels.npy"))
+        graph, weights, assumed = _read_file(Path(path), name, pixels)
         np.savez(Path(folder, "weights.npz"), **flatten_dict(weights, sep="/"))
-        answer = graph.to_json()
+        answer = {"graph": graph.to_json(), "assumed": assumed}
     except InputError as error:
         answer = str(error)
     Path(folder, "answer.json").write_text(json.dumps(answer))

@@ -26,6 +26,7 @@ _INPUT_TYPES = (_FLOAT32, 2, 10, 11, 16)  # and uint8, float16, float64 and bflo
 
 def open_onnx(path: Path) -> Source:
     name, model = path.name, _parsed(path, path.name)
+    files = tuple(path.parent / place for place in _external_places(model))
     program = _program(model, path, name)
     batch, *declared = _input_shape(model)
     # Only a flat input leaves the layout open. TensorFlow's is then channels last.
@@ -41,7 +42,7 @@ def open_onnx(path: Path) -> Source:
         how = pixels, [x._replace(batch=n) for n in sizes for x in candidates], reference
         return functions.read_function(name, partial(onnx_graphs.run, program), *how)
 
-    return Source(name, read, functions.picture_shape(declared))
+    return Source(name, read, functions.picture_shape(declared), files=files)
 
 
 def load(path: Path, name: str) -> Program:
@@ -90,6 +91,18 @@ def _program(model: Any, path: Path, name: str) -> Program:
         raise
     except (ValueError, TypeError, KeyError) as error:
         raise _damaged(name, error) from error
+
+
+def _external_places(model: Any) -> list[str]:
+    """The names of the files in which it keeps weights."""
+    places, graphs = set[str](), [model.graph]
+    for graph in graphs:
+        attributes = [attribute for node in graph.node for attribute in node.attribute]
+        graphs += [attribute.g for attribute in attributes if attribute.HasField("g")]
+        for tensor in *graph.initializer, *(attribute.t for attribute in attributes):
+            if tensor.data_location == tensor.EXTERNAL:
+                places |= {entry.value for entry in tensor.external_data if entry.key == "location"}
+    return sorted(places)
 
 
 def _input_shape(model: Any) -> list[int | None]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -35,16 +36,26 @@ def open_resnet(name: str, tensors: Tensors) -> Source | None:
     stem = tensors["conv1.weight"].shape
     large = stem[-1] == 7
 
-    def read(pixels: np.ndarray) -> Imported:
+    def read(pooled: bool, pixels: np.ndarray) -> Imported:
         candidates = functions.layouts(pixels.shape[1:], channels_first=True)[:1]
-        return functions.read_function(name, lambda x: _run(name, tensors, x), pixels, candidates)
+        function = partial(_run, name, tensors, pooled)
+        return functions.read_function(name, function, pixels, candidates)
 
     assumed = (
         f"{name} holds weights but no network, so the usual ResNet is assumed: ReLUs, batch norm "
         f"with ε = 1e-5, {'a stem of stride 2 with a max pool, ' * large}stride 2 in the first 3×3 "
         "convolution of each later stage, and a global average pool. For any other, export to ONNX."
     )
-    return Source(name, read, (224, 224, stem[1]) if large else None, warnings=(assumed,))
+    if large:
+        return Source(name, partial(read, True), (224, 224, stem[1]), warnings=(assumed,))
+
+    def with_small_stem(pooled: bool) -> Source:
+        pool = "a 3×3 max pool of stride 2" if pooled else "no max pool"
+        of_stem = f"The stem of {name} is taken to have stride 1, and {pool}."
+        return Source(name, partial(read, pooled), warnings=(assumed,), assumed=(of_stem,))
+
+    # CIFAR's ResNets have no pool there. Torchvision's, given a small stem, may have kept its own.
+    return with_small_stem(False)._replace(rival=with_small_stem(True))
 
 
 def _renamed(key: str) -> str:
@@ -53,7 +64,7 @@ def _renamed(key: str) -> str:
     return key
 
 
-def _run(name: str, tensors: Tensors, x: Array) -> Array:
+def _run(name: str, tensors: Tensors, pooled: bool, x: Array) -> Array:
     left = dict(tensors)
 
     def take(key: str) -> np.ndarray:
@@ -83,7 +94,7 @@ def _run(name: str, tensors: Tensors, x: Array) -> Array:
 
     large = tensors["conv1.weight"].shape[-1] == 7
     x = jax.nn.relu(layer(x, "conv1", "bn1", 2 if large else 1))
-    x = OPERATORS["MaxPool"](x, kernel_shape=(3, 3), strides=(2, 2), pads=[1] * 4) if large else x
+    x = OPERATORS["MaxPool"](x, kernel_shape=(3, 3), strides=(2, 2), pads=[1] * 4) if pooled else x
     found = (re.fullmatch(r"layer(\d+)\.(\d+)\.conv1\.weight", key) for key in tensors)
     for stage, index in sorted((int(match[1]), int(match[2])) for match in found if match):
         x = block(x, f"layer{stage}.{index}", 2 if stage > 1 and index == 0 else 1)

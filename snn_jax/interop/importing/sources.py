@@ -2,7 +2,6 @@
 
 import logging
 import os
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,14 @@ import numpy as np
 from snn_jax.data import Preprocessing
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
-from snn_jax.graph import editing
 from snn_jax.graph.network import Network, as_map, check_shape
+from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import (
+    file_kinds,
     flax_modules,
     hugging_face,
+    input_edits,
     keras_models,
     onnx_files,
     resnets,
@@ -26,14 +27,16 @@ from snn_jax.interop.importing import (
     transformers_models,
 )
 from snn_jax.interop.importing.functions import BATCH, Imported, Source
-from snn_jax.interop.limits import check_size
+from snn_jax.interop.limits import check_input
 from snn_jax.interop.pytorch import BRING_THE_NETWORK
 from snn_jax.interop.state_dict import read_state_dict
+from snn_jax.kinds import choice
 from snn_jax.settings import fields
 
 logger = logging.getLogger(__name__)
 
 _UNSET = fields.DEFAULTS["data.mean"], fields.DEFAULTS["data.std"]
+CHANNEL_ORDER, _ORDER = choice(("rgb", "bgr")), "ann.channel_order"
 _OPENERS: dict[str, Callable[[Any], Source]] = {
     "torch": torch_modules.open_module,
     "keras": keras_models.open_model,
@@ -47,6 +50,7 @@ def import_network(
     mean: float | tuple[float, ...] = _UNSET[0],
     std: float | tuple[float, ...] = _UNSET[1],
     values: str = "pixels",
+    channel_order: str = "rgb",
 ) -> tuple[Network, Weights]:
     """Read another framework's trained network, and check its logits on random images.
 
@@ -57,9 +61,11 @@ def import_network(
         mean: What it was trained with: pixels p become (p/255 − mean) / std.
         std: The standard deviation of that scaling.
         values: `pixels`, or `real` for floats v, which become (v − mean) / std.
+        channel_order: `bgr` if it was trained on blue, green and red, as OpenCV reads them. The
+            result takes RGB all the same, and `mean` and `std` are in that order.
 
     Returns:
-        The network and its weights, ready for `convert`.
+        The network and its weights, ready for `convert`. A folder's class names are kept.
 
     Examples:
         >>> import flax.linen as nn
@@ -82,18 +88,38 @@ def import_network(
         )
     if not (shape := image_shape or opened.image_shape):
         raise InputError(f"{opened.name} does not fix its input; give image_shape=(H, W, C).")
+    opened = in_channel_order(opened, channel_order)
     for warning in opened.warnings:
         logger.warning("%s", warning)
     preprocessing = Preprocessing(*as_map(check_shape(shape, values)), values=values)
     check_scaling(preprocessing, *scaling)
     random, size = np.random.default_rng(0), (BATCH, *preprocessing.shape)
     if values == "real":
-        graph, weights = opened.read(random.standard_normal(size, np.float32))
+        imported = opened.read(random.standard_normal(size, np.float32))
     else:
-        graph, weights = opened.read(
-            standardise(random.integers(256, size=size, dtype="u1"), *scaling)
+        imported = opened.read(standardise(random.integers(256, size=size, dtype="u1"), *scaling))
+    for guess in assumptions(opened, imported, scaling):
+        logger.info("%s", guess)
+    if opened.view:
+        asked = ", ".join(f"{name}={value!r}" for name, value in opened.view.items())
+        logger.warning("To cut pictures as %s asks, give load_dataset %s.", opened.name, asked)
+    graph, weights, _ = imported
+    names = output_names(opened, graph) or None
+    return Network(graph, tuple(shape), mean, std, names, values=values), weights
+
+
+def output_names(source: Source, graph: Graph) -> tuple[str, ...]:
+    """The source's class names, if it has one for each output."""
+    names, shape = source.class_names, graph.nodes[graph.output].shape
+    if names and shape != (len(names),):
+        logger.warning(
+            "%s names %d classes but returns %s; the names are unused.",
+            source.name,
+            len(names),
+            shape,
         )
-    return Network(graph, tuple(shape), mean, std, values=values), weights
+        return ()
+    return names
 
 
 def is_trained(model: Any) -> bool:
@@ -119,61 +145,68 @@ def _opener(model: Any) -> Callable[[Any], Source] | None:
 
 def network_file(path: Path) -> Path:
     """The file at `path`, or the one that is read of a folder."""
-    return hugging_face.read_folder(path).file if path.is_dir() else path
+    return hugging_face.model_files(path)[0] if path.is_dir() else path
 
 
 def open_path(path: Path, scaling: tuple[Any, ...]) -> Source | None:
     """None for a state dict whose network cannot be told from it."""
     if not path.exists():
         raise InputError(f"{path} does not exist; give a trained network's file or folder.")
-    if not path.is_dir():
-        return _open_file(path)
-    card = hugging_face.read_folder(path)
-    if card.for_transformers:
-        check_size(card.file.name, card.file.stat().st_size)
-        source = transformers_models.open_model(card.file, card.for_transformers)
-    else:
-        source = _open_file(card.file) or refuse_state_dict(card.file)
-    shape = (card.side, card.side, 3) if card.side and card.scaling else source.image_shape
-    source = source._replace(name=path.absolute().name, image_shape=shape)
-    if card.scaling and scaling == _UNSET:
-        logger.info("Scaling pixels by the mean and std that %s records: %s.", path, card.scaling)
-        source = _rescaled(source, *np.broadcast_arrays(*card.scaling))
-    return source._replace(class_names=card.class_names)
+    return _open_folder(path, scaling) if path.is_dir() else _open_file(path)
 
 
 def refuse_state_dict(path: Path) -> Source:
     raise InputError(f"{path} holds weights but not their network; {BRING_THE_NETWORK}")
 
 
+def in_channel_order(source: Source, order: str) -> Source:
+    """`source` on RGB pictures, if it was trained on colours in this `order`."""
+    return input_edits.from_bgr(source) if CHANNEL_ORDER.check(_ORDER, order) == "bgr" else source
+
+
+def assumptions(source: Source, imported: Imported, scaling: tuple[Any, ...]) -> list[str]:
+    """Every guess that reading `source` has made, but for those that are warnings."""
+    assumed = [*source.assumed, *imported.assumed]
+    if scaling == _UNSET and not source.knows_scaling:
+        assumed.append(
+            f"{source.name} does not record how its input is scaled, so data.mean={scaling[0]} and "
+            f"data.std={scaling[1]} are taken."
+        )
+    return assumed
+
+
 def _open_file(path: Path) -> Source | None:
-    """By its first bytes, since a suffix may be missing or wrong."""
-    check_size(path.name, path.stat().st_size)
-    with path.open("rb") as file:
-        start = file.read(9)
-    if start[4:8] == b"TFL3" or path.suffix == ".pb":
-        raise InputError(f"{path} is TensorFlow's; convert it with tf2onnx, and give that file.")
-    if start.startswith(b"\x89HDF") or _is_keras_archive(path) or path.suffix in (".keras", ".h5"):
-        return keras_models.open_file(path)
-    if path.suffix.lower() == ".onnx" or (start[:1] == b"\x08" and start[8:] != b"{"):
-        return onnx_files.open_onnx(path)
+    match file_kinds.kind_of(path):
+        case "keras":
+            return keras_models.open_file(path)
+        case "onnx":
+            return onnx_files.open_onnx(path)
     return resnets.open_resnet(path.name, read_state_dict(path))
 
 
-def _is_keras_archive(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return "config.json" in archive.namelist()
-    except (zipfile.BadZipFile, ValueError):
-        return False
-
-
-def _rescaled(source: Source, mean: np.ndarray, std: np.ndarray) -> Source:
-    """`source` on pixels at the default scaling, which its graph first turns into its own."""
-    scale, shift = np.array([_UNSET[1] / std, (_UNSET[0] - mean) / std], np.float32)
-
-    def read(pixels: np.ndarray) -> Imported:
-        graph, weights = source.read(pixels * scale + shift)
-        return Imported(editing.with_input_scaling(graph, scale, shift), weights)
-
-    return source._replace(read=read)
+def _open_folder(folder: Path, scaling: tuple[Any, ...]) -> Source:
+    card = hugging_face.read_folder(folder)
+    if card.for_transformers and file_kinds.kind_of(card.file) == "tensors":
+        source = transformers_models.open_model(card.file, card.for_transformers)
+    else:
+        source = _open_file(card.file) or refuse_state_dict(card.file)
+    shape, assumed = source.image_shape, source.assumed + card.input.assumed
+    if card.input.size:
+        shape = *card.input.size, shape[2] if shape else card.channels or 3
+        check_input(folder.name, shape)
+    source = source._replace(
+        name=folder.absolute().name,
+        image_shape=shape,
+        class_names=card.class_names,
+        files=(*source.files, *(folder / name for name in hugging_face.CARDS)),
+        view=card.input.view,
+        knows_scaling=bool(card.input.scaling),
+    )
+    source = input_edits.from_bgr(source) if card.input.bgr else source
+    if card.input.scaling and scaling == _UNSET:
+        own = card.input.scaling
+        logger.info("Scaling pixels by the mean and std that %s records: %s.", folder, own)
+        source = input_edits.rescaled(source, own, _UNSET)
+    elif card.input.scaling and scaling != card.input.scaling:
+        assumed += (f"data.mean and data.std replace the folder's own, {card.input.scaling}.",)
+    return source._replace(assumed=assumed)

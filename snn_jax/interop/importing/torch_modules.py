@@ -80,7 +80,8 @@ def _chosen(result: Any, outputs: Sequence[str]) -> Any:
 
 def _first_that_runs(name: str, output: Callable, pixels: np.ndarray) -> Layout:
     errors: list[object] = []
-    for layout in functions.layouts(pixels.shape[1:], channels_first=True):
+    image = pixels.shape[1:]
+    for layout in *functions.layouts(image, channels_first=True), *functions.swapped_layouts(image):
         try:
             shape = output(layout.of(pixels)).shape
         except Exception as error:  # the user's code
@@ -89,4 +90,4 @@ def _first_that_runs(name: str, output: Callable, pixels: np.ndarray) -> Layout:
         if shape[:1] == (functions.BATCH,):
             return layout
         errors.append(f"for {functions.BATCH} examples it returns an array of shape {shape}")
-    raise functions.misfit(name, pixels.shape[1:], errors[0])
+    raise functions.misfit(name, image, errors[0])

@@ -1,0 +1,215 @@
+"""What comes with a model: its classes, its colours, its identity, and what had to be guessed."""
+
+import json
+import logging
+
+import flax.linen as nn
+import h5py
+import numpy as np
+import pytest
+from onnx_builder import Builder
+
+import snn_jax
+from snn_jax import InputError
+from snn_jax.data.class_names import match_classes
+from snn_jax.interop.importing import functions, sources
+from snn_jax.runs import imports, preparation
+
+CIFAR = ("airplane", "automobile", "bird", "cat")
+
+
+@pytest.mark.parametrize(
+    ("classes", "names", "outputs", "assumed"),
+    [
+        (("cat", "bird"), CIFAR, (3, 2), ""),
+        (("Air-Plane", "CAT"), ("cat", "air plane", "c", "d"), (1, 0), ""),
+        (("tench",), ("a", "tench, Tinca tinca", "c", "d"), (1,), ""),
+        (("3", "1"), CIFAR, (3, 1), ""),
+        (("0", "1"), ("1", "0", "c", "d"), (1, 0), ""),
+        (("airplane", "bird", "car", "cat"), CIFAR, (0, 2, 1, 3), "'car' is taken to be the net"),
+        (("n01", "n02", "n03", "n04"), CIFAR, (0, 1, 2, 3), "in the order 'n01', 'n02'"),
+        (tuple("abcd"), (), (0, 1, 2, 3), "in the order 'a'"),
+    ],
+)
+def test_classes_are_matched_with_outputs(classes, names, outputs, assumed):
+    match = match_classes(classes, names, 4)
+    assert match.outputs == outputs and assumed in match.assumed
+    assert bool(assumed) == bool(match.assumed)
+
+
+def test_classes_that_cannot_be_matched():
+    assert match_classes(("a", "b"), CIFAR, 4) is None
+    with pytest.raises(InputError, match=r"'car' \(nearest: 'cat'\), 'plane' \(nearest: 'airp"):
+        match_classes(("bird", "car", "cat", "plane"), CIFAR, 4)
+    with pytest.raises(InputError, match="no class of its own for 'crane'"):
+        match_classes(("cat", "crane"), ("crane", "cat", "crane"), 3)
+
+
+def brightest_colour(path, **options):
+    """A network whose outputs are the means of its three channels."""
+    b = Builder(["n", 3, 6, 6])
+    x = b("Relu", b("Conv", "x", np.eye(3)[..., None, None], np.ones(3)))
+    return b.save(b("MatMul", b("ReduceMean", x, [2, 3], keepdims=0), np.eye(3)), path, **options)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (folder := tmp_path / "hub").mkdir()
+    brightest_colour(folder / "model.onnx")
+    (folder / "config.json").write_text(json.dumps({"id2label": dict(enumerate(COLOURS))}))
+    return folder
+
+
+COLOURS = ("red", "green", "blue")
+PURE = np.broadcast_to(255 * np.eye(3, dtype="u1")[:, None, None], (3, 6, 6, 3))
+
+
+@pytest.fixture
+def config(folder, tmp_path):
+    config = snn_jax.load_config("pretrained")
+    labels = np.tile(["red", "lime", "blue"], 40)
+    np.savez(tmp_path / "data.npz", x=np.tile(PURE, (40, 1, 1, 1)), y=labels)
+    config.data.path, config.ann.checkpoint = str(tmp_path / "data.npz"), str(folder)
+    return config
+
+
+def test_import_network_keeps_a_folders_names(folder):
+    assert snn_jax.import_network(folder)[0].class_names == COLOURS
+
+
+@pytest.mark.commands
+def test_a_renamed_class_is_matched_and_the_guess_is_printed_and_stored(config, tmp_path, caplog):
+    with caplog.at_level(logging.INFO, "snn_jax"):
+        results = snn_jax.train_and_evaluate(config, tmp_path / "run")
+    assert results["ann"]["accuracy"] == 1
+    record = json.loads((tmp_path / "run/run.json").read_text())
+    assert record["class_names"] == ["red", "lime", "blue"]
+    scaling, renamed = record["origin"]["assumed"]
+    assert "data.mean=0.5" in scaling and "'lime' is taken to be the network's 'green'" in renamed
+    assert scaling in caplog.text and renamed in caplog.text
+    assert snn_jax.train_and_evaluate(config, tmp_path / "run") == results
+    (tmp_path / "hub/preprocessor_config.json").write_text('{"do_normalize": false}')
+    with pytest.raises(InputError, match=r"began before preprocessor_config\.json, which"):
+        snn_jax.train_and_evaluate(config, tmp_path / "run")
+
+
+def test_weights_in_a_file_of_any_name_are_part_of_a_runs_identity(config, tmp_path):
+    apart = {"save_as_external_data": True, "location": "weights.bin", "size_threshold": 30}
+    config.ann.checkpoint = str(path := brightest_colour(tmp_path / "apart.onnx", **apart))
+    source = sources.open_path(path, (0.5, 0.5))
+    dataset = snn_jax.data.load_dataset(path=config.data.path)
+    record = {"origin": imports.take(source, config, dataset, path).origin}
+    imports.check_unchanged(tmp_path, record, imports.origin_now(path, record))
+    weights = tmp_path / "weights.bin"
+    weights.write_bytes(weights.read_bytes()[::-1])
+    with pytest.raises(InputError, match=r"began before weights\.bin"):
+        imports.check_unchanged(tmp_path, record, imports.origin_now(path, record))
+    del record["origin"]["files"]  # as an older run has it
+    imports.check_unchanged(tmp_path, record, imports.origin_now(path, record))
+
+
+@pytest.mark.parametrize("convolution_first", [True, False])
+def test_a_network_trained_on_bgr_takes_rgb(tmp_path, convolution_first):
+    path = brightest_colour(tmp_path / "model.onnx")
+    if not convolution_first:
+        b = Builder(["n", 3, 6, 6])
+        x = b("MatMul", b("ReduceMean", "x", [2, 3], keepdims=0), np.eye(3))
+        b.save(b("MatMul", b("Relu", x), np.eye(3)), path)
+    network, weights = snn_jax.import_network(path, channel_order="bgr")
+    assert network.apply(weights, PURE).argmax(1).tolist() == [2, 1, 0]
+    assert ("rev" in [node.kind for node in network.graph.nodes]) != convolution_first
+
+
+def test_a_folder_that_asks_for_bgr_and_unscaled_pixels(folder):
+    card = {"do_flip_channel_order": True, "do_normalize": False, "do_rescale": False}
+    (folder / "preprocessor_config.json").write_text(json.dumps(card))
+    for order in "rgb", "bgr":
+        network, weights = snn_jax.import_network(folder, channel_order=order)
+        np.testing.assert_allclose(network.apply(weights, PURE), 255 * np.eye(3)[::-1] + 1, 1e-4)
+
+
+def test_guesses_about_the_layout_are_stated():
+    def assumed(image, declared):
+        return "".join(functions.layouts(image, True, declared)[0].assumed(image))
+
+    assert "filled in the order C, H, W" in assumed((4, 4, 3), (48,))
+    assert "two axes are swapped" in assumed((8, 64, 1), (None, 8))
+    assert assumed((8, 64, 1), (8, 64)) == assumed((1, 9, 1), (9,)) == ""
+
+
+def nir_graph(path):
+    with h5py.File(path, "w") as file:
+        file["version"], file["node/type"] = "1.0", "NIRGraph"
+
+
+def arrays(path):
+    with path.open("wb") as file:
+        np.savez(file, x=np.zeros(3))
+
+
+POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "words"),
+    [
+        ("model.onnx", lambda path: path.write_text(POINTER), "git lfs pull"),
+        ("model.safetensors", lambda path: path.write_text(POINTER), "git lfs pull"),
+        ("model.h5", lambda path: path.write_text("<!DOCTYPE html>"), "is a web page"),
+        ("network.nir", nir_graph, "NIR is only written, not read"),
+        ("network", nir_graph, "NIR is only written, not read"),
+        ("table.CSV", lambda path: path.write_text("a;é\r\n", "cp1252"), "is a table"),
+        ("table.csv", lambda path: path.write_text("a\tb\n", "utf-16"), "data.path"),
+        ("config.yaml", lambda path: path.write_text("seed: 1\n"), "is a YAML file"),
+        ("data.npz", arrays, "holds NumPy arrays"),
+    ],
+)
+def test_what_is_no_network_is_called_what_it_is(refusal, tmp_path, name, write, words):
+    write(tmp_path / name)
+    assert words in refusal(tmp_path / name)
+    if name.startswith("model"):
+        assert words in refusal(tmp_path)
+
+
+class Dropping(nn.Module):
+    train: bool
+
+    @nn.compact
+    def __call__(self, x):
+        x = nn.Dropout(0.5, deterministic=not self.train)(nn.relu(x[:, 0, 0]))
+        return x @ np.ones((3, 2), "f4")
+
+
+def test_the_advice_for_a_failure_fits_it_and_works(refusal, tmp_path):
+    message = refusal(Dropping(train=True).bind({}))
+    assert "training mode" in message and "train=False" in message and "image_size" not in message
+    assert snn_jax.import_network(Dropping(train=False).bind({}), (8, 8, 3))[0].classes == 2
+    branching = nn.Sequential([lambda x: x if x.sum() > 0 else -x]).bind({})
+    assert "no branch on the batch's values" in refusal(branching)
+    path = brightest_colour(tmp_path / "model.onnx")
+    assert "image_shape, to the size" in refusal(path, (8, 8, 3))
+
+
+@pytest.mark.commands
+@pytest.mark.parametrize("pooled", [False, True])
+def test_the_examples_choose_whether_a_small_stem_has_a_pool(config, tmp_path, pooled):
+    """Dots are dark on average, and as bright as a lit picture once they are max-pooled."""
+    from safetensors.numpy import save_file
+
+    centre = np.zeros((1, 1, 3, 3), "f4")
+    centre[..., 1, 1] = 1
+    tensors = {"conv1.weight": centre, "fc.weight": np.float32([[0], [1]])}
+    tensors |= {f"layer1.0.conv{n}.weight": 0 * centre for n in (1, 2)}
+    tensors["fc.bias"] = np.float32([0.5, 0])
+    for norm in "bn1", "layer1.0.bn1", "layer1.0.bn2":
+        values = {"weight": 1, "bias": 0, "running_mean": 0, "running_var": 1}
+        tensors |= {f"{norm}.{key}": np.float32([value]) for key, value in values.items()}
+    save_file(tensors, path := tmp_path / "resnet.safetensors")
+    images = np.zeros((3, 8, 8), "u1")
+    images[1, ::2, ::2], images[2] = 255, 255
+    np.savez(config.data.path, x=np.tile(images, (40, 1, 1)), y=np.tile([0, int(pooled), 1], 40))
+    config.ann.checkpoint = str(path)
+    prepared = preparation.prepare(config, tmp_path / "run", None)
+    assert ("MaxPool" in [node.kind for node in prepared.network.graph.nodes]) == pooled
+    assumed = " ".join(prepared.record["origin"]["assumed"])
+    assert ("no max pool" in assumed) != pooled and "right on 24 of 24" in assumed
