@@ -71,6 +71,11 @@ def classify(words: list[str]) -> None:
     options = parsers.classify_parser().parse_args(words)
     paths = find_images(options.images)
     run = _load(options)
+    if not run.class_names:
+        raise InputError(
+            f"The network of {options.run} gives no classes; get its outputs in Python, from "
+            "snn_jax.load(RUN).predict(x)."
+        )
     for first in range(0, len(paths), CLASSIFY_AT_ONCE):
         some = paths[first : first + CLASSIFY_AT_ONCE]
         confidences = special.softmax(run.predict(read_images(some, run.preprocessing)), axis=1)

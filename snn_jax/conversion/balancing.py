@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from snn_jax.errors import InputError
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.running import Weights
 from snn_jax.kinds import COUNT, SEED
@@ -68,7 +69,8 @@ def balance_thresholds(
         >>> snn_jax.balance_thresholds(network, weights, simulation, images).shape
         (2,)
     """
-    checks.check_simulation(network, simulation)
+    if checks.check_simulation(network, simulation).graded:
+        raise InputError("Graded neurons have no thresholds to balance; call convert instead.")
     network.check_weights(weights)
     seed = SEED.check("seed", seed)
     feeders = network.graph.feeders

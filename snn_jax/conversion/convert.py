@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from snn_jax.conversion import balancing, scales
+from snn_jax.conversion import balancing, graded, scales
 from snn_jax.data import Dataset
 from snn_jax.graph.ann import trained_threshold
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
-from snn_jax.measure import activations, evaluation
+from snn_jax.measure import activations, evaluation, fidelity
 from snn_jax.measure.labelled import Arrays, as_dataset
 from snn_jax.models.resnet import STEM_LAYERS
 from snn_jax.runtime import memory
@@ -46,13 +47,14 @@ def convert(
     network: Network,
     weights: Weights,
     simulation: Simulation,
-    dataset: Dataset | Arrays,
+    dataset: Dataset | Arrays | ArrayLike,
     *,
     method: str | None = DEFAULTS["conversion.method"],
     scale: float | None = DEFAULTS["conversion.scale"],
     examples: int = DEFAULTS["conversion.examples"],
     percentile: float = DEFAULTS["conversion.percentile"],
     per_channel: bool = DEFAULTS["conversion.per_channel"],
+    tolerance: float | None = DEFAULTS["conversion.tolerance"],
     leak: float = DEFAULTS["snn.leak"],
     seed: int = DEFAULTS["seed"],
     checkpoints: Checkpoints | None = None,
@@ -63,12 +65,15 @@ def convert(
 
         θ · spikes / T ≈ clip(z, 0, θ)
 
+    For graded neurons θ is each channel's step δ, and its scale is the largest that keeps the
+    outputs within `tolerance` of the ANN's.
+
     Args:
         network: The network.
         weights: The ANN's weights.
         simulation: The SNN's time steps, encoding and neuron.
         dataset: Its training images set the thresholds, and its validation images the scales.
-            Of arrays (x, y), a fifth is held out for that.
+            Of arrays (x, y), or of x alone, a fifth is held out for that.
         method: `balance` (Algorithm 1), `balance_stem` (the paper's rule for ResNets: v = 1 after
             the stem), `percentile`, `least_error` (for this T, per channel), or `trained` (a
             staircase's own). None is `trained` for a network with `levels`, and otherwise
@@ -78,6 +83,8 @@ def convert(
         examples: How many images of each split to use.
         percentile: Of the positive activations, for `percentile`.
         per_channel: One threshold per channel, for `percentile`.
+        tolerance: For graded neurons, the relative error that the outputs may have on validation
+            examples. None is 0.05 for data with labels, and 0.02 for any other.
         leak: λ of every layer.
         seed: Decides the input spikes, and a neuron's own parameters.
         checkpoints: For the command alone; it is not public.
@@ -94,17 +101,33 @@ def convert(
     scale = fields.check("conversion", scale=scale, per_channel=per_channel)["scale"]
     fields.check("", seed=seed)
     conflicts.check_per_channel(per_channel, method)
-    checks.check_simulation(network, simulation)
+    fields.check("conversion", tolerance=tolerance)
+    network = checks.check_simulation(network, simulation)
     network.check_weights(weights)
-    dataset = as_dataset(network, dataset)
+    dataset = as_dataset(network, dataset, needs_labels=False)
     checks.check_range(network, simulation, dataset.train)
+    checkpoints = checkpoints or Checkpoints()
+    if network.graded:
+        calibration = graded.calibrate(
+            network,
+            weights,
+            simulation,
+            dataset,
+            examples=examples,
+            scale=scale,
+            tolerance=tolerance,
+            seed=seed,
+            checkpoints=checkpoints,
+        )
+        for warning in calibration.warnings:
+            logger.warning("%s", warning)
+        return Conversion(calibration.snn, calibration.scale, calibration.unscaled)
     conflicts.check_trained(method, network.levels)
     method = method or ("trained" if network.levels else "balance")
     if method == "trained":
         scale = scale or 1.0
         if simulation.initial_potential != 0.5:
             logger.warning("A staircase rounds as snn.initial_potential=0.5 does; set that too.")
-    checkpoints = checkpoints or Checkpoints()
     layers = len(network.layers)
     balanced_layers = min(layers, STEM_LAYERS) if method == "balance_stem" else layers
 
@@ -141,17 +164,30 @@ def convert(
         thresholds = zip(unscaled.thresholds, powers, strict=True)
         return unscaled._replace(thresholds=tuple(v * np.float32(scale**n) for v, n in thresholds))
 
+    def against_labels(scale: float, logits: np.ndarray) -> dict[str, float]:
+        log_scale, loss = scales.fit_logit_scale(logits, labels)
+        accuracy = 100 * np.mean(logits.argmax(1) == labels)
+        logger.info("Threshold scale %s: validation %.1f%%, loss %.3f", scale, accuracy, loss)
+        return {"log_scale": log_scale, "loss": loss}
+
+    def against_ann(scale: float, logits: np.ndarray) -> dict[str, float]:
+        ann = evaluation.ann_logits(network, weights, images, simulation.precision)
+        loss = fidelity.relative_error(logits, ann)
+        logger.info("Threshold scale %s: validation relative error %.3g", scale, loss)
+        return {"log_scale": 0.0, "loss": loss}
+
+    judge, chance = against_ann, 1.0
+    if dataset.validation.has_labels:
+        judge, chance = against_labels, math.log(network.classes)
+
     def fit(scale: float) -> dict[str, float]:
         if str(scale) not in fits:
             logits = evaluation.snn_logits(network, scaled(scale), simulation, images, seed)
-            log_scale, loss = scales.fit_logit_scale(logits, labels)
-            accuracy = 100 * np.mean(logits.argmax(1) == labels)
-            logger.info("Threshold scale %s: validation %.1f%%, loss %.3f", scale, accuracy, loss)
-            fits[str(scale)] = {"log_scale": log_scale, "loss": loss}
+            fits[str(scale)] = judge(scale, logits)
             checkpoints.save({"unscaled": unscaled}, {"fits": fits})
         return fits[str(scale)]
 
     if scale is None:
-        scale = scales.search_scale(lambda scale: fit(scale)["loss"], math.log(network.classes))
+        scale = scales.search_scale(lambda scale: fit(scale)["loss"], chance)
     snn = scaled(scale)._replace(log_scale=jnp.float32(fit(scale)["log_scale"]))
     return Conversion(snn, scale, unscaled)

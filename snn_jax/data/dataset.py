@@ -111,7 +111,8 @@ def load_dataset(
         stretch: Spread arrays that suit no standard range, such as counts, over all 256 levels.
         test_fraction: The share of the images that is tested on, if the data has no test split.
         shape: (H, W, C) of a trained network's input, used instead of `image_size`.
-        for_learning: If not, the training images only set thresholds, and may lack any class.
+        for_learning: If not, the training images only set thresholds. They may then lack any class,
+            or have no labels, or have values to predict in their place.
         values: `pixels` gives 8-bit levels. `real` gives float32 values as they were saved, and
             also reads tables [N, features].
         frames: Arrays have a time axis after their first: they are frames or sequences.
@@ -150,7 +151,9 @@ def load_dataset(
         if sensor_size is None
         else binning.SENSOR_SIZE.check("data.sensor_size", sensor_size)[:2]
     )
-    reading = Reading(stretch=stretch, values=values, frames=frames or bool(time_bins))
+    reading = Reading(
+        stretch=stretch, values=values, frames=frames or bool(time_bins), needs_labels=for_learning
+    )
     source = open_source(name, path, reading) if recordings is None else from_python(recordings)
     if reading.frames and not source.changes_in_time:
         raise InputError(

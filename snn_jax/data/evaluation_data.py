@@ -14,11 +14,13 @@ from snn_jax.data.split import Split
 from snn_jax.errors import InputError
 
 
-def load_test_split(path: str, class_names: Sequence[str], preprocessing: Preprocessing) -> Split:
+def load_test_split(
+    path: str, class_names: Sequence[str], preprocessing: Preprocessing, needs_labels: bool = True
+) -> Split:
     """Reads the test split at `path`, or else the validation split, or else all its images.
 
     The images keep their saved order and are cut by `preprocessing`. Label i stands for
-    `class_names[i]`; the data may hold any of those classes.
+    `class_names[i]`; the data may hold any of those classes, or unless it `needs_labels` none.
 
     Raises:
         InputError: The data cannot be read, does not fit the input, or has other classes.
@@ -26,8 +28,10 @@ def load_test_split(path: str, class_names: Sequence[str], preprocessing: Prepro
     if not path:
         raise InputError("No data is named; give a folder or file of labelled images.")
     known = tuple(class_names)
-    source = open_source(None, path, Reading(preprocessing, known))
+    source = open_source(None, path, Reading(preprocessing, known, needs_labels=needs_labels))
     images = source.splits[split_to_test(source.splits)]
+    if not (images.has_labels and known):
+        return Split(images, preprocessing, None, np.arange(len(images)), source.class_names)
     present, positions = np.unique(images.labels, return_inverse=True)
     labels = _match_classes([source.class_names[label] for label in present], known, path)
     relabelled = LabelledImages(labels[positions], images.read)

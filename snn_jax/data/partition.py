@@ -44,6 +44,8 @@ def partition(
 
 def check_classes(source: Source, for_learning: bool) -> None:
     names = source.class_names
+    if not source.splits["train"].has_labels:
+        return
     if len(names) < 2:
         raise InputError(f"The data has only the class {names[0]!r}; give at least two classes.")
     trained = source.splits["train"].labels

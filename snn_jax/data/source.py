@@ -30,18 +30,32 @@ class LabelledImages:
     """Labels, int32 [N], and a thread-safe function from an index to an image [h, w, c].
 
     An image is uint8, unless it holds real values that are no 8-bit pixels. A source that changes
-    in time gives a `Recording` in its place.
+    in time gives a `Recording` in its place. Without classes `has_labels` is off and every label is
+    0, but there may be `targets`, float32 [N, ...].
     """
 
     labels: np.ndarray
     read: Callable[[int], Any]
+    has_labels: bool = True
+    targets: np.ndarray | None = None
+
+    @classmethod
+    def unlabelled(
+        cls, count: int, read: Callable[[int], np.ndarray], targets: np.ndarray | None = None
+    ) -> "LabelledImages":
+        return cls(np.zeros(count, np.int32), read, False, targets)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def take(self, indices: np.ndarray) -> "LabelledImages":
         """Selects the images at `indices` [n], without reading them."""
-        return LabelledImages(self.labels[indices], lambda index: self.read(int(indices[index])))
+        return dataclasses.replace(
+            self,
+            labels=self.labels[indices],
+            read=lambda index: self.read(int(indices[index])),
+            targets=None if self.targets is None else self.targets[indices],
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +81,7 @@ class Reading:
         stretch: Whether training arrays that suit no standard range are stretched.
         values: Whether training arrays are read as `pixels`, or as `real` values.
         frames: Whether training arrays have a time axis.
+        needs_labels: Whether data without classes is refused.
     """
 
     preprocessing: Preprocessing | None = None
@@ -74,6 +89,7 @@ class Reading:
     stretch: bool = True
     values: str = "pixels"
     frames: bool = False
+    needs_labels: bool = True
 
     @property
     def has_time_axis(self) -> bool:

@@ -51,6 +51,16 @@ class Split:
         """int32 [N]."""
         return self.originals.labels[self.rows]
 
+    @property
+    def has_labels(self) -> bool:
+        """Whether the examples have classes. If not, every label is 0."""
+        return self.originals.has_labels
+
+    @property
+    def targets(self) -> np.ndarray | None:
+        """float32 [N, ...], if the examples have values to predict in place of classes."""
+        return None if self.originals.targets is None else self.originals.targets[self.rows]
+
     def read(self, indices: ArrayLike) -> np.ndarray:
         """Read images as the network is tested on them.
 
@@ -82,8 +92,15 @@ class Split:
 
     def relabelled(self, labels: np.ndarray, class_names: tuple[str, ...] | None) -> "Split":
         """The same images, with `labels[i]` in place of each label i."""
-        originals = dataclasses.replace(self.originals, labels=labels[self.originals.labels])
+        originals = self.originals
+        if self.has_labels:
+            originals = dataclasses.replace(originals, labels=labels[originals.labels])
         return dataclasses.replace(self, originals=originals, class_names=class_names)
+
+    def without_classes(self, targets: np.ndarray | None = None) -> "Split":
+        """The same images with no labels, and with `targets` for all of the `originals`."""
+        originals = LabelledImages.unlabelled(len(self.originals), self.originals.read, targets)
+        return dataclasses.replace(self, originals=originals, class_names=None)
 
     def _view(self, row: int) -> np.ndarray:
         if self.cache is not None:

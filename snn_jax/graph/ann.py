@@ -19,7 +19,7 @@ from snn_jax.spiking.staircase import staircase
 class Forward(NamedTuple):
     """What one pass through an ANN computes."""
 
-    logits: Float[Array, "batch classes"]
+    logits: Float[Array, "batch ..."]
     activations: list[Array]  # of each layer of neurons, [batch, ...]
     values: dict[int, Any]  # of every node, by its place
 
@@ -40,7 +40,9 @@ def run_ann(
     activations = []
 
     def activate(layer: int, currents: Array) -> Array:
-        if own_levels := graph.nodes[graph.neurons[layer]].options.get("levels"):
+        if graph.is_graded:
+            output = currents
+        elif own_levels := graph.nodes[graph.neurons[layer]].options.get("levels"):
             threshold = lax.broadcast_to_rank(trained_threshold(weights, layer), currents.ndim)
             output = staircase(currents, threshold, own_levels if levels is None else levels)
         elif math.isfinite(ceiling := graph.ceilings[layer]):

@@ -1,8 +1,8 @@
 """Whether a network can be converted, and if not, which node to change and how.
 
-Conversion rests on one fact: a layer's mean current is the ANN's current at the mean of the spikes
+A rate code rests on one fact: a layer's mean current is the ANN's current at the mean of the spikes
 before it. That holds if everything between two layers of neurons is affine, or is a max pool
-that keeps count.
+that keeps count. The graded neuron's differential code needs neither.
 """
 
 import inspect
@@ -15,6 +15,11 @@ from snn_jax.errors import InputError
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.primitives import INDEXING, LINEAR, PRIMITIVES, SCALING
 
+MOST_NAMED = 8
+USE_GRADED = (
+    "Graded neurons carry any function, with no training: use the preset pretrained_graded, or "
+    "snn.neuron=graded with snn.encoding=direct."
+)
 _USE_CONV = (
     "is Flax's or JAX's own convolution, up to 100 times slower in the simulation's loop; "
     "use snn_jax.models.Conv"
@@ -28,8 +33,6 @@ _NOT_AFFINE = (
     "is not an affine layer, so it would act on spikes otherwise than on their rates; "
     "remove it, or call the `activate` that the module is handed"
 )
-_CAUSES = {"conv_general_dilated": _USE_CONV, "dot_general": _USE_DENSE}
-_CAUSES |= dict.fromkeys(("reduce_window_max", "reduce_max"), _MAXIMUM)
 _FOREIGN: dict[Any, str] = {
     nn.Conv: _USE_CONV,
     nn.Dense: _USE_DENSE,
@@ -66,16 +69,11 @@ def refuse_foreign(call: Callable, args: tuple, kwargs: dict, context: Any) -> A
     return call(*args, **kwargs)
 
 
-def check_convertible(graph: Graph, constant_input: bool) -> None:
-    """Raise an InputError that names the first node that an SNN on this input cannot run."""
+def check_storable(graph: Graph) -> None:
+    """Raise an InputError that names the first node that no SNN can run."""
     for node in graph.nodes:
-        if cause := _fault(graph, node, constant_input):
+        if cause := _fault(graph, node):
             raise InputError(f"{node.name} {cause}.")
-    if graph.sources[graph.output] <= {0}:
-        raise InputError(
-            f"{graph.name} has no neurons between its input and its output; "
-            "call the `activate` that it is handed after each hidden layer."
-        )
     last = graph.nodes[graph.output]
     while last.kind in ("reshape", "squeeze", "broadcast_in_dim"):
         last = graph.nodes[last.inputs[0]]
@@ -86,27 +84,65 @@ def check_convertible(graph: Graph, constant_input: bool) -> None:
         )
 
 
-def _fault(graph: Graph, node: Node, constant_input: bool) -> str | None:
+def check_convertible(graph: Graph, constant_input: bool) -> None:
+    """Raise an InputError that names what a rate code on this input cannot carry."""
+    imported: dict[str, str] = {}  # each node's first function that is at fault, by its name
+    for node in graph.nodes:
+        if not (cause := _fault_under_rates(graph, node, constant_input)):
+            continue
+        if node.kind != "function":
+            raise InputError(f"{node.name} {cause}. {USE_GRADED}")
+        imported.setdefault(node.name, node.options["function"])
+    if imported:
+        named = [f"{function} at {name}" for name, function in imported.items()]
+        more = f"; and {len(named) - MOST_NAMED} more" * (len(named) > MOST_NAMED)
+        raise InputError(
+            f"{graph.name} has operations that a rate code cannot carry: "
+            f"{'; '.join(named[:MOST_NAMED])}{more}. {USE_GRADED}"
+        )
+    if graph.sources[graph.output] <= {0}:
+        raise InputError(
+            f"{graph.name} has no neurons between its input and its output; "
+            "call the `activate` that it is handed after each hidden layer."
+        )
+
+
+def is_convertible(graph: Graph) -> bool:
+    """Whether a rate code can carry it, on some input."""
+    return not any(_fault_under_rates(graph, node, constant_input=True) for node in graph.nodes)
+
+
+def _fault(graph: Graph, node: Node) -> str | None:
     signals = graph.signals(node)
     if node.kind == "neurons":
         rate = node.options["dropout"]
         return None if 0 <= rate < 1 else f"has dropout={rate}; choose at least 0 and below 1"
+    if node.is_layer or not node.inputs:
+        return None
+    if node.kind == "conv_general_dilated" and signals:
+        return _USE_CONV
+    if node.kind == "dot_general" and len(signals) == 1:
+        return _USE_DENSE
+    if node.operation not in PRIMITIVES:
+        return "cannot be stored in a graph; compute it outside the module"
+    return None
+
+
+def _fault_under_rates(graph: Graph, node: Node, constant_input: bool) -> str | None:
+    signals, kind = graph.signals(node), node.operation
+    if node.kind == "neurons" or not signals:
+        return None
     if node.is_layer:
         constant = constant_input and graph.sources[node.inputs[0]] <= {0}
-        return None if node.layer.affine or constant or node.kind == "MaxPool" else _NOT_AFFINE
-    if not signals:
-        known = not node.inputs or node.kind in PRIMITIVES
-        return None if known else "cannot be stored in a graph; compute it outside the module"
-    linear_in_one = node.kind == "mul" or signals[0] == node.inputs[0]
-    if node.kind in LINEAR or (
-        node.kind in SCALING | INDEXING and linear_in_one and not signals[1:]
-    ):
+        return None if node.layer.affine or constant or kind == "MaxPool" else _NOT_AFFINE
+    linear_in_one = kind == "mul" or signals[0] == node.inputs[0]
+    if kind in LINEAR or (kind in SCALING | INDEXING and linear_in_one and not signals[1:]):
         return None
-    if node.kind in ("mul", "dot_general") and signals[1:]:
+    if kind in ("mul", "dot_general") and signals[1:]:
         return (
             "multiplies two signals, and the product of spikes is not that of their rates; "
             "add them, or use `activate` as the only nonlinearity"
         )
     if "softmax" in node.name.split()[0]:
         return "is not affine, and the loss applies its own; return the logits without it"
-    return _CAUSES.get(node.kind, _NOT_AFFINE)
+    return _MAXIMUM if kind in ("reduce_window_max", "reduce_max") else _NOT_AFFINE

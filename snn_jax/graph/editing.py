@@ -89,10 +89,10 @@ def with_new_readout(graph: Graph, classes: int) -> Graph:
     nodes += [_weight((name, "kernel"), (features, classes)), _weight((name, "bias"), (classes,))]
     options = {"fields": {"features": classes, "use_bias": True}, "parameters": ("kernel", "bias")}
     nodes.append(Node("Dense", name, (classes,), (place, len(nodes) - 2, len(nodes) - 1), options))
-    return _pruned(Graph(graph.name, tuple(nodes), len(nodes) - 1))
+    return pruned(Graph(graph.name, tuple(nodes), len(nodes) - 1))
 
 
-def _pruned(graph: Graph) -> Graph:
+def pruned(graph: Graph) -> Graph:
     """Without the nodes that the output does not depend on."""
     needed = {0, graph.output}
     for i in reversed(range(len(graph.nodes))):

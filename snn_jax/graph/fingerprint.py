@@ -34,7 +34,7 @@ def _describe(node: Node) -> str:
 
 def _compute_the_same(*graphs: Graph) -> bool:
     a, b = (Network(graph, graph.nodes[0].shape) for graph in graphs)
-    if (a.layers, a.image_shape, a.classes) != (b.layers, b.image_shape, b.classes):
+    if (a.layers, a.image_shape, a.output_shape) != (b.layers, b.image_shape, b.output_shape):
         return False
     weights = random_weights(a.graph, seed=0)
     pixels = np.random.default_rng(0).standard_normal((4, *a.image_shape), np.float32)

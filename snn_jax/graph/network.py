@@ -1,5 +1,6 @@
 """A network together with the input that it takes."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -20,7 +21,8 @@ from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import editing, tracing
 from snn_jax.graph.ann import run_ann
-from snn_jax.graph.checks import check_convertible
+from snn_jax.graph.checks import check_storable
+from snn_jax.graph.graded import with_graded_neurons
 from snn_jax.graph.nodes import Graph, SpikingLayer
 from snn_jax.graph.running import Weights, shape_difference
 from snn_jax.printing import brief
@@ -57,6 +59,8 @@ class Network:
         values: `pixels` for 8-bit levels, or `real` for floats that are taken as they are.
         time_bins: For input that changes in time, how many frames a recording of events is cut
             into. `image_shape` is then that of one frame.
+        graded: Its layers of neurons are those of the graded neuron. Every function that takes a
+            `Simulation` sets this itself, so it matters only to `layers`.
         layers: Each layer of neurons, as a `SpikingLayer`.
 
     Examples:
@@ -74,6 +78,7 @@ class Network:
     levels: int | None = None
     values: str = "pixels"
     time_bins: int | None = None
+    graded: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         checked = vars(self)
@@ -97,14 +102,25 @@ class Network:
 
     @cached_property
     def graph(self) -> Graph:
-        """Traced at its first use. What no input could convert is refused then."""
+        """Traced at its first use. What no neuron could convert is refused then."""
         if isinstance(self.module, Graph):
             graph = self.module
         else:
             graph = tracing.trace(self.module, self.image_shape, self.input_shape)
-        check_convertible(graph, constant_input=True)
+        check_storable(graph)
         graph = editing.with_biases(graph) if self.batch_norm else graph
-        return editing.with_staircases(graph, self.levels) if self.levels else graph
+        graph = editing.with_staircases(graph, self.levels) if self.levels else graph
+        return with_graded_neurons(graph) if self.graded else graph
+
+    def with_graded(self, graded: bool) -> "Network":
+        """This network with or without `graded`: always the same object, which is compiled once."""
+        return self if graded == self.graded else self._twin
+
+    @cached_property
+    def _twin(self) -> "Network":
+        twin = dataclasses.replace(self, graded=not self.graded)
+        vars(twin)["_twin"] = self
+        return twin
 
     @cached_property
     def layers(self) -> tuple[SpikingLayer, ...]:
@@ -113,7 +129,12 @@ class Network:
 
     @property
     def classes(self) -> int:
-        return self.graph.nodes[self.graph.output].shape[0]
+        return math.prod(self.output_shape)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """(classes,), or for an imported network the shape of whatever it returns."""
+        return self.graph.nodes[self.graph.output].shape
 
     @property
     def input_shape(self) -> tuple[int, int, int]:

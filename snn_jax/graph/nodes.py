@@ -23,6 +23,7 @@ class Node(NamedTuple):
     | a primitive, such as "add" | its operands           | those in `primitives.py` |
 
     Neurons have `levels` if the ANN's activation is a staircase, and a `ceiling` if it is ReLU6's.
+    `graded` ones stand for no activation: in the ANN they pass their input on as it is.
     """
 
     kind: str
@@ -36,6 +37,11 @@ class Node(NamedTuple):
         return "fields" in self.options
 
     @property
+    def operation(self) -> str:
+        """Its kind, or the primitive that a general "function" node applies."""
+        return self.options["primitive"] if self.kind == "function" else self.kind
+
+    @property
     def layer(self) -> Layer:
         if self.kind not in KINDS:
             raise InputError(f"{self.name} is a {self.kind}; import that Layer's class first.")
@@ -46,7 +52,8 @@ class SpikingLayer(NamedTuple):
     """One layer of neurons: one call of the module's activation.
 
     Attributes:
-        name: That of the layer with weights that last ran before it.
+        name: That of the layer with weights that last ran before it. Graded neurons have the name
+            of the first layer that reads them.
         shape: Its shape for one image.
         dropout: The share of its neurons that training drops.
     """
@@ -77,8 +84,26 @@ class Graph:
         """The largest activation that each layer of neurons may have."""
         return tuple(self.nodes[i].options.get("ceiling", math.inf) for i in self.neurons)
 
+    @cached_property
+    def is_graded(self) -> bool:
+        """Whether its neurons are where the differential code needs them."""
+        return any("graded" in self.nodes[i].options for i in self.neurons)
+
+    @cached_property
+    def gives_scores(self) -> bool:
+        """Whether it ends as a classifier does: in a vector that a layer with weights makes."""
+        node = self.nodes[self.output]
+        is_vector = len(node.shape) == 1 and node.shape[0] > 1
+        while not node.options.get("parameters"):
+            if node.kind in ("input", "neurons", "function"):
+                return False
+            node = self.nodes[self.signals(node)[0]]
+        return is_vector
+
     def pools_over_time(self, constant_input: bool) -> list[int]:
-        """The places of the max pools whose input changes from step to step."""
+        """The places of the max pools whose input is spikes, or changes from step to step."""
+        if self.is_graded:
+            return []
         constant = {0} if constant_input else set()
         nodes = enumerate(self.nodes)
         return [i for i, node in nodes if node.kind == "MaxPool" and self.sources[i] - constant]

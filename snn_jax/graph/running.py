@@ -24,7 +24,7 @@ def run(
     activate: Activate,
     after: After | None = None,
     instead: Mapping[int, Callable[[Array], Array]] | None = None,
-) -> Float[Array, "_rows classes"]:
+) -> Float[Array, "_rows ..."]:
     """The readout's current. `activate` is called for each layer of neurons in turn.
 
     The layers at the places in `instead` are run by the functions there.

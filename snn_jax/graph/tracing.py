@@ -4,7 +4,6 @@ The module is traced with its layers and neurons as opaque marks, and its jaxpr 
 """
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,13 +11,13 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend import core
 
 from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_module, refuse_foreign
 from snn_jax.graph.nodes import Graph, Node
-from snn_jax.graph.primitives import PRIMITIVES
+from snn_jax.graph.primitives import stored_options
 from snn_jax.kinds import plain
 from snn_jax.models.layers import Layer
 
@@ -144,8 +143,7 @@ class _Recorder:
         if kind == "mark":
             node = equation.params["node"]()
         else:
-            kept = inspect.getfullargspec(PRIMITIVES.get(kind, lambda: None)).kwonlyargs
-            options = {key: _option(equation.params.get(key, part)) for key in kept}
+            options = stored_options(kind, {"part": part, **equation.params})
             node = Node(kind, f"{name} after {after}" if after else name, (), (), options)
         if after or node.kind == "neurons":
             if shape[:1] != (self.batch,):
@@ -163,12 +161,6 @@ def _between_floats(equation: Any) -> bool:
     return all(
         jnp.issubdtype(x.aval.dtype, jnp.floating) for x in equation.invars + equation.outvars
     )
-
-
-def _option(value: Any) -> Any:
-    if isinstance(value, lax.GatherScatterMode | np.dtype):
-        return {"FILL_OR_DROP": "fill"}.get(value.name, value.name.lower())
-    return None if value != value else plain(value)  # NaN is a gather's default fill
 
 
 def function_name(equation: Any) -> str:

@@ -10,28 +10,23 @@ Instead of a batch of values, the graph carries a tally of three rows:
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from snn_jax.errors import InputError
+from snn_jax.graph.checks import is_convertible
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.primitives import INDEXING, SCALING
 from snn_jax.graph.running import apply
+from snn_jax.measure import graded_costs
+from snn_jax.measure.counts import Counts, Zeros, add, owners
 from snn_jax.measure.energy import energy_pj
 from snn_jax.simulation.inputs import sends_spikes
 from snn_jax.simulation.options import Simulation
 
 SPIKES, CONSTANT, CHANGING = range(3)
-Counts = Any  # a Counter of operations by kind, whose counts are means over images
-
-
-class Zeros(NamedTuple):
-    """What the effective count leaves out: every product with a zero on either side."""
-
-    fan_outs: dict[int, Any]  # by a layer's place: the non-zero weights that each input reaches
-    nonzero: dict[int, np.ndarray]  # by a node's place: how often each of its values is not zero
 
 
 def costs(
@@ -45,6 +40,8 @@ def costs(
 
         synaptic operations = Σ spikes · fan-out
         energy = 0.9 pJ · synaptic operations + 4.6 pJ · multiply-accumulates
+
+    A graded spike is also shifted, so its synaptic operation costs 0.93 pJ.
 
     Args:
         network: The network.
@@ -80,12 +77,15 @@ def layer_costs(
     `steps` is the mean number of steps, if images stop before T. With `zeros`, the effective
     operations are counted too.
     """
+    network = network.with_graded(simulation.neuron_model.is_differential)
     shapes, expected = list(map(np.shape, spikes)), [layer.shape for layer in network.layers]
     if shapes != expected:
         raise InputError(
             f"Spike counts have shapes {shapes}: give one array per layer, {expected}."
         )
     encoder, graph = simulation.encoder, network.graph
+    if network.graded:
+        return graded_costs.count(graph, spikes, steps or simulation.timesteps, zeros)
     image = (CONSTANT if encoder.constant else CHANGING, 1)
     outputs = [(SPIKES, input_spikes) if sends_spikes(simulation, input_spikes) else image]
     outputs += [(SPIKES, counts) for counts in spikes]
@@ -93,7 +93,7 @@ def layer_costs(
     layers = _count(graph, outputs, steps or simulation.timesteps, pools, zeros)
     for totals, layer, counts in zip(layers, network.layers, spikes, strict=False):
         own = simulation.neuron_model.synapses_per_spike(layer.shape) * np.sum(counts)
-        _add(totals, "synaptic_operations", own, own if zeros else None)
+        add(totals, "synaptic_operations", own, own if zeros else None)
     return layers
 
 
@@ -121,6 +121,8 @@ def ann_layer_costs(network: Network, zeros: Zeros | None = None) -> list[Counts
     With a staircase of one level, its activations are spikes, and effectively cost what spikes do.
     """
     graph = network.graph
+    if network.graded or not is_convertible(graph):
+        return graded_costs.count(network.with_graded(True).graph, None, 1, zeros)
     layers = _count(graph, [(CONSTANT, 1)] * (1 + len(graph.neurons)), 1, {}, zeros)
     if zeros and all(graph.nodes[i].options.get("levels") == 1 for i in graph.neurons):
         outputs = [(CONSTANT, 1), *((SPIKES, zeros.nonzero[i]) for i in graph.neurons)]
@@ -142,7 +144,8 @@ def total(layers: Sequence[Counts]) -> dict[str, Any]:
         macs = float(totals.pop(f"{prefix}macs", 0))
         result[f"{prefix}synaptic_operations"] = accumulates
         result[f"{prefix}macs"] = macs
-        result[f"{prefix}energy_pj"] = energy_pj(accumulates, macs)
+        shifts = float(totals.pop(f"{prefix}shifts", 0))
+        result[f"{prefix}energy_pj"] = energy_pj(accumulates, macs, shifts)
     others = {kind: float(count) for kind, count in sorted(totals.items()) if count}
     return {**result, "other_operations": others}
 
@@ -156,7 +159,7 @@ def _count(
 ) -> list[Counts]:
     """`outputs` has the row and the values that the image, then each layer of neurons, gives."""
     layers: list[Counts] = [Counter() for _ in outputs]
-    owners = _owners(graph)
+    owner = owners(graph)
     tallies = {
         i: _tally(graph.nodes[i].shape, *output)
         for i, output in zip((0, *graph.neurons), outputs, strict=True)
@@ -167,11 +170,11 @@ def _count(
             continue
         source = graph.signals(node)[0]
         x = tallies[source]
-        totals = layers[owners[i]]
+        totals = layers[owner[i]]
         if node.kind == "neurons":
             # Spikes that no weights have consumed came by a shortcut: one accumulate each.
             shortcut = x[SPIKES].sum()
-            _add(totals, "synaptic_operations", shortcut, shortcut if zeros else None)
+            add(totals, "synaptic_operations", shortcut, shortcut if zeros else None)
             totals["neuron_updates"] += steps * math.prod(node.shape)
         elif not node.is_layer:
             tallies[i] = _route(graph, node, tallies)
@@ -186,8 +189,8 @@ def _count(
                 nonzero = zeros.nonzero[source] if is_constant else 1
                 effective_accumulates = (x[SPIKES] * reached).sum()
                 effective_macs = (evaluations * nonzero * reached).sum()
-            _add(totals, "synaptic_operations", (x[SPIKES] * fan_out).sum(), effective_accumulates)
-            _add(totals, "macs", (evaluations * fan_out).sum(), effective_macs)
+            add(totals, "synaptic_operations", (x[SPIKES] * fan_out).sum(), effective_accumulates)
+            add(totals, "macs", (evaluations * fan_out).sum(), effective_macs)
             if "bias" in node.options["parameters"]:
                 totals["bias_additions"] += math.prod(node.shape) * (1 if is_constant else steps)
             tallies[i] = _tally(node.shape, CONSTANT if is_constant else CHANGING, 1)
@@ -201,35 +204,21 @@ def _count(
     return layers
 
 
-def _add(totals: Counts, kind: str, count: float, effective: float | None) -> None:
-    totals[kind] += count
-    if effective is not None:
-        totals[f"effective_{kind}"] += effective
-
-
-def _owners(graph: Graph) -> list[int]:
-    """For each node, the first layer of neurons that it feeds. The readout comes after the last."""
-    owners = [len(graph.neurons)] * len(graph.nodes)
-    for i, node in reversed(list(enumerate(graph.nodes))):
-        owners[i] = graph.neurons.index(i) if node.kind == "neurons" else owners[i]
-        for j in node.inputs:
-            owners[j] = min(owners[j], owners[i])
-    return owners
-
-
 def _route(graph: Graph, node: Node, tallies: dict[int, np.ndarray]) -> np.ndarray:
     """A primitive moves spikes as it moves values. Its signs and factors fold into weights."""
 
     def operand(i: int) -> Any:
         if i in tallies:
             return tallies[i]
-        if node.kind in INDEXING:
+        if node.operation in INDEXING:
             return np.array(
                 graph.nodes[i].options.get("value", np.zeros(graph.nodes[i].shape, int))
             )
-        return np.full(graph.nodes[i].shape, float(node.kind in SCALING))
+        return np.full(graph.nodes[i].shape, float(node.operation in SCALING))
 
     unsigned = node._replace(kind="add") if node.kind == "sub" else node
+    if node.options.get("primitive") == "sub":
+        unsigned = node._replace(options=node.options | {"primitive": "add"})
     routed = apply(graph, unsigned, [operand(i) for i in node.inputs])
     return np.abs(np.nan_to_num(routed)).astype(float)
 

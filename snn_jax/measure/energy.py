@@ -12,15 +12,18 @@ from snn_jax.kinds import NOT_NEGATIVE
 
 ADD_PJ = 0.9  # in float32
 MAC_PJ = 4.6  # a multiplication at 3.7 pJ, and an addition
+SHIFT_PJ = 0.03  # Multiplying by a power of two adds to the exponent, which has 8 bits.
 
 
-def energy_pj(accumulates: float, macs: float) -> float:
-    """The arithmetic of the synapses alone: 0.9 pJ · accumulates + 4.6 pJ · multiply-accumulates.
+def energy_pj(accumulates: float, macs: float, shifts: float = 0.0) -> float:
+    """The arithmetic of the synapses alone.
+
+        0.9 pJ · accumulates + 4.6 pJ · multiply-accumulates + 0.03 pJ · shifts
 
     >>> energy_pj(accumulates=100, macs=10)
     136.0
     """
-    return ADD_PJ * accumulates + MAC_PJ * macs
+    return ADD_PJ * accumulates + MAC_PJ * macs + SHIFT_PJ * shifts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +57,10 @@ def energy_with_memory(stage: Mapping[str, Any], prices: Prices | None = None) -
     | step of a neuron      | add  | its potential there and back, or in an ANN its activation |
     | bias, or step of pool | add  | one byte                                                  |
 
+    With graded neurons, a synaptic operation pays a second `add` for its shift. The functions
+    between the layers pay a `mac` for each operation, and read each layer's sums: at every step in
+    the SNN, as wide as a potential, and once in the ANN, as a byte.
+
     Args:
         stage: One network's entry in results.json, such as `results["ann"]`.
         prices: Your chip's prices. None is `Prices()`.
@@ -72,10 +79,15 @@ def energy_with_memory(stage: Mapping[str, Any], prices: Prices | None = None) -
     neuron_updates = others.pop("neuron_updates", 0)
     potential_traffic = 2 * prices.potential_bytes
     is_spiking = "timesteps" in stage
+    function_operations = others.pop("function_operations", 0)
+    function_inputs = others.pop("function_inputs", 0)
+    synapse = 2 * prices.add if "neurobench_energy_pj" in stage else prices.add
     work = [  # how many, the price of the arithmetic, and the bytes moved
-        (stage["effective_synaptic_operations"], prices.add, 1 + potential_traffic),
+        (stage["effective_synaptic_operations"], synapse, 1 + potential_traffic),
         (stage["effective_macs"], prices.mac, 2),
         (neuron_updates, prices.add, potential_traffic if is_spiking else 1),
+        (function_operations, prices.mac, 0),
+        (function_inputs, 0, prices.potential_bytes if is_spiking else 1),
         (sum(others.values()), prices.add, 1),
     ]
     return float(sum(count * (price + moved * prices.byte) for count, price, moved in work))

@@ -1,9 +1,10 @@
 """Accuracy and activity over a split, and logits for examples."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.running import Weights
 from snn_jax.kinds import PRECISION, SEED
+from snn_jax.measure import fidelity
 from snn_jax.measure.labelled import Arrays, as_split
 from snn_jax.measure.reduction import Measured, Probe, by_layer
 from snn_jax.printing import brief
@@ -61,6 +63,7 @@ class AnnTest(NamedTuple):
     evaluation: Evaluation
     answers: np.ndarray  # [N]
     nonzero: dict[int, np.ndarray]  # how often each value is not 0, by its node's place
+    reference: fidelity.Reference | None = None  # for graded neurons, and where labels are missing
 
 
 class SnnTest(NamedTuple):
@@ -71,6 +74,7 @@ class SnnTest(NamedTuple):
     pooled: tuple[np.ndarray, ...]  # the spikes of the max pools that work over time
     agreement_by_step: np.ndarray  # [T], with the answers that were given to compare with
     spikes_by_step: np.ndarray  # [T, 1 + layers]: the input's in each step, then each layer's
+    errors_by_step: dict[str, np.ndarray]  # `fidelity.figures`, if the ANN's test had a reference
 
 
 def evaluate(
@@ -102,7 +106,7 @@ def evaluate(
         >>> snn_jax.evaluate(network, snn, simulation, dataset.test).accuracy_by_step.shape
         (8,)
     """
-    checks.check_snn(network, snn, simulation)
+    network = checks.check_snn(network, snn, simulation)
     split = as_split(network, split)
     checks.check_range(network, simulation, split)
     seed = SEED.check("seed", seed)
@@ -149,24 +153,28 @@ def measure_snn(
     simulation: Simulation,
     split: Split,
     seed: int,
-    compare_with: np.ndarray | None = None,
+    compare_with: AnnTest | None = None,
     title: str | None = None,
     checkpoints: Checkpoints | None = None,
 ) -> SnnTest:
-    """`evaluate`, on checked arguments. `compare_with` has another network's answers, [N]."""
-    others = split.labels if compare_with is None else compare_with
+    """`evaluate`, on checked arguments. `compare_with` is the ANN on the same examples."""
+    others = compare_with.answers if compare_with else split.labels
+    reference = compare_with.reference if compare_with else None
     answers, means = by_layer(
         _snn_probe(network, simulation),
         snn,
         split,
         seed=seed,
-        given=(split.labels, others),
+        given=(split.labels, others, reference),
         keep=itemgetter("answers"),
         title=title,
         checkpoints=checkpoints,
     )
     evaluation = Evaluation(means["scores"], means["activity"], means["input_spikes"])
-    return SnnTest(evaluation, answers, means["pooled"], means["agreement"], means["spikes"])
+    errors = fidelity.figures(means["distances"], reference) if reference else {}
+    return SnnTest(
+        evaluation, answers, means["pooled"], means["agreement"], means["spikes"], errors
+    )
 
 
 def measure_ann(
@@ -178,12 +186,27 @@ def measure_ann(
     checkpoints: Checkpoints | None = None,
 ) -> AnnTest:
     """`evaluate_ann`, on checked arguments."""
-    probe = _ann_probe(network, precision)
-    answers, means = by_layer(
-        probe, weights, split, given=split.labels, title=title, checkpoints=checkpoints
+    keeps_outputs = network.graded or not split.has_labels
+    each, means = by_layer(
+        _ann_probe(network, precision),
+        weights,
+        split,
+        given=split.labels,
+        keep=lambda each: each if keeps_outputs else each["answers"],
+        title=title,
+        checkpoints=checkpoints,
     )
     evaluation = Evaluation(means["scores"], means["activity"], np.zeros(network.input_shape))
-    return AnnTest(evaluation, answers, means["nonzero"])
+    if not keeps_outputs:
+        return AnnTest(evaluation, each, means["nonzero"])
+    reference = fidelity.Reference(each["outputs"], split.targets)
+    return AnnTest(evaluation, each["answers"], means["nonzero"], reference)
+
+
+def ann_logits(network: Network, weights: Weights, x: np.ndarray, precision: str) -> np.ndarray:
+    """[N, classes], for raw examples [N, H, W, C]."""
+    probe, no_labels = _ann_probe(network, precision), np.zeros(len(x), np.int32)
+    return by_layer(probe, weights, x, given=no_labels, keep=itemgetter("outputs")).each
 
 
 def snn_logits(
@@ -191,7 +214,7 @@ def snn_logits(
 ) -> np.ndarray:
     """s·U[T]/T, [N, classes], for raw examples [N, H, W, C]."""
     probe, no_labels = _snn_probe(network, simulation), np.zeros(len(x), np.int32)
-    given = no_labels, no_labels
+    given = no_labels, no_labels, None
     return by_layer(probe, snn, x, seed=seed, given=given, keep=itemgetter("logits")).each
 
 
@@ -199,16 +222,21 @@ def snn_logits(
 def _snn_probe(network: Network, simulation: Simulation) -> Probe:
     steps = simulation.timesteps
 
-    def observe(block: Block) -> tuple[Array, Array]:
+    def observe(snn: SNN, reference: Any, block: Block) -> tuple[Array, Array, dict[str, Array]]:
         spikes = [(x != 0).reshape(*x.shape[:2], -1).sum(2, jnp.float32) for x in block.spikes]
-        return TASK.answer(block.readouts), jnp.stack(spikes, -1)
+        distances = {}
+        if reference:
+            distances = fidelity.distances(logits_of(snn, simulation, block.readouts), reference)
+        answers = TASK.answer(block.readouts.reshape(*block.readouts.shape[:2], -1))
+        return answers, jnp.stack(spikes, -1), distances
 
-    def measure(snn: SNN, x: Examples, keys: Keys, given: tuple[Array, Array]) -> Measured:
-        labels, others = given
+    def measure(snn: SNN, x: Examples, keys: Keys, given: tuple) -> Measured:
+        labels, others, reference = given
         rest = at_rest(network, snn, simulation, len(x))
         inputs = encode(network, simulation, x, keys)
-        state, seen = advance(network, snn, simulation, rest, inputs, steps, observe=observe)
-        answers, layer_spikes = (fold(by_block)[:steps] for by_block in seen)
+        watch = partial(observe, snn, reference)
+        state, seen = advance(network, snn, simulation, rest, inputs, steps, observe=watch)
+        answers, layer_spikes, distances = jax.tree.map(lambda x: fold(x)[:steps], seen)
         input_counts, input_by_step = input_spikes(network, simulation, x, keys)
         return Measured(
             each={"answers": answers[-1], "logits": logits_of(snn, simulation, state.readout)},
@@ -216,6 +244,7 @@ def _snn_probe(network: Network, simulation: Simulation) -> Probe:
                 "scores": TASK.score(answers, labels[None]).T,
                 "agreement": TASK.score(answers, others[None]).T,
                 "activity": tuple(layer.spike_count for layer in state.layers),
+                "distances": jax.tree.map(jnp.transpose, distances),
                 "pooled": tuple(pool.spike_count for pool in state.pools.values()),
                 "input_spikes": input_counts,
                 "spikes": jnp.dstack([input_by_step, layer_spikes.swapaxes(0, 1)]),
@@ -232,9 +261,9 @@ def _ann_probe(network: Network, precision: str) -> Probe:
 
     def measure(weights: Weights, x: Examples, keys: Keys, labels: Array) -> Measured:
         logits, activations, values = run_ann(graph, weights, network.scale(x), precision)
-        answers = TASK.answer(logits)
+        answers = TASK.answer(logits.reshape(len(x), -1))
         return Measured(
-            each=answers,
+            each={"answers": answers, "outputs": logits.astype(jnp.float32)},
             mean={
                 "scores": TASK.score(answers, labels)[:, None],
                 "activity": tuple(activations),

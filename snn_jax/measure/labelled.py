@@ -21,16 +21,22 @@ Arrays = tuple[ArrayLike, ArrayLike]  # (x, y)
 MOST_HELD_OUT = 1000
 
 
-def as_dataset(network: Network, dataset: Dataset | Arrays) -> Dataset:
+def as_dataset(network: Network, dataset: Any, needs_labels: bool = True) -> Dataset:
     """Of arrays, a fifth is held out for validation: always the same ones, and 1,000 at most."""
     dataset = _binned(network, dataset)
+    if not needs_labels and (x := _without_labels(network, dataset)) is not None:
+        examples = Split.of_arrays(np.asarray(network.as_examples(x)))
+        return _dataset_of(network, examples.without_classes())
     if _is_pair(dataset):
-        return _dataset_of(network, as_split(network, dataset))  # type: ignore[arg-type]
+        return _dataset_of(network, as_split(network, dataset))
     if not isinstance(dataset, Dataset):
         raise InputError(
             f"`dataset` is a {type(dataset).__name__}; give what snn_jax.data.load_dataset "
             "returns, or arrays (x, y)."
         )
+    if not dataset.train.has_labels:
+        _check_input(network, dataset.train, needs_labels)
+        return dataset
     outputs = _outputs_of(network, dataset.class_names)
     return dataclasses.replace(
         dataset,
@@ -40,9 +46,12 @@ def as_dataset(network: Network, dataset: Dataset | Arrays) -> Dataset:
     )
 
 
-def as_split(network: Network, split: Split | Arrays) -> Split:
+def as_split(network: Network, split: Split | Arrays, needs_labels: bool = True) -> Split:
     split = _binned(network, split)
     if isinstance(split, Split):
+        if not split.has_labels:
+            _check_input(network, split, needs_labels)
+            return split
         names = split.class_names or network.class_names or _numbers(network.classes)
         return _relabel(network, split, _outputs_of(network, names))
     if not _is_pair(split):
@@ -74,6 +83,16 @@ def _is_pair(data: Any) -> bool:
     return isinstance(data, tuple | list) and len(data) == 2
 
 
+def _without_labels(network: Network, data: Any) -> Any:
+    """x, if `data` is x alone, or x with no classes beside it. Conversion reads no targets."""
+    if not _is_pair(data):
+        return data if hasattr(data, "shape") else None
+    y = np.asarray(data[1])
+    has_fractions = y.dtype.kind == "f" and np.any(y % 1)
+    is_classifier = network.classes > 1 and len(network.output_shape) == 1
+    return data[0] if data[1] is None or has_fractions or not is_classifier else None
+
+
 def _dataset_of(network: Network, everything: Split) -> Dataset:
     if len(everything) < 2:
         raise InputError("Give at least two examples: one to learn from, and one to validate on.")
@@ -89,7 +108,12 @@ def _dataset_of(network: Network, everything: Split) -> Dataset:
     return Dataset(train, validation, test, names, everything.preprocessing)
 
 
-def _relabel(network: Network, split: Split, outputs: np.ndarray) -> Split:
+def _check_input(network: Network, split: Split, needs_labels: bool = True) -> None:
+    if needs_labels and not split.has_labels:
+        raise InputError(
+            "The data has no classes, which training and accuracy need; give labelled data, or "
+            "compare the outputs of simulate with those of network.apply."
+        )
     if split.preprocessing.shape != network.input_shape:
         raise InputError(
             f"The images are {split.preprocessing.shape}, and the network takes "
@@ -101,6 +125,10 @@ def _relabel(network: Network, split: Split, outputs: np.ndarray) -> Split:
             f"The data has values={split.preprocessing.values!r}, and the network "
             f"values={network.values!r}; give load_dataset and Network the same."
         )
+
+
+def _relabel(network: Network, split: Split, outputs: np.ndarray) -> Split:
+    _check_input(network, split)
     if split.originals.labels.max() >= len(outputs):
         raise InputError(f"The data has more classes than the network's {network.classes} outputs.")
     return split.relabelled(outputs, network.class_names)

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from snn_jax.data import Split
 from snn_jax.graph.network import Network
+from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
-from snn_jax.measure import sparsity
-from snn_jax.measure.costs import Counts, Zeros, ann_layer_costs, layer_costs, total
-from snn_jax.measure.energy import ADD_PJ, MAC_PJ, Prices, energy_with_memory
+from snn_jax.measure import fidelity, graded_costs, sparsity
+from snn_jax.measure.costs import ann_layer_costs, layer_costs, total
+from snn_jax.measure.counts import Counts, Zeros, owners
+from snn_jax.measure.energy import MAC_PJ, Prices, energy_with_memory
 from snn_jax.measure.evaluation import AnnTest, Evaluation, SnnTest
 from snn_jax.simulation.inputs import sends_spikes
 from snn_jax.simulation.options import Simulation
@@ -31,6 +34,8 @@ def of_ann(network: Network, weights: Weights, test: AnnTest, prices: Prices) ->
         "connection_sparsity": sparsity.connection_sparsity(graph, weights),
         "activation_sparsity": 1 - _mean_over_neurons(active),
     }
+    if network.graded:
+        metrics["eight_bit_energy_pj"] = prices.mac * metrics["effective_macs"]
     return {**metrics, "energy_with_memory_pj": energy_with_memory(metrics, prices)}
 
 
@@ -64,6 +69,10 @@ def of_snn(
         "connection_sparsity": sparsity.connection_sparsity(network.graph, snn.weights),
         "activation_sparsity": 1 - _mean_over_neurons(evaluation.activity) / steps,
     }
+    if network.graded:
+        metrics["thresholds"] = [float(np.mean(delta)) for delta in snn.thresholds]
+        operations = costs["effective_synaptic_operations"] + costs["effective_macs"]
+        metrics["neurobench_energy_pj"] = MAC_PJ * operations
     return {**metrics, "energy_with_memory_pj": energy_with_memory(metrics, prices)}
 
 
@@ -78,13 +87,14 @@ def by_step(network: Network, simulation: Simulation, test: SnnTest, metrics: Me
     if not sends_spikes(simulation, test.evaluation.input_spikes):
         del columns[0]
     ends = [*(graph.nodes[place].inputs[0] for place in graph.neurons), graph.output]
+    sources = _senders(graph) if network.graded else [graph.sources[end] for end in ends]
     energy = np.zeros(steps)
-    for end, layer in zip(ends, metrics["costs_by_layer"], strict=True):
-        feeding = [columns[place] for place in graph.sources[end] if place in columns]
+    for senders, layer in zip(sources, metrics["costs_by_layer"], strict=True):
+        feeding = [columns[place] for place in senders if place in columns]
         arrived = spikes_so_far[:, feeding].sum(1)
         share = arrived / arrived[-1] if arrived[-1] else np.ones(steps)
-        energy += ADD_PJ * layer["effective_synaptic_operations"] * share
-        runs_once = simulation.encoder.constant and 0 in graph.sources[end]
+        energy += (layer["effective_energy_pj"] - MAC_PJ * layer["effective_macs"]) * share
+        runs_once = simulation.encoder.constant and 0 in senders
         share = np.ones(steps) if runs_once else np.arange(1, steps + 1) / steps
         energy += MAC_PJ * layer["effective_macs"] * share
     neurons = sum(counts.size for counts in test.evaluation.activity)
@@ -93,6 +103,37 @@ def by_step(network: Network, simulation: Simulation, test: SnnTest, metrics: Me
         "spikes_by_step": (spikes_so_far[:, 1:].sum(1) / neurons).tolist(),
         "effective_energy_pj_by_step": energy.tolist(),
     }
+
+
+def _senders(graph: Graph) -> list[frozenset[int]]:
+    """For each layer of graded neurons and the readout, whose spikes its own operations carry."""
+    owner = owners(graph)
+    return [
+        frozenset(graded_costs.sender(graph, i) for i in graph.weighted_layers if owner[i] == layer)
+        for layer in range(len(graph.neurons) + 1)
+    ]
+
+
+def of_outputs(
+    network: Network, split: Split, ann: AnnTest, test: SnnTest | None = None
+) -> Metrics:
+    """What goes beside the accuracy of an SNN's `test`, or of the ANN, or takes its place."""
+    if not (reference := ann.reference):
+        return {}
+    metrics: Metrics = {} if split.has_labels else {"accuracy": None}
+    if test is None:
+        if split.targets is not None:
+            metrics["target_error"] = fidelity.relative_error(reference.outputs, split.targets)
+        return metrics
+    curves = {"agreement": test.agreement_by_step, **test.errors_by_step}
+    if not split.has_labels:
+        metrics["accuracy_by_step"] = None
+    if not fidelity.may_be_scores(network, split):
+        metrics["agreement_by_step"] = None
+        del curves["agreement"], curves["kl_divergence"]
+    for name, curve in curves.items():
+        metrics |= {name: float(curve[-1]), f"{name}_by_step": curve.tolist()}
+    return metrics
 
 
 def fewest_steps(accuracy_by_step: np.ndarray, ann_accuracy: float) -> int | None:

@@ -32,11 +32,13 @@ class Recording:
 
     Attributes:
         names: The layers' names.
-        spikes: o[t], [T, N, ...]: 0 or 1, and from signed neurons also −1.
+        spikes: o[t], [T, N, ...]: 0 or 1, from signed neurons also −1, and from graded ones any
+            power of two, of either sign.
         potentials: u[t] before the reset, [T, N, ...], in the units of `SNN.thresholds`. For
             a neuron of your own it is θ·(z + 1), from its first call of `fire(z)`.
         thresholds: Each neuron's θ, [...].
-        activations: What the ANN with the same weights computes there, [N, ...].
+        activations: What the ANN with the same weights computes there, [N, ...]. For graded
+            neurons that is less their channel's baseline.
         simulation: How the network ran.
         inputs: Under `frames`, what the first layer got at each step, [T, N, H, W, C].
         network_layers: How many layers of neurons the network has, recorded or not.
@@ -81,7 +83,7 @@ def record(
         >>> bool(np.all(recording.spikes[0] == (recording.potentials[0] > snn.thresholds[0])))
         True
     """
-    checks.check_snn(network, snn, simulation)
+    network = checks.check_snn(network, snn, simulation)
     seed = SEED.check("seed", seed)
     x = np.asarray(checks.as_input(network, simulation, images))
     chosen = _numbers(network, layers)
@@ -102,6 +104,7 @@ def glimpse(
     network: Network, snn: SNN, simulation: Simulation, images: np.ndarray, seed: int
 ) -> Recording:
     """A recording that is small for any network: random neurons of evenly spaced layers."""
+    network = checks.check_simulation(network, simulation)
     random = np.random.default_rng(0)
     neurons = {
         int(layer): random.permutation(math.prod(network.layers[layer].shape))[:GLIMPSE_NEURONS]
@@ -165,7 +168,10 @@ def _record(
         _, seen = advance(network, snn, simulation, rest, inputs, steps, observe=observe)
         spikes, potentials = jax.tree.map(lambda x: fold(x)[:steps].swapaxes(0, 1), seen)
         ann = run_ann(network.graph, snn.weights, network.scale(x), simulation.precision)
-        activations = [pick(layer, ann.activations[layer]).astype(jnp.float32) for layer in neurons]
+        activations = [a.astype(jnp.float32) for a in ann.activations]
+        for layer, sums in enumerate(rest.sums):
+            activations[layer] -= sums.sent
+        activations = [pick(layer, activations[layer]) for layer in neurons]
         fed = inputs(jnp.arange(steps)).swapaxes(0, 1) if simulation.encoder.takes_frames else None
         return Measured(each=(spikes, potentials, activations, fed))
 

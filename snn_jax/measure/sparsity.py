@@ -48,7 +48,7 @@ def snn_footprint(
     """The bytes of its parameters, and of its neurons' state for one example."""
     state = jax.eval_shape(lambda: at_rest(network, snn, simulation, batch_size=1))
     pool_totals = [pool.total for pool in state.pools.values()]
-    buffers = [layer.neuron for layer in state.layers], state.readout, pool_totals
+    buffers = [layer.neuron for layer in state.layers], state.readout, pool_totals, state.sums
     others = snn.thresholds, snn.leaks, snn.weights.get(NEURON_PARAMETERS)
     size = ann_footprint(network) + FLOAT_BYTES * sum(map(np.size, jax.tree.leaves(others)))
     size += sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(buffers))

@@ -11,6 +11,7 @@ from snn_jax.errors import InputError
 from snn_jax.measure.recording import Recording, spread
 from snn_jax.report.panels import panels
 from snn_jax.report.units import shortened
+from snn_jax.spiking.neurons.graded import DEAD_BAND
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,19 +79,26 @@ def membrane_traces(recording: Recording, image: int = 0) -> Figure:
         theta = np.ravel(recording.thresholds[layer])[neuron]
         fired, u = spikes[:, neuron], _flat(recording.potentials[layer])[:, image, neuron] / theta
         reset = u * (1 - fired) if recording.simulation.reset == "zero" else u - fired
-        if not recording.simulation.neuron_model.is_plain_lif:  # Only its own code knows its reset.
+        neuron_model = recording.simulation.neuron_model
+        if neuron_model.is_differential:
+            reset = u - fired
+        elif not neuron_model.is_plain_lif:  # Only its own code knows its reset.
             reset = u
         steps = np.arange(1, len(u) + 1)
-        trace = np.r_[recording.simulation.initial_potential, np.c_[u, reset].ravel()]
+        trace = np.r_[
+            0 if neuron_model.is_differential else recording.simulation.initial_potential,
+            np.c_[u, reset].ravel(),
+        ]
         axes.plot(np.r_[0, steps.repeat(2)], trace, color=BLUE, lw=1, label="membrane potential")
-        axes.axhline(1, color=GREY, ls="--", lw=1, label="threshold")
+        levels = [-DEAD_BAND, DEAD_BAND] if neuron_model.is_differential else [1]
+        axes.hlines(levels, 0, len(u) + 0.5, color=GREY, ls="--", lw=1, label="threshold")
         at = fired != 0
         axes.vlines(steps[at], reset[at], u[at], color=ORANGE, lw=1.5, zorder=3, label="reset")
         axes.plot(steps[at], u[at], "o", ms=3, color=ORANGE, label="spike")
         _time_axis(axes, len(u))
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
-    _label(figure, "time step", "potential / threshold")
+    _label(figure, "time step", f"potential / {_unit(recording)}")
     return figure
 
 
@@ -113,6 +121,9 @@ def rates_against_activations(recording: Recording) -> Figure:
     """
     figure, layers = _by_layer(recording, 0, columns=4, height=1.9)
     for layer, axes in layers:
+        if recording.simulation.neuron_model.is_differential:
+            _sums_against_activations(axes, recording, layer)
+            continue
         wanted = (recording.activations[layer] / recording.thresholds[layer]).ravel()
         rates = recording.spikes[layer].mean(0).ravel()
         active = np.flatnonzero((wanted > 0) | (rates != 0))
@@ -121,7 +132,10 @@ def rates_against_activations(recording: Recording) -> Figure:
         axes.plot([0, 1, edge], [0, 1, 1], color=GREY, ls="--", lw=1)
         axes.plot(wanted[shown], rates[shown], "o", ms=3, mew=0, alpha=0.5, color=BLUE)
         axes.set(xlim=(-0.05, edge), ylim=(-0.05, 1.05))
-    _label(figure, "ANN activation / threshold (dashed: an exact conversion)", "spikes per step")
+    sent = (
+        "sum of spikes" if recording.simulation.neuron_model.is_differential else "spikes per step"
+    )
+    _label(figure, f"ANN activation / {_unit(recording)} (dashed: an exact conversion)", sent)
     return figure
 
 
@@ -154,6 +168,18 @@ def _draw_input(axes: Axes, inputs: np.ndarray) -> None:
     axes.tick_params(labelsize=8)
     axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=4)
     _time_axis(axes, len(inputs))
+
+
+def _sums_against_activations(axes: Axes, recording: Recording, layer: int) -> None:
+    wanted = (recording.activations[layer] / recording.thresholds[layer]).ravel()
+    shown = _some(len(wanted), MOST_POINTS)
+    axes.axline((0, 0), slope=1, color=GREY, ls="--", lw=1)
+    sums = recording.spikes[layer].sum(0).ravel()
+    axes.plot(wanted[shown], sums[shown], "o", ms=3, mew=0, alpha=0.5, color=BLUE)
+
+
+def _unit(recording: Recording) -> str:
+    return "step δ" if recording.simulation.neuron_model.is_differential else "threshold"
 
 
 def _by_layer(

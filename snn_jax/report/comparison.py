@@ -18,6 +18,7 @@ from snn_jax.kinds import plain
 from snn_jax.report import formats, units
 from snn_jax.report.panels import panels
 from snn_jax.report.results import Results, energy_ratio, final_stage, mean_spikes
+from snn_jax.report.scores import ACCURACY, SCORES, Score, scores_of
 from snn_jax.settings.config import flatten
 from snn_jax.settings.fields import DEFAULTS
 
@@ -34,14 +35,14 @@ class Column(NamedTuple):
     write: Callable[[float], str] = units.rounded
 
 
-def accuracy_of(key: str | None) -> Column:
+def accuracy_of(key: str | None, score: Score = ACCURACY) -> Column:
     """Of one stage, or with None of the network that the run stores."""
 
     def read(results: Results) -> float | None:
         stage = results.get(key or final_stage(results))
-        return 100 * stage["accuracy"] if stage else None
+        return score.value(stage) if stage else None
 
-    return Column(read, "{:.2f}".format)
+    return Column(read, score.text)
 
 
 def energy_by(count: str) -> Column:
@@ -53,6 +54,7 @@ COLUMNS = {
     "ANN (%)": accuracy_of("ann"),
     "converted (%)": accuracy_of("converted"),
     "fine-tuned (%)": accuracy_of("hybrid"),
+    **{score.title: accuracy_of(None, score) for score in SCORES if score is not ACCURACY},
     "spikes per neuron": Column(lambda results: mean_spikes(results, final_stage(results))),
     "energy / effective ANN's": energy_by("effective_energy_pj"),
     "energy / dense ANN's": energy_by("energy_pj"),
@@ -110,10 +112,13 @@ class Comparison:
         """
         effective, dense = COLUMNS["energy / effective ANN's"], COLUMNS["energy / dense ANN's"]
         is_fair = all(effective.read(results) is not None for results in self.runs.values())
+        score = scores_of(results[final_stage(results)] for results in self.runs.values())[0]
         figure, ((axes,),) = panels(4.0, width=8.0)
         for labels, group in self._groups:
             energy, energy_spread = _spread(effective if is_fair else dense, group)
-            accuracy, accuracy_spread = _spread(FINAL_ACCURACY, group)
+            accuracy, accuracy_spread = _spread(accuracy_of(None, score), group)
+            if accuracy is None:
+                continue
             axes.errorbar(
                 energy, accuracy, accuracy_spread, energy_spread, "o", color="#0072b2", lw=1
             )
@@ -122,7 +127,7 @@ class Comparison:
             axes.annotate(name, (energy, accuracy), (5, 5), **style)
         axes.margins(0.15)
         axes.set_xlabel(f"estimated energy / the {'effective' if is_fair else 'dense'} ANN's")
-        axes.set_ylabel("test accuracy (%)")
+        axes.set_ylabel("test accuracy (%)" if score is ACCURACY else score.title)
         axes.set_title(units.shortened(", ".join(self._label_names), 90), size=10)
         return figure
 

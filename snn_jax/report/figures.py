@@ -15,6 +15,7 @@ from snn_jax.report import units
 from snn_jax.report.activity import membrane_traces, rates_against_activations, spike_raster
 from snn_jax.report.panels import panels
 from snn_jax.report.results import Results, label, spiking_stages, stages
+from snn_jax.report.scores import ACCURACY, scores_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,6 +81,8 @@ def training_curves(results: Results) -> Figure:
 def accuracy_by_step(results: Results) -> Figure:
     """Test accuracy if the readout is taken after t of the T steps, with the ANN's as a line.
 
+    Without labels it is the agreement with the ANN, and without classes the relative error.
+
     Args:
         results: The content of a run's results.json.
 
@@ -93,11 +96,11 @@ def accuracy_by_step(results: Results) -> Figure:
     if not spiking:
         return _notice("No spiking network was evaluated.")
     figure, ((axes,),) = panels(3.6)
-    if "ann" in stages(results):
-        accuracy = 100 * results["ann"]["accuracy"]
-        axes.axhline(accuracy, color=COLOURS["ann"], ls="--", lw=1, label="ANN")
+    score = scores_of(spiking.values())[0]
+    if (of_ann := score.value(results.get("ann") or {})) is not None:
+        axes.axhline(of_ann, color=COLOURS["ann"], ls="--", lw=1, label="ANN")
     for key, stage in spiking.items():
-        curve = 100 * np.array(stage["accuracy_by_step"], float)
+        curve = np.array(score.by_step(stage), float)
         _curve(axes, np.arange(1, len(curve) + 1), curve, key, label(results, key))
     longest = max(stage["timesteps"] for stage in spiking.values())
     if longest > LINEAR_STEPS:
@@ -105,7 +108,7 @@ def accuracy_by_step(results: Results) -> Figure:
         axes.xaxis.set_major_formatter("{x:g}")
     else:
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    axes.set(xlabel="time steps", ylabel="test accuracy (%)")
+    axes.set(xlabel="time steps", ylabel="test accuracy (%)" if score is ACCURACY else score.title)
     _legend(figure, axes)
     return figure
 

@@ -10,12 +10,14 @@ from snn_jax.report.units import rounded
 
 def findings(results: Results) -> list[str]:
     """Nothing for a run from before these were measured, or with no trained ANN to compare with."""
-    if "cheapest" not in results:
+    if "paired" not in results or results["from_scratch"] or "ann_on_frames" in results:
         return frames.findings(results)
     key = final_stage(results)
     pairs = (pair for pair in results["paired"] if pair["second"] == key)
     sentences = [
+        _closeness(results[key]),
         costs_more(results[key], results["ann"]["effective_energy_pj"]),
+        _as_graded(results[key], results["ann"]),
         _with_memory(results, key),
         _cheapest(results, key),
         *(
@@ -37,8 +39,32 @@ def costs_more(snn: dict[str, Any], ann_energy: float) -> str:
     steps = sum(energy <= ann_energy for energy in snn["effective_energy_pj_by_step"])
     if not steps:
         return f"{sentence} It breaks even at no T, since its first step already costs more."
+    if snn["accuracy"] is None:
+        return f"{sentence} They break even at T={steps}."
     accuracy = snn["accuracy_by_step"][steps - 1]
     return f"{sentence} They break even at T={steps}, where it scores {100 * accuracy:.2f}%."
+
+
+def _closeness(snn: dict[str, Any]) -> str:
+    """Without an accuracy, the table has these."""
+    if snn["accuracy"] is None or "kl_divergence" not in snn:
+        return ""
+    return (
+        f"The SNN agrees with its ANN on {snn['agreement']:.2%} of the test images, at a KL "
+        f"divergence of {snn['kl_divergence']:.3g}."
+    )
+
+
+def _as_graded(snn: dict[str, Any], ann: dict[str, Any]) -> str:
+    if "neurobench_energy_pj" not in snn or not ann["effective_energy_pj"]:
+        return ""
+    as_macs = snn["neurobench_energy_pj"] / ann["effective_energy_pj"]
+    eight_bit = ann["eight_bit_energy_pj"] / ann["effective_energy_pj"]
+    return (
+        "NeuroBench takes each graded spike as a multiply-accumulate, which makes the SNN's energy "
+        f"{rounded(as_macs)} times the effective ANN's. An 8-bit ANN's is {rounded(eight_bit)} "
+        "times that of the ANN in float32."
+    )
 
 
 def _with_memory(results: Results, key: str) -> str:
@@ -48,6 +74,8 @@ def _with_memory(results: Results, key: str) -> str:
 
 
 def _cheapest(results: Results, key: str) -> str:
+    if "cheapest" not in results:
+        return ""
     stage, steps = results[key], results["cheapest"]["timesteps"]
     examples = results["cheapest"]["validation_examples"]
     images = f"{examples:,} validation images"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snn_jax.measure.energy import ADD_PJ, MAC_PJ
+from snn_jax.measure.energy import ADD_PJ, MAC_PJ, SHIFT_PJ
 from snn_jax.measure.recording import Recording, spread
 from snn_jax.report import activity, figures, markup, summary, units
 from snn_jax.report.findings import findings
@@ -20,6 +20,7 @@ from snn_jax.report.results import (
     spiking_stages,
     stages,
 )
+from snn_jax.report.scores import AGREEMENT, SCORES, scores_of
 
 SHOWN_STEPS = 10
 GRADIENTS = {
@@ -113,10 +114,11 @@ def _by_step(results: Results) -> list[str]:
         *(spread(stage["timesteps"], SHOWN_STEPS) + 1),
         results.get("cheapest", {}).get("timesteps"),
     }
-    rows = [["T", "accuracy (%)", "agrees with the ANN (%)", "spikes per neuron", "energy / ANN's"]]
+    scores = [x for x in SCORES if x.by_step(stage) and x in (AGREEMENT, *scores_of([stage]))]
+    rows = [["T", *(score.title for score in scores), "spikes per neuron", "energy / ANN's"]]
     for steps in sorted(shown - {None}):
         t = steps - 1
-        shares = (f"{100 * stage[key][t]:.2f}" for key in ("accuracy_by_step", "agreement_by_step"))
+        shares = (score.text(score.by_step(stage)[t]) for score in scores)
         spikes = units.rounded(stage["spikes_by_step"][t])
         energy = units.rounded(stage["effective_energy_pj_by_step"][t] / ann_energy)
         rows.append([str(steps), *shares, spikes, energy])
@@ -213,6 +215,8 @@ def _energy(results: Results) -> str:
         "energy_pj": "dense",
         "energy_with_memory_pj": "8-bit, with memory",
     }
+    if "neurobench_energy_pj" in results.get("converted", ()):
+        counts |= {"neurobench_energy_pj": "NeuroBench", "eight_bit_energy_pj": "8-bit ANN"}
     rows = [["network", *counts.values(), "dense × T"]]
     for key, stage in stages(results).items():
         row = [label(results, key)]
@@ -238,6 +242,11 @@ def _energy(results: Results) -> str:
         "drawing Poisson input, the multiplication of a leak, and static power. Delay is counted "
         "in time steps, so energy × T compares the spiking networks with each other only."
     )
+    if "neurobench_energy_pj" in results.get("converted", ()):
+        arithmetic += (
+            f" A graded spike also pays {SHIFT_PJ} pJ for its shift, which needs hardware that "
+            "shifts and adds. NeuroBench itself takes it as a whole multiply-accumulate."
+        )
     figure = image(figures.energy(results), "Estimated energy and energy-delay product")
     notes = element("p", arithmetic), element("p", memory)
     return section("Energy", figure, markup.table(rows), *notes)

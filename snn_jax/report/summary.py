@@ -1,5 +1,6 @@
 """The table that closes a run: one row of the paper's table of results, one stage per line."""
 
+import math
 import re
 import textwrap
 
@@ -14,6 +15,7 @@ from snn_jax.report.results import (
     stages,
     standard_error,
 )
+from snn_jax.report.scores import ACCURACY, scores_of
 from snn_jax.report.units import aligned, joules, prefixed, rounded, shortened
 
 WIDTH = 100
@@ -22,12 +24,18 @@ WIDTH = 100
 def rows(results: Results) -> list[list[str]]:
     """The table's cells, the header first."""
     energies = ["energy / effective ANN's", "/ dense ANN's"]
-    cells = [["network", "accuracy (%)", "T", "spikes per neuron", *energies]]
+    scores = [
+        x
+        for x in scores_of(stages(results).values())
+        if x is ACCURACY or not _has_accuracy(results)
+    ]
+    cells = [["network", *(x.title for x in scores), "T", "spikes per neuron", *energies]]
     for key, stage in stages(results).items():
-        error = standard_error(stage["accuracy"], results["test_examples"])
-        row = [name(results, key), f"{100 * stage['accuracy']:.2f} ± {100 * error:.2f}", "-", "-"]
+        row = [name(results, key), *(x.text(x.value(stage)) for x in scores), "-", "-"]
+        if _has_accuracy(results):
+            row[1] += f" ± {100 * standard_error(stage['accuracy'], results['test_examples']):.2f}"
         if key != "ann":
-            row[2:] = str(stage["timesteps"]), rounded(mean_spikes(results, key))
+            row[-2:] = str(stage["timesteps"]), rounded(mean_spikes(results, key))
         ratios = energy_ratio(results, key), energy_ratio(results, key, "energy_pj")
         cells.append([*row, *("-" if ratio is None else rounded(ratio) for ratio in ratios)])
     return cells + frames.rows(results)
@@ -35,13 +43,27 @@ def rows(results: Results) -> list[list[str]]:
 
 def footnote(results: Results) -> str:
     note = f"± is one standard error on {results['test_examples']:,} test images."
+    if not _has_accuracy(results):
+        note = (
+            f"The {results['test_examples']:,} test examples have no classes. The relative error "
+            "is ‖SNN − ANN‖ / ‖ANN‖ over all outputs."
+        )
     if "effective_energy_pj" in results.get("ann", ()):
         note += " The effective count leaves out products with a zero; the dense one does not."
     if "converted_binary" in results:
         note += " Signed neurons fire +1 or −1, and both count as spikes."
+    if "neurobench_energy_pj" in results.get("converted", ()):
+        note += (
+            " Graded spikes are powers of two, not binary, and cost a shift and an addition at "
+            "each synapse."
+        )
     if kept_converted(results) and len(results["hybrid"].get("history", ())) != 1:
         note += " Fine-tuning never beat the converted network, so the run kept that one."
     return note
+
+
+def _has_accuracy(results: Results) -> bool:
+    return all(stage["accuracy"] is not None for stage in stages(results).values())
 
 
 def table(results: Results) -> str:
@@ -70,9 +92,17 @@ def measurement(result: Results) -> str:
     def ratio(count: str) -> str:
         return rounded(result[count] / (result[f"ann_{count}"] or float("nan")))
 
-    error = standard_error(accuracy, images)
+    scores = {x.title: x.text(x.value(result)) for x in scores_of([result]) if x is not ACCURACY}
+    if accuracy is None:
+        scores = {"examples": f"{images:,}", **scores}
+    else:
+        error = standard_error(accuracy, images)
+        scores = {
+            "accuracy": f"{100 * accuracy:.2f} ± {100 * error:.2f}% on {images:,} images",
+            **scores,
+        }
     lines = {
-        "accuracy": f"{100 * accuracy:.2f} ± {100 * error:.2f}% on {images:,} images",
+        **scores,
         "time steps": result["timesteps"],
         **({"neurons": "signed: they fire +1 or −1"} if result.get("neuron") == "signed" else {}),
         "spikes per neuron": rounded(mean_spikes({**result, "snn": result}, "snn")),
@@ -81,13 +111,19 @@ def measurement(result: Results) -> str:
         "by other counts": f"{ratio('energy_pj')} times the dense ANN's, and "
         f"{ratio('energy_with_memory_pj')} times with 8-bit weights and memory",
     }
+    if "neurobench_energy_pj" in result:
+        as_macs = result["neurobench_energy_pj"] / (result["ann_effective_energy_pj"] or math.nan)
+        lines["neurons"] = (
+            f"graded; as NeuroBench counts them, {rounded(as_macs)} times the ANN's energy"
+        )
     if "mean_steps" in result:
         lines["time steps"] = f"{result['mean_steps']:.2f} on average, of {result['timesteps']}"
         lines["stopping early"] = (
             f"at a margin of {rounded(result['margin'])}; without it, the accuracy is "
             f"{100 * result['accuracy_without_stopping']:.2f}%"
         )
-    totals = [f"{head:20}{value}" for head, value in lines.items()]
+    width = max(20, 2 + max(map(len, lines)))
+    totals = [f"{head:{width}}{value}" for head, value in lines.items()]
     if warning := costs_more(result, result["ann_effective_energy_pj"]):
         totals.append(warning)
     return "\n".join([*totals, "", *aligned(_layer_rows(result))])

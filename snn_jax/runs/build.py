@@ -15,6 +15,7 @@ from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.measure.energy import Prices
 from snn_jax.models import ResNet, catalogue
+from snn_jax.runs import targets
 from snn_jax.settings.config import takes_frames
 from snn_jax.simulation import checks
 from snn_jax.simulation.options import Rule, Simulation
@@ -57,7 +58,8 @@ def dataset(
         frames=takes_frames(config.snn.encoding),
     )
     names = tuple(fixed["class_names"]) if fixed and not imported else ()
-    return loaded.among(names) if set(loaded.class_names) <= set(names) else loaded
+    is_among = loaded.train.has_labels and set(loaded.class_names) <= set(names)
+    return loaded.among(names) if is_among else loaded
 
 
 def network(
@@ -85,7 +87,7 @@ def network(
         values=config.data.values,
         time_bins=config.data.time_bins,
     )
-    if built.classes != classes:
+    if class_names and built.classes != classes:
         raise InputError(
             f"The module has {built.classes} outputs and the data {classes} classes; "
             f"give its last layer {classes} features."
@@ -96,7 +98,14 @@ def network(
 def check_stages(config: ConfigDict, network: Network, dataset: Dataset) -> None:
     """Refuse now what a later stage would refuse."""
     options = simulation(config)
-    checks.check_simulation(network, options)
+    network = checks.check_simulation(network, options)
+    if network.graded or not dataset.test.has_labels:
+        targets.check_size(network.graph, dataset.test)
+    if not dataset.train.has_labels and (config.finetune.epochs or config.finetune.weight_bits):
+        raise InputError(
+            f"Fine-tuning needs classes, and {network.graph.name} gives no scores of the data's; "
+            "set finetune.epochs=0, and leave finetune.weight_bits unset."
+        )
     checks.check_range(network, options, dataset.train)
     if config.finetune.epochs:
         checks.check_rule(rule(config), options)

@@ -67,7 +67,7 @@ def describe(
         "class_names": list(class_names),
         "preprocessing": dataclasses.asdict(preprocessing),
         "versions": {name: _version(name) for name in _LIBRARIES},
-        "graph": network.graph,
+        "graph": network.with_graded(False).graph,
     }
 
 

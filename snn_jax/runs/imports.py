@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,14 +15,14 @@ from snn_jax.data import Dataset
 from snn_jax.data.class_names import Match, match_classes
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
-from snn_jax.graph import editing
+from snn_jax.graph import editing, one_logit
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import sources
 from snn_jax.interop.importing.functions import BATCH, Imported, Misfit, Source
 from snn_jax.measure.evaluation import measure_ann
-from snn_jax.runs import folders
+from snn_jax.runs import folders, targets
 
 logger = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ class Taken(NamedTuple):
 def take(source: Source, config: ConfigDict, dataset: Dataset, path: Path | None) -> Taken:
     """Import `source`, whose file may be at `path`, and match its outputs with the classes."""
     taken = _taken(source, config, dataset, path)
-    if source.rival:
+    if source.rival and taken.dataset.train.has_labels:
         taken = _better(config, taken, _taken(source.rival, config, dataset, path))
     for guess in taken.origin["assumed"]:
         logger.info("%s", guess)
@@ -57,8 +58,13 @@ def _taken(source: Source, config: ConfigDict, dataset: Dataset, path: Path | No
         refuse_levels(source.name, config)
     origin = {"name": source.name, **_identity(source, weights, path), "assumed": assumed}
     origin |= {"view": dict(source.view)} if source.view else {}
-    (outputs,), classes = graph.nodes[graph.output].shape, dataset.class_names
+    classes = dataset.class_names
+    if len(classes) == 2:
+        graph, weights = one_logit.with_two_logits(graph, weights)
     names = sources.output_names(source, graph)
+    if not (config.ann.init or targets.predicts_classes(graph, dataset.train, len(classes))):
+        return Taken(graph, weights, targets.without_classes(graph, dataset, names), origin)
+    outputs = math.prod(graph.nodes[graph.output].shape)
     # A run's names are its data's. Another framework's may be other words for the same classes.
     other_classes = names and not (path or set(classes) <= set(names))
     if config.ann.init and (outputs != len(classes) or other_classes):

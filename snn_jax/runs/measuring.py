@@ -9,7 +9,7 @@ from snn_jax.errors import InputError
 from snn_jax.measure import early_stopping, metrics
 from snn_jax.measure.evaluation import measure_ann, measure_snn
 from snn_jax.measure.labelled import as_split
-from snn_jax.runs import build, folders
+from snn_jax.runs import build, folders, targets
 from snn_jax.runs.run import Run, check_weights, layer_sizes, trained_ann
 
 
@@ -19,19 +19,19 @@ def measure(folder: Path, run: Run, split: Split, margin: float | None = None) -
     The ANN beside it is the run's own. A folder from `snn_jax.save` has only the SNN's weights.
     """
     network, snn, simulation, config = run.network, run.snn, run.simulation, run.config
-    split = as_split(network, split)
+    split = as_split(network, split, needs_labels=margin is not None)
     prices = build.prices(config)
     saved = trained_ann(folders.local_path(folder))
     weights = check_weights(saved, "best", network, folder) if saved else snn.weights
     ann_test = measure_ann(network, weights, split, config.precision)
     ann = metrics.of_ann(network, weights, ann_test, prices)
+    ann |= metrics.of_outputs(network, split, ann_test)
     shared = ann_test, prices, config.finetune.weight_bits
     if margin is None:
-        test = measure_snn(
-            network, snn, simulation, split, config.seed, ann_test.answers, "Evaluating"
-        )
+        test = measure_snn(network, snn, simulation, split, config.seed, ann_test, "Evaluating")
         result = metrics.of_snn(network, snn, simulation, test.evaluation, test.pooled, *shared)
         result |= metrics.by_step(network, simulation, test, result)
+        result |= metrics.of_outputs(network, split, ann_test, test)
     else:
         stopped = early_stopping.evaluate(network, snn, simulation, split, margin, config.seed)
         result = metrics.of_snn(
@@ -48,13 +48,19 @@ def measure(folder: Path, run: Run, split: Split, margin: float | None = None) -
 def test_split(folder: Path, run: Run, path: str | None) -> Split:
     """The test images at `path`, labelled by the run's class names, or else the run's own."""
     if path:
-        return load_test_split(path, run.class_names, run.preprocessing)
+        split = load_test_split(path, run.class_names, run.preprocessing, needs_labels=False)
+        graph = run.network.graph
+        if not (split.has_labels and run.class_names):
+            split = targets.with_targets(graph, split, split.class_names or ())
+            targets.check_size(graph, split)
+        return split
     return own_images(folder, run, "test", f"name the images: snn-jax evaluate {folder} DATA")
 
 
 def chosen_margin(folder: Path, run: Run) -> float:
     """The margin for stopping early, from the run's own validation images."""
     split = own_images(folder, run, "validation", "give --margin in place of --early-stop.")
+    split = as_split(run.network, split)
     return early_stopping.choose_margin(
         run.network, run.snn, run.simulation, split, run.config.seed
     )
@@ -67,6 +73,7 @@ def own_images(folder: Path, run: Run, split: str, fix: str) -> Split:
     if (own := run.config.data.path) and not Path(own).expanduser().exists():
         raise InputError(f"The images of {folder} are no longer at {own}; {fix}")
     dataset = build.dataset(run.config, record)
+    dataset = targets.as_recorded(run.network.with_graded(False).graph, dataset, run.class_names)
     if not folders.same_images(record, record | {"fingerprint": folders.fingerprint(dataset)}):
         raise InputError(
             f"The images of {folder} have changed, and so has its {split} split; {fix}"

@@ -13,6 +13,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from snn_jax.conversion import graded
 from snn_jax.conversion.convert import convert
 from snn_jax.conversion.diagnosis import FAR_BELOW, diagnose, diagnose_ann
 from snn_jax.graph.running import Weights
@@ -25,6 +26,7 @@ from snn_jax.runs.testing import Tester
 from snn_jax.runtime import compiling, devices, memory
 from snn_jax.settings.config import as_stored, resolve
 from snn_jax.settings.files import load_config
+from snn_jax.simulation.checks import check_simulation
 from snn_jax.simulation.snn import SNN
 from snn_jax.training.ann import train_ann
 from snn_jax.training.finetuning import finetune
@@ -115,13 +117,16 @@ def _run_stages(
 ) -> tuple[Results, SNN]:
     config = experiment.config
     data = Path(config.data.path).absolute().name if config.data.path else config.data.name
-    results = run.outline(experiment.network, f"{model} on {data}", len(experiment.dataset.test))
     weights, log = _ann_stage(experiment)
     after_ann()
+    network = check_simulation(experiment.network, experiment.simulation)
+    experiment = dataclasses.replace(experiment, network=network)
+    results = run.outline(network, f"{model} on {data}", len(experiment.dataset.test))
     tester = Tester(experiment, weights)
     results["ann"] = {**tester.ann_metrics, "history": log.history, "seconds": log.seconds}
     _leave_stage(weights)
-    snn, converted = _conversion_stage(experiment, tester, weights)
+    conversion_stage = _graded_stage if network.graded else _conversion_stage
+    snn, converted = conversion_stage(experiment, tester, weights)
     results |= {"warnings": experiment.warnings, **converted}
     if config.finetune.epochs or config.finetune.weight_bits:
         _leave_stage(weights)
@@ -131,7 +136,8 @@ def _run_stages(
     results["from_scratch"] = experiment.from_scratch
     if experiment.simulation.encoder.takes_frames:
         results |= frames_baseline.measure(experiment)
-    elif not experiment.from_scratch:
+    # Under the differential code it is the tolerance that sets the cost, and not T.
+    elif experiment.dataset.test.has_labels and not (experiment.from_scratch or network.graded):
         results["cheapest"] = tester.cheapest(snn)
     return {**results, "config": as_stored(config)}, snn
 
@@ -164,7 +170,12 @@ def _ann_stage(experiment: Experiment) -> tuple[Weights, Log]:
         seed=config.seed,
         checkpoints=experiment.checkpoints("ann"),
     )
-    if config.ann.epochs and log.history and not _learns_from_order(experiment):
+    if (
+        config.ann.epochs
+        and log.history
+        and dataset.validation.has_labels
+        and not _learns_from_order(experiment)
+    ):
         held_out = evaluate_ann(network, weights, dataset.validation, precision=config.precision)
         experiment.warn(diagnose_ann(network, held_out, dataset.validation.labels))
     return weights, log
@@ -190,7 +201,9 @@ def _conversion_stage(
         seed=config.seed,
         checkpoints=experiment.checkpoints("conversion"),
     )
-    if not (experiment.from_scratch or _learns_from_order(experiment)):
+    if experiment.dataset.validation.has_labels and not (
+        experiment.from_scratch or _learns_from_order(experiment)
+    ):
         _diagnose(experiment, weights, snn)
     results = {"converted": {**tester.test("converted", snn, simulation), "scale": scale}}
     if simulation.neuron == "signed":
@@ -202,6 +215,27 @@ def _conversion_stage(
         results["converted_long"] = tester.test("converted_long", unscaled, long)
         results["converted_long"]["scale"] = 1.0
     return snn, results
+
+
+def _graded_stage(experiment: Experiment, tester: Tester, weights: Weights) -> tuple[SNN, Results]:
+    config = experiment.config
+    if config.conversion.method or config.conversion.long_timesteps:
+        logger.warning("Graded neurons have no use for conversion.method or .long_timesteps.")
+    found = graded.calibrate(
+        experiment.network,
+        weights,
+        experiment.simulation,
+        experiment.dataset,
+        examples=config.conversion.examples,
+        scale=config.conversion.scale,
+        tolerance=config.conversion.tolerance,
+        seed=config.seed,
+        checkpoints=experiment.checkpoints("conversion"),
+    )
+    experiment.warn(found.warnings)
+    tested = tester.test("converted", found.snn, experiment.simulation)
+    search = {"scale": found.scale, "tolerance": found.tolerance, "validation_error": found.error}
+    return found.snn, {"converted": tested | search}
 
 
 def _diagnose(experiment: Experiment, weights: Weights, snn: SNN) -> None:

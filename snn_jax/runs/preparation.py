@@ -12,7 +12,7 @@ from snn_jax.graph.checks import check_module
 from snn_jax.graph.network import Network
 from snn_jax.interop.importing.sources import is_trained
 from snn_jax.measure.evaluation import evaluate_ann
-from snn_jax.runs import ann_sources, build, fitting, folders, imports, plausibility, run
+from snn_jax.runs import ann_sources, build, fitting, folders, imports, plausibility, run, targets
 from snn_jax.runs.ann_sources import Found
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoints
@@ -55,6 +55,8 @@ def prepare(
         if own is None and config.model.name == "pretrained":
             build.network(config, (1, 1, 1), (), None)  # refuses before the data is loaded
         dataset, origin = build.dataset(config, like, load=load), (like or {}).get("origin", {})
+        if like and like["graph"]:
+            dataset = targets.as_recorded(like["graph"], dataset, tuple(like["class_names"]))
     fitted = (earlier or {}).get("fitted") or fitting.left_to_data(config)
     config = fitting.fitted(config, dataset, earlier)
     names, preprocessing = dataset.class_names, dataset.preprocessing
@@ -85,7 +87,7 @@ def _checked(found: Found, config: ConfigDict, network: Network, dataset: Datase
     if found.log.history:  # a run has trained it, and judges it again
         return found
     weights = warm_start.completed(network, found.weights, dataset.train)
-    if not config.ann.init:
+    if dataset.train.has_labels and not config.ann.init:
         plausibility.check_values(config, network, weights, dataset)
         plausibility.check_above_chance(config, network, weights, dataset)
     return found._replace(weights=weights)

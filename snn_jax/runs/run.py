@@ -42,7 +42,7 @@ class Run:
     Attributes:
         network: The layers, and the input that they take.
         simulation: Its time steps, encoding and neuron.
-        class_names: The name of each output.
+        class_names: The name of each output, if they are classes.
         preprocessing: How images are cut to size.
         snn: The fine-tuned network, or without fine-tuning the converted one.
         config: The config that it ran.
@@ -67,7 +67,7 @@ class Run:
             images: Raw input [N, H, W, C], as the training data had it. It is resized if need be.
 
         Returns:
-            The logits s·U[T]/T, [N, classes].
+            The logits s·U[T]/T, [N, classes], or whatever else an imported network returns.
 
         Examples:
             >>> run = snn_jax.load("runs/quickstart")
@@ -134,6 +134,7 @@ def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Ru
         )
     simulation = build.simulation(config)
     config.snn.update(neuron=simulation.neuron, encoding=simulation.encoding)
+    network = network.with_graded(simulation.neuron_model.is_differential)
     own_parameters = checks.neuron_parameter_shapes(network, simulation)
     weights = check_weights(saved, "snn.weights", network, folder, own_parameters)
     like = SNN.from_paper_thresholds(weights, [1] * len(network.layers))
@@ -165,15 +166,19 @@ def save(
         'Trouser'
     """
     folder = folders.local_path(workdir)
-    checks.check_snn(network, snn, simulation)
+    network = checks.check_snn(network, snn, simulation)
     check_finite(snn)
-    names = network.class_names or tuple(map(str, range(network.classes)))
+    is_vector = len(network.output_shape) == 1
+    names = network.class_names or tuple(map(str, range(network.classes if is_vector else 0)))
     preprocessing = network.preprocessing
     if dataset is not None:
-        data = as_dataset(network, dataset)
+        data = as_dataset(network, dataset, needs_labels=False)
         preprocessing = data.preprocessing
         if not network.class_names and len(data.class_names) == network.classes:
             names = data.class_names
+    if simulation.encoder.takes_frames:
+        time_bins = preprocessing.time_bins or simulation.timesteps
+        preprocessing = dataclasses.replace(preprocessing, time_bins=time_bins)
     options = {
         field.name: getattr(simulation, field.name) for field in dataclasses.fields(simulation)
     }

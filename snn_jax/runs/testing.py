@@ -23,17 +23,20 @@ class Tester:
     def __init__(self, experiment: Experiment, weights: Weights) -> None:
         self._experiment, self._weights = experiment, weights
         self._prices = build.prices(experiment.config)
+        test = experiment.dataset.test
         self._ann = measure_ann(
             experiment.network,
             weights,
-            experiment.dataset.test,
+            test,
             experiment.config.precision,
             "Testing the ANN",
             experiment.checkpoints("test_ann"),
         )
-        self._is_right = {"ann": self._ann.answers == experiment.dataset.test.labels}
+        self._is_right = {"ann": self._ann.answers == test.labels}
         self.ann_metrics = metrics.of_ann(experiment.network, weights, self._ann, self._prices)
-        logger.info("ANN: %.2f%%", 100 * self.ann_metrics["accuracy"])
+        self.ann_metrics |= metrics.of_outputs(experiment.network, test, self._ann)
+        if test.has_labels:
+            logger.info("ANN: %.2f%%", 100 * self.ann_metrics["accuracy"])
 
     def test(self, name: str, snn: SNN, simulation: Simulation) -> dict[str, Any]:
         """The entry `name` of results.json."""
@@ -47,19 +50,21 @@ class Tester:
             simulation,
             split,
             config.seed,
-            compare_with=self._ann.answers,
+            compare_with=self._ann,
             title=f"Testing the {label}",
             checkpoints=experiment.checkpoints(f"test_{name}"),
         )
-        logger.info("The %s: %.2f%%", label, 100 * test.evaluation.accuracy)
-        self._is_right[name] = test.answers == split.labels
+        if split.has_labels:
+            logger.info("The %s: %.2f%%", label, 100 * test.evaluation.accuracy)
+            self._is_right[name] = test.answers == split.labels
         bits = config.finetune.weight_bits if name == "hybrid" else None
         if bits:
             self._check_rounding(bits)
         result = metrics.of_snn(
             network, snn, simulation, test.evaluation, test.pooled, self._ann, self._prices, bits
         )
-        return result | metrics.by_step(network, simulation, test, result)
+        result |= metrics.by_step(network, simulation, test, result)
+        return result | metrics.of_outputs(network, split, self._ann, test)
 
     def _check_rounding(self, bits: int) -> None:
         before, after = self._is_right["converted"], self._is_right["hybrid"]

@@ -252,6 +252,7 @@ FIELDS = {
         Simulation.neuron,
         NEURONS.kind,
         "`binary` is the paper's, and a [`signed`](importing.md#signed-neurons) one also fires −1. "
+        "A [`graded`](graded.md) one fires powers of two, and carries any network. "
         "[The others](own-neuron.md#those-that-come-with-it) take fields, as in "
         "`adaptive(jump=0.3)`. It may also be [your own](own-neuron.md)",
     ),
@@ -274,7 +275,8 @@ FIELDS = {
         None,
         POSITIVE,
         "multiplies the thresholds; unset searches from 1 down to 0.1 for the least validation "
-        "loss, but leaves `trained` ones as they are",
+        "loss, but leaves `trained` ones as they are. For graded neurons it searches by "
+        "`conversion.tolerance`",
     ),
     "conversion.examples": Field(
         512,
@@ -287,6 +289,13 @@ FIELDS = {
         "of the positive activations, for `percentile`",
     ),
     "conversion.per_channel": Field(False, FLAG, "one threshold per channel, for `percentile`"),
+    "conversion.tolerance": Field(
+        None,
+        POSITIVE,
+        "[graded neurons](graded.md#the-tolerance) get the largest steps that keep the outputs' "
+        "relative error within this on validation examples; unset is 0.05 for data with labels, "
+        "and 0.02 for any other",
+    ),
     "conversion.long_timesteps": Field(
         None, STEPS, "also test the unscaled network at this T; 2500 gives the paper's column"
     ),

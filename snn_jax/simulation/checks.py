@@ -38,11 +38,13 @@ def check_type(name: str, value: Any, kind: type) -> None:
         raise InputError(f"`{name}` is a {type(value).__name__}; give {_MAKERS[kind]}.")
 
 
-def check_simulation(network: Network, simulation: Simulation) -> None:
-    """Refuse a network that cannot run with this neuron, or on this input."""
+def check_simulation(network: Network, simulation: Simulation) -> Network:
+    """The network with its neurons where this simulation has them, if it can run so."""
     check_type("network", network, Network)
     check_type("simulation", simulation, Simulation)
+    network = network.with_graded(simulation.neuron_model.is_differential)
     _check_simulation(network, simulation)
+    return network
 
 
 @lru_cache(maxsize=16)  # `step` asks at every call
@@ -58,16 +60,34 @@ def _check_simulation(network: Network, simulation: Simulation) -> None:
         raise InputError("Frames are real values; give Network(..., values='real', mean=0, std=1).")
     if network.time_bins and not simulation.encoder.takes_frames:
         raise _needs_frames(simulation)
-    check_convertible(network.graph, simulation.encoder.constant)
+    if network.graded:
+        _check_differential(network, simulation)
+    else:
+        check_convertible(network.graph, simulation.encoder.constant)
     _check_encoder(simulation, network.input_shape)
     for shape in dict.fromkeys(layer.shape for layer in network.layers):
         _check_neuron(simulation.neuron_model, shape)
 
 
-def check_snn(network: Network, snn: SNN, simulation: Simulation | None = None) -> None:
-    """Refuse parameters that are not this network's, or that cannot run as `simulation` says."""
+def _check_differential(network: Network, simulation: Simulation) -> None:
+    if not simulation.encoder.constant or simulation.settling:
+        raise InputError(
+            f"The {_neuron(simulation)} neuron takes its input once, and all its layers begin "
+            "together; set snn.encoding=direct and snn.settling=0."
+        )
+    if not network.layers:
+        raise InputError(
+            f"{network.graph.name} has no layer with weights after its first, so nothing in it "
+            "could spike; give a network with a hidden layer."
+        )
+
+
+def check_snn(network: Network, snn: SNN, simulation: Simulation | None = None) -> Network:
+    """As `check_simulation`, and refuses parameters that are not this network's."""
     check_type("network", network, Network)
     check_type("snn", snn, SNN)
+    if simulation is not None:
+        network = check_simulation(network, simulation)
     network.check_weights(snn.weights)
     for name, values in ("thresholds", snn.thresholds), ("leaks", snn.leaks):
         if not isinstance(values, tuple | list) or len(values) != len(network.layers):
@@ -82,8 +102,7 @@ def check_snn(network: Network, snn: SNN, simulation: Simulation | None = None) 
         if not (fits and is_positive):
             raise InputError(f"Give {layer.name} a threshold above 0, or one per channel.")
     if simulation is None:
-        return
-    check_simulation(network, simulation)
+        return network
     if snn.integer_thresholds is not None:
         check_integer_weights(network, simulation)
     stored = snn.weights.get(NEURON_PARAMETERS)
@@ -93,6 +112,7 @@ def check_snn(network: Network, snn: SNN, simulation: Simulation | None = None) 
             f"snn.weights['{NEURON_PARAMETERS}'] are not those of the {_neuron(simulation)} "
             "neuron; remove that entry to start it with new ones."
         )
+    return network
 
 
 @lru_cache(maxsize=16)

@@ -22,14 +22,17 @@ from snn_jax.simulation.snn import SNN
 class Output(NamedTuple):
     """What `simulate` returns, and what a loss is given.
 
+    Graded neurons send each value once, so their logits are not divided by T. An imported network
+    that returns no classes has its own shape in their place.
+
     Attributes:
         logits: s·U[T]/T, [batch, classes].
         logits_by_step: s·U[t]/T, [T, batch, classes].
         spike_counts: For each layer [batch, ...], over all T steps and of either sign.
     """
 
-    logits: Float[Array, "batch classes"]
-    logits_by_step: Float[Array, "T batch classes"]
+    logits: Float[Array, "batch ..."]
+    logits_by_step: Float[Array, "T batch ..."]
     spike_counts: tuple[Array, ...]
 
     def __repr__(self) -> str:
@@ -73,7 +76,7 @@ def simulate(
         >>> jax.jit(jax.grad(spikes))(snn).weights["Conv_0"]["kernel"].shape
         (3, 3, 1, 4)
     """
-    rule = _checked_rule(network, snn, simulation, rule)
+    network, rule = _checked(network, snn, simulation, rule)
     x = checks.as_input(network, simulation, images)
     keys = checks.as_keys(key, len(x))
     masks = []
@@ -108,7 +111,7 @@ def init_state(
         >>> snn_jax.init_state(network, snn, simulation, batch_size=4).readout.shape
         (4, 10)
     """
-    rule = _checked_rule(network, snn, simulation, rule)
+    network, rule = _checked(network, snn, simulation, rule)
     return at_rest(network, snn, simulation, COUNT.check("batch_size", batch_size), rule)
 
 
@@ -121,7 +124,7 @@ def step(
     key: PRNGKeyArray | None = None,
     *,
     rule: Rule | None = None,
-) -> tuple[State, Float[Array, "batch classes"]]:
+) -> tuple[State, Float[Array, "batch ..."]]:
     """Run one time step. This works under `jax.jit`, `jax.grad` and `jax.lax.scan`.
 
     T steps on the same input and key give `simulate`'s logits. The input may also change from step
@@ -148,7 +151,7 @@ def step(
         >>> bool(np.allclose(logits, whole.logits, atol=1e-4))
         True
     """
-    rule = _checked_rule(network, snn, simulation, rule)
+    network, rule = _checked(network, snn, simulation, rule)
     if rule.gradient == "rate":
         raise InputError("The rate gradient needs all steps at once; use simulate, or bptt.")
     x = checks.as_input(network, simulation, x, one_step=True)
@@ -169,7 +172,7 @@ def run_all_steps(
     keys: Keys,
     rule: Rule,
     dropout_masks: list[Array],
-) -> tuple[State, Float[Array, "T batch classes"]]:
+) -> tuple[State, Float[Array, "T batch ..."]]:
     """From rest to T: the last state, and the readout after each step."""
     state, readouts = advance(
         network,
@@ -186,8 +189,9 @@ def run_all_steps(
 
 
 def logits_of(snn: SNN, simulation: Simulation, readout: Array) -> Array:
-    """s·U/T."""
-    return jnp.exp(snn.log_scale) * readout / simulation.timesteps
+    """s·U/T, or under the differential code s·U."""
+    samples = 1 if simulation.neuron_model.is_differential else simulation.timesteps
+    return jnp.exp(snn.log_scale) * readout / samples
 
 
 def output_of(snn: SNN, simulation: Simulation, state: State, readouts: Array) -> Output:
@@ -217,12 +221,14 @@ def _one_step(
     return advance(network, snn, simulation, state, inputs, 1, rule)[0]
 
 
-def _checked_rule(network: Network, snn: SNN, simulation: Simulation, rule: Rule | None) -> Rule:
-    checks.check_snn(network, snn, simulation)
+def _checked(
+    network: Network, snn: SNN, simulation: Simulation, rule: Rule | None
+) -> tuple[Network, Rule]:
+    network = checks.check_snn(network, snn, simulation)
     rule = checks.check_rule(rule, simulation)
     if rule.window or rule.spike_penalty:
         raise InputError(
             "A rule's window and spike_penalty belong to finetune's loss; leave them out, and "
             "build your own loss from logits_by_step and spike_counts."
         )
-    return rule
+    return network, rule

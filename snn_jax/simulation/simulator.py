@@ -21,7 +21,7 @@ from snn_jax.simulation.cells import cells_of, hold_fixed
 from snn_jax.simulation.inputs import Inputs, integer_scale
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.snn import SNN
-from snn_jax.spiking import bits, pooling
+from snn_jax.spiking import bits, differential, pooling
 from snn_jax.spiking.state import LayerState, before_first_spike
 
 DEFAULT_RULE = Rule()
@@ -38,8 +38,9 @@ class State(NamedTuple):
 
     time: Int[Array, ""]
     layers: tuple[LayerState, ...]
-    readout: Float[Array, "batch classes"]
+    readout: Float[Array, "batch ..."]
     pools: dict[int, pooling.State]  # the max pools that work over time, by place in the graph
+    sums: tuple[differential.Sums, ...] = ()  # for each layer, under the differential code
 
     def __repr__(self) -> str:
         layers = f"<{len(self.layers)} layers>"
@@ -65,6 +66,7 @@ def at_rest(
         return jnp.broadcast_to(x, (batch_size, *jnp.shape(x)))
 
     layers = []
+    sums = []
     cells = cells_of(network, hold_fixed(snn, rule), simulation)
     for layer, cell in zip(network.layers, cells, strict=True):
         neuron = simulation.neuron_model.init(cell, layer.shape)
@@ -72,6 +74,9 @@ def at_rest(
             neuron = jax.tree.map(jnp.round, neuron)
         neuron = jax.tree.map(for_each_example, neuron)
         layers.append(before_first_spike(neuron, (batch_size, *layer.shape)))
+        if simulation.neuron_model.is_differential:
+            baseline = jnp.broadcast_to(simulation.neuron_model.baseline(cell), layer.shape)
+            sums.append(differential.Sums(*[for_each_example(baseline)] * 2))
 
     pools = {}
     nodes = network.graph.nodes
@@ -80,8 +85,8 @@ def at_rest(
             total=jnp.zeros((batch_size, *nodes[nodes[place].inputs[0]].shape)),
             spike_count=jnp.zeros((batch_size, *nodes[place].shape)),
         )
-    readout = jnp.zeros((batch_size, network.classes))
-    return State(jnp.zeros((), jnp.int32), tuple(layers), readout, pools)
+    readout = jnp.zeros((batch_size, *network.output_shape))
+    return State(jnp.zeros((), jnp.int32), tuple(layers), readout, pools, tuple(sums))
 
 
 def advance(
@@ -167,6 +172,7 @@ def _block_runner(
         is_valid = jnp.arange(block_length) < valid_steps
         layers = list(state.layers)
         pools = dict(state.pools)
+        sums = list(state.sums)
         block = Block([], [], [], [], state.readout)
 
         def by_step(rows: Array) -> Array:
@@ -179,6 +185,9 @@ def _block_runner(
         def activate(layer: int, rows: Array) -> Array:
             cell = cells[layer]
             currents = once_settled(layer, by_step(rows))
+            if neuron.is_differential:
+                activations = currents
+                currents = differential.changes(sums[layer].received, activations)
             block.currents.append(_only_at(is_valid, currents))
             grid_steps = jnp.ones(())  # per unit of current
             if on_grid:
@@ -191,7 +200,11 @@ def _block_runner(
             else:
                 layers[layer], spikes = integrate(*arguments)
             block.spikes.append(spikes)
-            return fold(spikes * _per_channel(spike_weights[layer], spikes)).astype(dtype)
+            sent = spikes * _per_channel(spike_weights[layer], spikes)
+            if neuron.is_differential:
+                sent = differential.running_sums(sums[layer].sent, sent)
+                sums[layer] = differential.Sums(activations[valid_steps - 1], sent[-1])
+            return fold(sent).astype(dtype)
 
         def max_pool(place: int, rows: Array) -> Array:
             maximum: Any = partial(network.graph.nodes[place].layer.apply, {})
@@ -208,10 +221,13 @@ def _block_runner(
             rows = fold(x).astype(dtype)
             rows = run(network.graph, snn.weights, rows, activate, instead=pooling_over_time)
 
-        currents = _only_at(is_valid, once_settled(layer_count, by_step(rows)))
+        currents = once_settled(layer_count, by_step(rows))
+        if neuron.is_differential:
+            currents = differential.changes(state.readout, currents)
+        currents = _only_at(is_valid, currents)
         block = block._replace(readouts=state.readout[None] + jnp.cumsum(currents, 0))
         readout = state.readout + currents.sum(0)
-        return State(state.time + valid_steps, tuple(layers), readout, pools), block
+        return State(state.time + valid_steps, tuple(layers), readout, pools, tuple(sums)), block
 
     return run_block
 

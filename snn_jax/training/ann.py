@@ -80,7 +80,7 @@ def train_ann(
     fields.check("", precision=precision, seed=seed)
     conflicts.check_start(None, init is not None, dense_as_conv)
     checks.check_type("network", network, Network)
-    data = as_dataset(network, dataset)
+    data = as_dataset(network, dataset, needs_labels=not (checkpoints and checkpoints.latest()))
     plan = batches.plan("Training the ANN", data, epochs, batch_size)
     if isinstance(optimizer, str):
         fields.check("ann", optimizer=optimizer)

@@ -104,7 +104,7 @@ def finetune(
     fields.check("data", augmentation=augmentation)
     fields.check("", seed=seed)
     rule = checks.check_rule(rule, simulation)
-    checks.check_snn(network, snn, simulation)
+    network = checks.check_snn(network, snn, simulation)
     task = CLASSIFICATION._replace(loss=LOSSES.value(loss))
     check_loss(task.loss, network, simulation)
     dataset = as_dataset(network, dataset)

@@ -4,8 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from snn_jax import InputError, import_network
+from snn_jax import InputError, Simulation, import_network
 from snn_jax.graph.ann import run_ann
+from snn_jax.simulation.checks import check_simulation
 
 os.environ["KERAS_BACKEND"] = "jax"
 
@@ -30,7 +31,7 @@ def same_logits():
 def refusal():
     def message(source, shape=(8, 8, 3)):
         with pytest.raises(InputError) as error:
-            import_network(source, shape)
+            check_simulation(import_network(source, shape)[0], Simulation(4, "direct"))
         assert "\n" not in str(error.value)
         return str(error.value)
 

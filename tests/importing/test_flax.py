@@ -98,7 +98,7 @@ def test_offenders_are_named(refusal):
 
     variables = jax.jit(Odd().init)(jax.random.key(0), jnp.ones((1, 8, 8, 3)))
     message = refusal(Odd().bind(variables))
-    assert all(words in message for words in ("gelu at Odd after Odd/stem", "Odd/norm", "Odd/up"))
+    assert all(words in message for words in ("gelu at Odd after Odd/stem", "Odd/norm", "_graded"))
     assert "softmax" not in message
     assert "does not run on images of 8×8×1" in refusal(Odd().bind(variables), (8, 8, 1))
     assert "module.bind(variables)" in refusal(Odd())

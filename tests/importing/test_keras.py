@@ -97,7 +97,7 @@ assert keras.backend.backend() == "torch"
 def test_offenders_are_named(keras, refusal):
     layers = keras.layers.LeakyReLU(name="leaky"), keras.layers.Dense(2, "tanh", name="squash")
     message = refusal(small(keras, *layers))
-    assert all(words in message for words in ("leaky", "squash", "use ReLU"))
+    assert all(words in message for words in ("leaky", "squash", "pretrained_graded"))
 
 
 @pytest.mark.parametrize("suffix", ["keras", "h5"])

@@ -182,8 +182,7 @@ def test_a_small_file_cannot_declare_a_huge_input(refusal, path, shape):
     ("middle", "words"),
     [
         (lambda b, x: b("Relu", b("Softmax", x, name="inner")), "softmax at inner"),
-        (lambda b, x: b("Clip", x, -1.0, 1.0, name="hard"), "at hard (use ReLU"),
-        (lambda b, x: b("Pad", b("Relu", x), [0, 0, 1, 1] * 2, 1.0, name="p"), "at p (pad with z"),
+        (lambda b, x: b("Clip", x, -1.0, 1.0, name="hard"), "at hard"),
         (lambda b, x: b("Relu", b("Mul", x, np.full((4, 1, 1), np.nan))), "NaN or infinite"),
         (lambda b, x: x, "has no neurons"),
     ],
@@ -205,7 +204,6 @@ def test_files_that_cannot_be_used(refusal, path, monkeypatch):
     for kept in 0, 40, 900:
         path.write_bytes(b.model(y).SerializeToString()[:kept])
         assert "is damaged" in refusal(path)
-    assert "not one score per class" in refusal(b.save("Relu_1:0", path))
     model = b.model(y)
     model.graph.input.append(onnx.helper.make_tensor_value_info("mask", 1, [1]))
     onnx.save(model, path)

@@ -109,7 +109,7 @@ def test_the_module_is_left_as_it_was_and_offenders_are_named(refusal):
     model.stem, model.swish, model.norm = nn.Conv2d(3, 4, 3), nn.SiLU(), nn.GroupNorm(2, 4)
     model.head = nn.Sequential(nn.GELU(), nn.Flatten(), nn.Linear(144, 3))
     message = refusal(model)
-    assert all(name in message for name in ("swish/", "norm/", "head.0/", "use ReLU"))
+    assert all(name in message for name in ("swish/", "norm/", "head.0/", "pretrained_graded"))
     assert model.training
     assert "does not run on images of 9×9×3" in refusal(model, (9, 9, 3))
 

@@ -28,7 +28,7 @@ PRICES = operations.Prices()
 def both(network, weights, snn, simulation):
     split = Split.of_arrays(IMAGES)
     ann = measure_ann(network, weights, split, "float32")
-    test = measure_snn(network, snn, simulation, split, 0, ann.answers)
+    test = measure_snn(network, snn, simulation, split, 0, ann)
     spiking = metrics.of_snn(network, snn, simulation, test.evaluation, test.pooled, ann, PRICES)
     return metrics.of_ann(network, weights, ann, PRICES), spiking | metrics.by_step(
         network, simulation, test, spiking

@@ -10,7 +10,7 @@ import numpy as np
 from snn_jax.data.channels import channels_last, flatten_alpha, has_alpha, match_channels
 from snn_jax.data.levels import range_to_stretch, standard_levels, standard_white, stretch
 from snn_jax.data.preprocessing import Preprocessing, array_pixels, check_signal_size, real_values
-from snn_jax.data.source import Reading, Recording, Source, source_from_names
+from snn_jax.data.source import LabelledImages, Reading, Recording, Source, source_from_names
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ def check_size(size: int, path: Path) -> None:
 
 
 def source_from_arrays(
-    splits: Mapping[str, tuple[np.ndarray, np.ndarray]], path: Path, reading: Reading
+    splits: Mapping[str, tuple[np.ndarray, np.ndarray | None]], path: Path, reading: Reading
 ) -> Source:
     """Builds a source from each split's images and labels, as they were saved in `path`."""
     arrays = {split: splits[split][0] for split in reading.wanted(splits)}
@@ -45,9 +45,16 @@ def source_from_arrays(
             split: array_pixels(array, preprocessing, _array_name(split, path))
             for split, array in arrays.items()
         }
+    if not reading.needs_labels and not all(_are_classes(splits[split][1]) for split in pixels):
+        unlabelled = {
+            split: _without_classes(images, splits[split][1], f"The {split} label array of {path}")
+            for split, images in pixels.items()
+        }
+        return Source(unlabelled, (), pixel_range)
     named = {}
     for split, images in pixels.items():
-        labels = splits[split][1]
+        if (labels := splits[split][1]) is None:
+            raise InputError(f"{path} has no {split} labels, which training needs; add them.")
         names = class_names_of(labels, f"The {split} label array of {path}")
         if len(names) != len(images):
             raise InputError(
@@ -109,6 +116,30 @@ def _levels(values: np.ndarray, training_white: float | None, name: str) -> np.n
 
 def _array_name(split: str, path: Path) -> str:
     return f"The {split} image array of {path}"
+
+
+def _are_classes(labels: np.ndarray | None) -> bool:
+    if labels is None:
+        return False
+    try:
+        class_names_of(labels, "")
+    except InputError:
+        return False
+    return True
+
+
+def _without_classes(images: np.ndarray, targets: np.ndarray | None, name: str) -> LabelledImages:
+    if targets is None:
+        return LabelledImages.unlabelled(len(images), images.__getitem__)
+    is_finite = targets.dtype.kind in "buif" and np.isfinite(targets).all()
+    if not is_finite or targets.shape[:1] != (len(images),):
+        raise InputError(
+            f"{name} must hold a class or finite numbers for each of the {len(images)} examples; "
+            "mend it, or leave it out."
+        )
+    if targets.dtype == np.uint8 and targets.ndim > 2 and targets.max() > 1:
+        targets = targets / 255  # images, as the input is
+    return LabelledImages.unlabelled(len(images), images.__getitem__, targets.astype(np.float32))
 
 
 def class_names_of(labels: np.ndarray, name: str) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from snn_jax.data.files import images_under, is_image_name, list_folder, subfolders
 from snn_jax.data.pixels import decode_image
-from snn_jax.data.source import SPLIT_ALIASES, Reading, Source, source_from_names
+from snn_jax.data.source import SPLIT_ALIASES, LabelledImages, Reading, Source, source_from_names
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -32,6 +32,9 @@ def read(root: Path, reading: Reading) -> Source:
     found = split_folders(root)
     if reading.for_training and "train" not in found:
         raise no_training_split(next(iter(found.values())))
+    wanted = {split: found[split] for split in reading.wanted(found)}
+    if not reading.needs_labels and any(map(_is_flat, wanted.values())):
+        return Source({split: _list_flat(folder) for split, folder in wanted.items()}, ())
     return source_from_names(
         {
             split: _list_split(found[split], reading.for_training and split == "train")
@@ -69,6 +72,17 @@ def split_folders(root: Path, quiet: bool = False) -> dict[str, Path]:
     for folder in () if quiet else others:
         logger.warning("Skipped %s, which is not named train, val or test.", folder)
     return splits
+
+
+def _is_flat(folder: Path) -> bool:
+    return bool(loose_images(folder)) and not any(map(images_under, subfolders(folder)))
+
+
+def _list_flat(folder: Path) -> LabelledImages:
+    """One split without classes is enough to leave them all without."""
+    if not (paths := images_under(folder)):
+        raise InputError(f"{folder} holds no images; add some, or remove it.")
+    return LabelledImages.unlabelled(len(paths), lambda i: decode_image(paths[i], paths[i]))
 
 
 def _list_split(folder: Path, trained: bool) -> tuple[list[str], Callable[[int], np.ndarray]]:

@@ -40,7 +40,7 @@ def read(path: Path, reading: Reading) -> Source:
             splits = {
                 split: (
                     _load(arrays, keys[split]["images"], file),
-                    _load(arrays, keys[split]["labels"], file),
+                    _load(arrays, keys[split]["labels"], file) if "labels" in keys[split] else None,
                 )
                 for split in reading.wanted(keys)
             }
@@ -67,7 +67,8 @@ def _find_keys(keys: list[str], file: Path, reading: Reading) -> dict[str, dict[
         if (first := found.setdefault(split, {}).setdefault(role, key)) != key:
             raise InputError(f"{file} has {split} {role} in both {first!r} and {key!r}; keep one.")
     lacks_train = reading.for_training and "train" not in found
-    if not found or lacks_train or any(len(roles) < 2 for roles in found.values()):
+    needed = set(_ROLES) if reading.needs_labels else {"images"}
+    if not found or lacks_train or any(needed - set(roles) for roles in found.values()):
         raise InputError(f"{file} holds the arrays {keys}; {_EXPECTED}.")
     if unused:
         logger.warning("Skipped the arrays %s of %s.", unused, file)

@@ -12,15 +12,18 @@ import numpy as np
 from flax.traverse_util import unflatten_dict
 
 from snn_jax.errors import InputError
+from snn_jax.graph.editing import LOG_THRESHOLDS
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.running import Weights
 from snn_jax.kinds import plain
 from snn_jax.models.layers import KINDS, Shape
 
+LARGEST_READOUT = 4096
+
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """A node of the graph to be, or an "affine" scale·x + shift, or an "unsupported" one."""
+    """A node of the graph to be, or an "affine" scale·x + shift."""
 
     kind: str
     name: str
@@ -58,6 +61,11 @@ def affine(x: Operation, name: str, scale: Any = 1.0, shift: Any = 0.0) -> Opera
     return Operation("affine", name, x.shape, (x,), arrays=arrays)
 
 
+def constant(name: str, value: Any) -> Operation:
+    """An operand of a general node."""
+    return Operation("constant", name, np.shape(value), arrays={"value": np.asarray(value)})
+
+
 def weighted(kind: str, name: str, shape: Shape, x: Operation, kernel: Any, **fields: Any) -> Any:
     """A Conv or a Dense."""
     options = {"features": shape[-1], **fields}
@@ -75,14 +83,21 @@ def dense(x: Operation, name: str, kernel: np.ndarray) -> Operation:
 
 def to_graph(name: str, output: Operation) -> tuple[Graph, Weights]:
     """The graph that computes `output`, with batch norm folded wherever that is exact."""
-    output = reshaped(output, (math.prod(output.shape),))
     if (output.inputs[0] if output.kind == "reshape" else output).kind == "neurons":
-        output = dense(output, "readout", np.eye(output.shape[0]))  # which sums their spikes
+        output = _with_readout(output)
     writer = _Writer()
     places: dict[Operation, int] = {}
     for operation in walk(_rewritten(_rewritten(output, _fold), _pool_first)):
         places[operation] = writer.write(operation, tuple(places[x] for x in operation.inputs))
-    return Graph(name, tuple(writer.nodes), len(writer.nodes) - 1), unflatten_dict(writer.weights)
+    return Graph(name, tuple(writer.nodes), places[operation]), unflatten_dict(writer.weights)
+
+
+def _with_readout(neurons: Operation) -> Operation:
+    """A node that sums their spikes. Only a short vector can afford a matrix for that."""
+    if len(neurons.shape) == 1 and neurons.shape[0] <= LARGEST_READOUT:
+        return dense(neurons, "readout", np.eye(neurons.shape[0]))
+    options = {"permutation": tuple(range(1 + len(neurons.shape)))}
+    return Operation("transpose", "readout", neurons.shape, (neurons,), options)
 
 
 def _rewritten(output: Operation, rule: Callable[[Operation, Operation], Operation]) -> Operation:
@@ -120,6 +135,7 @@ class _Writer:
     nodes: list[Node] = field(default_factory=list)
     weights: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
     names: set[str] = field(default_factory=set)
+    rearranged: dict[tuple, int] = field(default_factory=dict)
     latest: str = "input"  # the last layer with weights, after which neurons are named
 
     def add(self, kind: str, name: str, shape: Shape, inputs: tuple, **options: Any) -> int:
@@ -137,13 +153,23 @@ class _Writer:
     def weight(self, layer: str, key: str, array: np.ndarray) -> int:
         if not np.isfinite(array).all():
             raise InputError(f"{layer} holds NaN or infinite weights; use another checkpoint.")
-        self.weights[layer, key] = np.ascontiguousarray(array, np.float32)
+        self.weights[layer, key] = np.asarray(array, np.float32, order="C")
         return self.add("weight", f"{layer}/{key}", array.shape, (), path=(layer, key))
 
     def write(self, operation: Operation, inputs: tuple[int, ...]) -> int:
         kind, shape, options = operation.kind, operation.shape, operation.options
         if kind == "affine":
             return self.write_affine(operation, inputs[0])
+        if kind == "constant":
+            return self.write_constant(operation.name, operation.arrays["value"])
+        if kind in ("reshape", "transpose"):  # Once for all readers, which then share its neurons.
+            key = kind, inputs, shape, options.get("permutation")
+            if key not in self.rearranged:
+                self.rearranged[key] = self.add(kind, operation.name, shape, inputs, **options)
+            return self.rearranged[key]
+        if kind == "neurons" and "levels" in options:
+            layer = str(sum(node.kind == "neurons" for node in self.nodes))
+            inputs += (self.weight(LOG_THRESHOLDS, layer, np.log(operation.arrays["threshold"])),)
         if kind == "pad":
             inputs += (self.add("constant", "zero", (), (), value=0.0, dtype="float32"),)
         if kind not in KINDS:
@@ -154,6 +180,15 @@ class _Writer:
             self.latest, options = name, options | {"use_bias": "bias" in arrays}
         inputs += tuple(self.weight(name, key, array) for key, array in arrays.items())
         return self.add(kind, name, shape, inputs, fields=options, parameters=list(arrays))
+
+    def write_constant(self, name: str, array: np.ndarray) -> int:
+        """Arrays of floats go among the weights. Numbers, indices and masks stay in the graph."""
+        is_float = "float" in array.dtype.name
+        array = array.astype(np.float32) if is_float else array
+        if is_float and array.size > 1 and np.isfinite(array).all():
+            return self.weight(self.new_name(name), "value", array.ravel())
+        value = array.ravel()  # With an axis, a constant keeps its type.
+        return self.add("constant", name, value.shape, (), value=value, dtype=array.dtype.name)
 
     def write_affine(self, operation: Operation, place: int) -> int:
         name = self.new_name(operation.name)

@@ -18,10 +18,10 @@ from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
-from snn_jax.interop.importing.draft_graph import Operation, to_graph, walk
+from snn_jax.interop.importing.draft_graph import Operation, reshaped, to_graph, walk
 from snn_jax.interop.importing.jaxprs import Reader
-from snn_jax.interop.importing.refusals import printable, unconvertible
-from snn_jax.interop.importing.signals import Signal
+from snn_jax.interop.importing.refusals import printable
+from snn_jax.interop.importing.signals import Signal, in_order
 from snn_jax.models.layers import Shape
 
 logger = logging.getLogger(__name__)
@@ -132,7 +132,7 @@ def read_function(
     reference: Callable[[np.ndarray], Any] | None = None,
 ) -> Imported:
     """The graph of `function`, whose logits for `pixels` must be `reference`'s, or its own."""
-    readings, errors = [], []
+    readings, errors, refusals = [], [], []
     for layout in candidates:
         try:
             closed = jax.make_jaxpr(function)(layout.of(pixels))
@@ -141,15 +141,20 @@ def read_function(
         except Exception as error:  # another framework's code fails on a shape in any way
             errors.append(error)
             continue
-        reader = Reader(layout.batch)
-        readings.append((_logits(name, reader, closed, pixels.shape[1:], layout), layout, reader))
-        if not _detours(readings[-1][0]):
+        reader = Reader(name, layout.batch)
+        try:
+            output = _output(name, reader, closed, pixels.shape[1:], layout)
+        except InputError as refusal:  # Another layout may need no such operation.
+            refusals.append(refusal)
+            continue
+        readings.append((output, layout, reader))
+        if not _detours(output):
             break
+    if refusals and not readings:
+        raise refusals[0]
     if not readings:
         raise misfit(name, pixels.shape[1:], errors[0])
     output, layout, reader = min(readings, key=lambda reading: _detours(reading[0]))
-    if offenders := [x for x in walk(output) if x.kind == "unsupported"]:
-        raise unconvertible(name, ((x.name, x.options["function"]) for x in offenders))
     imported = Imported(*to_graph(name, output))
     with jax.default_matmul_precision("highest"):
         expected = jax.tree.leaves((reference or jax.jit(function))(layout.of(pixels)))[0]
@@ -173,27 +178,33 @@ def misfit(name: str, image: Shape, cause: object) -> Misfit:
     return Misfit(f"{name} does not run on images of {shape} ({printable(cause)}); {fix}.")
 
 
-def _logits(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout) -> Operation:
+def _output(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout) -> Operation:
+    """A vector without any last softmax, or else an array with its axes as the source has them."""
     pixels = Signal(Operation("input", "input", image), image, (0, 1, 2))
     output, *others = reader.follow(closed, [pixels.transposed(layout.axes).reshaped(layout.shape)])
-    if not isinstance(output, Signal) or sum(n > 1 for n in output.shape) > 1:
+    if not isinstance(output, Signal) or (output.batch and layout.batch > 1):
         raise InputError(
-            f"{name} returns an array of shape {closed.out_avals[0].shape}, not one score per "
-            "class for each image; give a classifier, with its last layer."
+            f"{name} returns an array of shape {closed.out_avals[0].shape} for {layout.batch} "
+            "examples; return one result for each example, along the first axis."
         )
     if others:
         logger.warning("%s has %d outputs; the first is taken.", name, 1 + len(others))
-    return reader.without_softmax(output).laid_out()
+    if sum(n > 1 for n in output.shape) > 1:
+        return reshaped(output.laid_out(in_order(output.shape)), output.shape)
+    return reshaped(reader.without_softmax(output).laid_out(), (math.prod(output.shape),))
 
 
 def _detours(output: Operation) -> int:
     """In the wrong layout, a network's first convolution needs the image transposed."""
-    return sum(x.kind in ("transpose", "unsupported") for x in walk(output))
+    operations = walk(output)
+    first_layer = next((x for x in operations if "kernel" in x.arrays), output)
+    return sum(x.kind == "transpose" for x in walk(first_layer))
 
 
 def _check(imported: Imported, pixels: np.ndarray, expected: np.ndarray, reader: Reader) -> None:
     graph = Network(imported.graph, pixels.shape[1:]).graph  # refuses what cannot be converted
     logits = np.asarray(jax.jit(lambda w, x: run_ann(graph, w, x).logits)(imported.weights, pixels))
+    logits = logits.reshape(len(pixels), -1)
     expected, largest = expected[: len(pixels)], np.abs(logits).max() or 1.0
     if reader.dropped_softmax:
         # Half precision holds no smaller probability, and float32 no much smaller one.

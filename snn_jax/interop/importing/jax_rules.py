@@ -1,4 +1,4 @@
-"""What each of JAX's primitives becomes. A rule returns None where an SNN has no counterpart.
+"""What each of JAX's primitives becomes. A rule returns None to leave it to `general_rules.py`.
 
 A rule takes the result's name and shape for one image, the operands, and the primitive's options.
 Those count the batch's axis, as JAX does.
@@ -12,7 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from snn_jax.interop.importing.draft_graph import Operation, affine, dense, reshaped, weighted
+from snn_jax.interop.importing.draft_graph import (
+    Operation,
+    affine,
+    constant,
+    dense,
+    reshaped,
+    weighted,
+)
 from snn_jax.interop.importing.signals import Order, Signal, arranged, compact, in_order
 from snn_jax.models.layers import Shape
 
@@ -80,8 +87,9 @@ def _max(name: str, shape: Shape, x: Any, y: Any, **_: Any) -> Result:
     if (floor := _number(y)) != 0:
         return x if floor < -NO_LIMIT else None
     current, options = x.laid_out(), {"dropout": 0.0}
-    if "ceiling" in current.options and current.kind == "unsupported":
-        current, options = current.inputs[0], options | {"ceiling": current.options["ceiling"]}
+    if 0 < (ceiling := _bound(current, "min")) < NO_LIMIT:
+        current = reshaped(current.inputs[0], current.shape)
+        options["ceiling"] = ceiling
     elif (current.inputs[0] if current.kind == "MaxPool" else current).kind == "neurons":
         return x
     return x._replace(operation=Operation("neurons", name, current.shape, (current,), options))
@@ -92,10 +100,57 @@ def _min(name: str, shape: Shape, x: Any, y: Any, **_: Any) -> Result:
     x, y = _signal_first(x, y)
     if not 0 < (ceiling := _number(y)) < NO_LIMIT:
         return x if ceiling >= NO_LIMIT else None
-    if (before := x.operation).kind == "neurons":
+    if (before := x.operation).kind == "neurons" and "levels" not in before.options:
         lowest = min(ceiling, before.options.get("ceiling", ceiling))
         return x._replace(operation=replace(before, options=before.options | {"ceiling": lowest}))
-    return _same_order("unsupported", name, shape, x, ceiling=ceiling, function="clip")
+    below = x.laid_out()
+    options = {"primitive": "min", "options": {}, "shapes": [below.shape, ()]}
+    options |= {"result": below.shape, "function": "clip"}
+    inputs = below, constant(name, np.float32(ceiling))
+    return x._replace(operation=Operation("function", name, below.shape, inputs, options))
+
+
+def _bound(x: Operation, *primitives: str) -> float:
+    """c, if x is one of these primitives of a signal and a number c. Otherwise NaN."""
+    if x.options.get("primitive") not in primitives or x.inputs[1].kind != "constant":
+        return np.nan
+    return _number(x.inputs[1].arrays["value"])
+
+
+def _select(name: str, shape: Shape, condition: Any, if_false: Any, if_true: Any = None) -> Result:
+    """where(x < c, c, x) and its kin are a maximum or a minimum, and two of them are a clip."""
+    if not isinstance(condition, Signal) or if_true is None:
+        return None
+    comparison, bound = condition.operation, _bound(condition.operation, "lt", "le", "gt", "ge")
+    x, number = _signal_first(if_false, if_true)
+    if not isinstance(x, Signal) or _number(number) != bound:
+        return None
+    is_floor = (comparison.options["primitive"] in ("lt", "le")) == (number is if_true)
+    compared, kept = comparison.inputs[0], _unshaped(x.operation)
+    is_capped = is_floor and _bound(kept, "min") > bound
+    is_floored = not is_floor and kept.kind == "neurons" and bound > 0
+    if kept is compared or ((is_capped or is_floored) and _unshaped(kept.inputs[0]) is compared):
+        return (_max if is_floor else _min)(name, shape, x, bound)
+    return None
+
+
+def _unshaped(x: Operation) -> Operation:
+    return x.inputs[0] if x.kind == "reshape" else x
+
+
+def _floor(name: str, shape: Shape, x: Signal, half: float = 0.5, **_: Any) -> Result:
+    """⌊clip(z, 0, θ) · L/θ + ½⌋ is L/θ times the staircase of L levels (QCFS)."""
+    scaled = x.operation
+    if scaled.kind != "affine" or _number(scaled.arrays["shift"]) != half:
+        return None
+    neurons, scale = scaled.inputs[0], _number(scaled.arrays["scale"])
+    threshold = neurons.options.get("ceiling", np.nan)
+    levels = scale * threshold
+    if not (levels >= 1 and np.isclose(levels, np.rint(levels), rtol=1e-6)):
+        return None
+    options = {"dropout": 0.0, "levels": round(levels)}
+    staircase = replace(neurons, options=options, arrays={"threshold": np.array(threshold)})
+    return x._replace(operation=affine(staircase, name, scale))
 
 
 def _clamp(name: str, shape: Shape, low: Any, x: Any, high: Any, **_: Any) -> Result:
@@ -107,8 +162,11 @@ def _convolution(name: str, shape: Shape, x: Any, kernel: Any, **options: Any) -
     inputs, taps, outputs = options["dimension_numbers"]
     if isinstance(kernel, Signal) or len(shape) not in (2, 3) or inputs[0] or outputs[0]:
         return None
-    if max(options["lhs_dilation"]) > 1 or np.min(options["padding"]) < 0:
+    if options["batch_group_count"] > 1:
         return None
+    if max(options["lhs_dilation"]) > 1 or np.min(options["padding"]) < 0:
+        x = _spread(name, x, inputs[2:], options["lhs_dilation"], options["padding"])
+        options["padding"] = np.maximum(options["padding"], 0)
 
     def for_map(values: Any, row: Any) -> tuple:
         return (row, *values)[-2:]
@@ -130,6 +188,18 @@ def _convolution(name: str, shape: Shape, x: Any, kernel: Any, **options: Any) -
     }
     layer = weighted("Conv", name, arranged(shape, order, 1), maps, kernel, **fields)
     return Signal(layer, shape, order)
+
+
+def _spread(name: str, x: Signal, axes: Any, dilation: Any, padding: Any) -> Signal:
+    """The input of a transposed convolution, with zeros between its values and its edges cut."""
+    widths = np.zeros((1 + len(x.shape), 3), int)
+    widths[list(axes)] = np.c_[np.minimum(padding, 0), np.subtract(dilation, 1)]
+    lengths = np.array(x.shape)
+    shape = lengths + widths[1:, :2].sum(1) + (lengths - 1) * widths[1:, 2]
+    channel = next(axis for axis in range(1, len(widths)) if axis not in axes)
+    order = tuple(axis - 1 for axis in (*axes, channel))
+    x = Signal(x.laid_out(order), x.shape, order)
+    return _pad(name, tuple(shape.tolist()), x, 0.0, widths.tolist()) or x
 
 
 def _product(name: str, shape: Shape, x: Any, kernel: Any, **options: Any) -> Result:
@@ -266,7 +336,8 @@ RULES: dict[str, Callable[..., Result]] = {
     "squeeze": lambda name, shape, x, **_: x.reshaped(shape),
     "neg": lambda name, shape, x: _affine(name, shape, x, -1.0),
     **{"add": _add, "sub": _sub, "mul": _mul, "div": _div},
-    **{"max": _max, "min": _min, "clamp": _clamp},
+    **{"max": _max, "min": _min, "clamp": _clamp, "select_n": _select},
+    **{"floor": _floor, "round": partial(_floor, half=0.0)},
     **{"conv_general_dilated": _convolution, "dot_general": _product},
     **{"reduce_window_max": partial(_pool, True), "reduce_window_sum": partial(_pool, False)},
     **{"reduce_max": partial(_reduce, True), "reduce_sum": partial(_reduce, False)},

@@ -8,10 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from snn_jax.graph.primitives import PRIMITIVES
 from snn_jax.graph.tracing import function_name
-from snn_jax.interop.importing.draft_graph import Operation, walk
+from snn_jax.interop.importing.draft_graph import walk
+from snn_jax.interop.importing.general_rules import general
 from snn_jax.interop.importing.jax_rules import RULES
-from snn_jax.interop.importing.signals import Signal, in_order
+from snn_jax.interop.importing.one_example import as_in_source, for_one_example
+from snn_jax.interop.importing.refusals import LONGEST_NAME, MIXING, printable, unconvertible
+from snn_jax.interop.importing.signals import Signal
 
 Value = Signal | np.ndarray
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
@@ -20,8 +24,9 @@ _LAYERS = {"conv_general_dilated": "Conv", "dot_general": "Dense"}
 
 @dataclass
 class Reader:
-    """Evaluates a jaxpr on signals. What has no rule becomes an "unsupported" operation."""
+    """Evaluates a jaxpr on signals. What has no rule of its own becomes a general node."""
 
+    source: str  # its name
     batch: int
     half_precision: bool = False
     layers: int = 0
@@ -64,7 +69,7 @@ class Reader:
         name, shape = place or f"a node after {self.latest}", result.shape[1:]
         if "softmax" in function:
             self.into_softmax.append(signals[0])
-        elif kind in RULES and result.shape[:1] == (self.batch,):
+        elif kind in RULES and self._suits_rules(equation, operands):
             options = {k: v for k, v in equation.params.items() if k not in ("name", "shape")}
             options |= {"part": part} if kind == "split" else {}
             if signal := RULES[kind](name, shape, *operands, **options):
@@ -73,9 +78,20 @@ class Reader:
             function = "product"
         if place and self.latest.startswith(f"{place}/"):  # it has no scope of its own
             name = f"{place} after {self.latest}"
-        inputs = tuple(signal.operation for signal in signals)
-        unsupported = Operation("unsupported", name, shape, inputs, {"function": function})
-        return Signal(unsupported, shape, in_order(shape))
+        name, function = printable(name)[:LONGEST_NAME], printable(function)[:LONGEST_NAME]
+        if not (single := for_one_example(equation, operands, part, self.batch)):
+            cause = MIXING if kind in PRIMITIVES else kind
+            raise unconvertible(self.source, [(name, cause)])
+        return as_in_source(general(single, name, function), single.batch)
+
+    def _suits_rules(self, equation: Any, operands: list) -> bool:
+        """Whether its signals are floats, with the examples on their first axis."""
+        pairs = zip(operands, equation.invars, strict=True)
+        signals = [(x, atom.aval) for x, atom in pairs if isinstance(x, Signal)]
+        if equation.primitive.name == "select_n":
+            signals = signals[1:]
+        is_usual = all(not x.batch and "float" in aval.dtype.name for x, aval in signals)
+        return is_usual and equation.outvars[0].aval.shape[:1] == (self.batch,)
 
     def without_softmax(self, output: Signal) -> Signal:
         """The logits, if the network ends in a softmax over them."""
@@ -84,7 +100,7 @@ class Reader:
             later = whole - set(walk(logits.operation))
             kinds = {x.options.get("function", x.kind).removeprefix("log_") for x in later}
             same_size = math.prod(logits.shape) == math.prod(output.shape)
-            if same_size and kinds - {"reshape", "transpose"} == {"softmax"}:
+            if same_size and kinds - {"reshape", "transpose", "constant"} == {"softmax"}:
                 self.dropped_softmax = True
                 return logits
         return output

@@ -7,24 +7,17 @@ from collections.abc import Iterable
 from snn_jax.errors import InputError
 
 LONGEST_NAME = 120
-_NO_GATES = "a product of two signals, as in attention or a gate, which a sum could replace"
+MIXING = "an operation across the batch"
 # By a pattern of the operation's name in ONNX or JAX. The first that matches counts.
 _ADVICE = {
-    "softmax": "it is dropped only as the last layer, so remove it",
-    "product": _NO_GATES,
+    MIXING: "put the network in evaluation mode, and see that it treats each example by itself",
     "quantize|qlinear|integer": "export the network before it is quantised",
-    "norm|lrn|rsqrt|square|integer_pow": "use batch norm, with its running statistics",
-    "convtranspose|resize|upsample": "use convolutions and pools that keep or shrink the map",
     "lstm|gru|rnn|scan|while|loop|^if$|cond": "use a feed-forward network with no control flow",
-    "argmax|topk|zipmap": "end the network at its logits",
-    "elu|sigmoid|logistic|tanh|swish|silu|mish|soft|erf|exp|clip|^m(ax|in)$|select|where": (
-        "use ReLU or ReLU6, or remove it if it is the last layer"
-    ),
-    "conv": "use an ordinary convolution in one or two dimensions",
-    "pool|reduce": "pool over one or two spatial axes, without dilation",
-    "pad": "pad with zeros",
+    "top_?k|sort|zipmap|nonmax|nonzero": "end the network before it",
+    "random|dropout": "put the network in evaluation mode",
+    "conv": "use a convolution of constant weights in one or two dimensions",
 }
-_OTHERWISE = "use convolutions, dense layers, batch norm, ReLUs, pools and sums"
+_OTHERWISE = "write it with ordinary arithmetic, or end the network before it"
 
 
 def printable(text: object) -> str:
@@ -40,8 +33,7 @@ def unconvertible(source: str, offenders: Iterable[tuple[str, str]]) -> InputErr
         names[printable(operation)][printable(name)[:LONGEST_NAME]] = None
     parts = [f"{kind} at {', '.join(at)} ({_advice(kind)})" for kind, at in names.items()]
     return InputError(
-        f"{source} has operations that spiking neurons cannot carry out: {'; '.join(parts)}. "
-        "Replace them in the source framework, and train it again there."
+        f"{source} has operations that no neuron of ours can carry: {'; '.join(parts)}."
     )
 
 

@@ -15,12 +15,27 @@ from snn_jax.models.layers import Shape
 Order = tuple[int, ...]
 
 
+class Batch(NamedTuple):
+    """Where a source's array keeps its examples apart, if not on a first axis of their own.
+
+    The index along `axis` is (outer · examples + example) · inner + rest. In a batch of one example
+    no axis need tell them apart, and `axis` is None.
+    """
+
+    axis: int | None
+    inner: int = 1
+
+
 class Signal(NamedTuple):
-    """An array of the source that depends on the image. Axes are counted without the batch's."""
+    """An array of the source that depends on the image.
+
+    Axes are counted without the batch's. With a `batch`, they are all the axes of one example.
+    """
 
     operation: Operation
     shape: Shape  # as the source sees it
     order: Order  # its axes, as they follow each other in `operation`
+    batch: Batch | None = None
 
     def laid_out(self, order: Order | None = None) -> Operation:
         """The operation that has this signal's axes in `order`, or in the order they have."""
@@ -62,9 +77,9 @@ def arranged(by_axis: Sequence[Any], order: Order, row: Any) -> tuple:
     return (*[row] * (len(order) == 2), *(by_axis[axis] for axis in order))
 
 
-def compact(constant: Any) -> np.ndarray:
+def compact(constant: Any, dtype: Any = float) -> np.ndarray:
     """`constant` with length 1 on each axis along which it does not change."""
-    array = np.asarray(constant, float)
+    array = np.asarray(constant, dtype)
     for axis in range(array.ndim):
         first = array.take([0], axis)
         array = first if np.all(array == first) else array

@@ -12,6 +12,7 @@ import numpy as np
 from snn_jax.data import Preprocessing
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
+from snn_jax.graph import one_logit
 from snn_jax.graph.network import Network, as_map, check_shape
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
@@ -104,6 +105,8 @@ def import_network(
         asked = ", ".join(f"{name}={value!r}" for name, value in opened.view.items())
         logger.warning("To cut pictures as %s asks, give load_dataset %s.", opened.name, asked)
     graph, weights, _ = imported
+    if one_logit.ends_in_one_sigmoid(graph):
+        graph, weights = one_logit.with_two_logits(graph, weights)
     names = output_names(opened, graph) or None
     return Network(graph, tuple(shape), mean, std, names, values=values), weights
 

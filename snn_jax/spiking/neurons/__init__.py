@@ -4,6 +4,7 @@ from snn_jax.catalogue import Catalogue
 from snn_jax.spiking.neurons.adaptive import Adaptive
 from snn_jax.spiking.neurons.base import Neuron
 from snn_jax.spiking.neurons.binary import Binary
+from snn_jax.spiking.neurons.graded import Graded
 from snn_jax.spiking.neurons.recurrent import Recurrent
 from snn_jax.spiking.neurons.signed import Signed
 from snn_jax.spiking.neurons.synaptic import Synaptic
@@ -15,6 +16,7 @@ NEURONS = Catalogue(
     {
         "binary": Binary,
         "signed": Signed,
+        "graded": Graded,
         "adaptive": Adaptive,
         "synaptic": Synaptic,
         "recurrent": Recurrent,

@@ -88,6 +88,12 @@ class Neuron:
 
     # What follows is not public. The defaults serve any neuron.
 
+    is_differential = False  # whether its current and its spikes are changes, and not rates
+
+    def baseline(self, cell: Cell) -> Any:
+        """Under the differential code, the value that its first current is a change from."""
+        return 0.0
+
     def integrate(
         self,
         cell: Cell,

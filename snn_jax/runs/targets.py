@@ -1,0 +1,79 @@
+"""Matching data with a frozen network whose outputs are not the data's classes."""
+
+import dataclasses
+import logging
+import math
+
+import numpy as np
+
+from snn_jax.data import Dataset, Split
+from snn_jax.errors import InputError
+from snn_jax.graph.nodes import Graph
+from snn_jax.measure.fidelity import MAX_BYTES
+
+logger = logging.getLogger(__name__)
+
+
+def predicts_classes(graph: Graph, split: Split, classes: int) -> bool:
+    """Whether the graph's outputs are meant as the scores of this split's labels."""
+    shape = graph.nodes[graph.output].shape
+    return split.has_labels and (graph.gives_scores or shape == (classes,))
+
+
+def as_recorded(graph: Graph, dataset: Dataset, class_names: tuple[str, ...]) -> Dataset:
+    """Data that is loaded again, as the run with these `class_names` had it."""
+    if dataset.train.has_labels and class_names:
+        return dataset
+    return without_classes(graph, dataset, class_names)
+
+
+def without_classes(graph: Graph, dataset: Dataset, output_names: tuple[str, ...]) -> Dataset:
+    """`dataset` with targets in the outputs' shape, or with none. Its classes name the outputs."""
+    shape = graph.nodes[graph.output].shape
+    if dataset.train.has_labels and _as_numbers(dataset.class_names, shape) is None:
+        logger.warning("%s gives no scores of classes, so the labels are not used.", graph.name)
+    splits = dataset.train, dataset.validation, dataset.test
+    train, validation, test = (with_targets(graph, x, dataset.class_names) for x in splits)
+    if not graph.gives_scores or train.targets is not None:
+        output_names = ()
+    elif len(output_names) != shape[0]:
+        output_names = tuple(map(str, range(shape[0])))
+    changes = {"train": train, "validation": validation, "test": test}
+    return dataclasses.replace(dataset, **changes, class_names=output_names)  # type: ignore[arg-type]
+
+
+def with_targets(graph: Graph, split: Split, class_names: tuple[str, ...]) -> Split:
+    """Labels that are whole numbers are the targets of a network with one output."""
+    shape, targets = graph.nodes[graph.output].shape, split.originals.targets
+    if split.has_labels and (numbers := _as_numbers(class_names, shape)) is not None:
+        targets = numbers[split.originals.labels]
+    return split.without_classes(None if targets is None else _in_shape(targets, shape, graph.name))
+
+
+def check_size(graph: Graph, split: Split) -> None:
+    """The ANN's outputs are kept, to compare the SNN's with."""
+    fit = MAX_BYTES // (4 * math.prod(graph.nodes[graph.output].shape))
+    if len(split) > fit:
+        raise InputError(
+            f"The outputs for {len(split):,} test examples would take over {MAX_BYTES / 1e9:g} GB; "
+            f"use at most {fit:,}, as with data.test_examples={fit}."
+        )
+
+
+def _as_numbers(class_names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray | None:
+    are_numbers = all(name.removeprefix("-").isdecimal() for name in class_names)
+    return np.array(class_names, np.float32) if shape == (1,) and are_numbers else None
+
+
+def _in_shape(targets: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:
+    """Maps may be saved with their channels last, as the input is, or first."""
+    layouts = [targets]
+    if targets.ndim > 2:
+        layouts += [np.moveaxis(targets, -1, 1), np.moveaxis(targets, 1, -1)]
+    for layout in layouts:
+        if [n for n in layout.shape[1:] if n > 1] == [n for n in shape if n > 1]:
+            return layout.reshape(len(targets), *shape)
+    raise InputError(
+        f"{name} returns {shape} for each example, and the data's labels are neither classes nor "
+        f"of that shape, but {targets.shape[1:]}; give them in that shape, or leave them out."
+    )
