@@ -92,6 +92,16 @@ def test_a_broken_config_file_is_named_with_its_fault(body, expected, tmp_path):
         snn_jax.load_config(tmp_path / "mine.py")
 
 
+@pytest.mark.parametrize("name", ["mine.yaml", "mine.YML", "mine.json", "mine.toml", "mine.cfg"])
+def test_a_config_in_another_language_gets_an_example_that_works(name, tmp_path):
+    (tmp_path / name).write_text("snn:\n  timesteps: 4\n")
+    with pytest.raises(snn_jax.InputError, match="a config is a Python file") as refusal:
+        snn_jax.load_config(tmp_path / name)
+    example = str(refusal.value).partition("as in ")[2].partition(";")[0]
+    (tmp_path / "mine.py").write_text(f"def get_config():\n    return {example}")
+    assert snn_jax.load_config(tmp_path / "mine.py").snn.timesteps == 4
+
+
 def test_the_version_is_printed(capsys):
     with pytest.raises(SystemExit, match="0"):
         cli.main(["--version"])

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snn_jax.errors import InputError
+from snn_jax.graph import input_scaling
 from snn_jax.graph.nodes import Graph, Node
 
 
 class Path(NamedTuple):
     """gain·(kernel ∗ (factor·spikes) + bias), where pools have summed the spikes."""
 
-    source: int  # the place of the image, or of a layer of neurons
+    source: int  # the place of a layer of neurons, or 0 for the input as the graph scales it
     factor: float
     gain: float
     weights: dict[str, tuple[str, ...]]  # where its kernel and bias are; a shortcut has neither
@@ -41,9 +42,15 @@ def paths(graph: Graph) -> list[list[Path]]:
     """
     nodes = graph.nodes
     numbers = {i: node.options["value"] for i, node in enumerate(nodes) if node.kind == "constant"}
+    reshaped, scaling = input_scaling.front(graph)
+    scaled_input = (reshaped, *scaling)[-1]
 
     def into(i: int, gain: float) -> list[Path]:
         node = nodes[i]
+        if i == scaled_input:
+            return [Path(0, 1.0, gain, {})]
+        if node.kind == "MaxPool":  # The largest of some whole numbers is one too.
+            return into(node.inputs[0], gain)
         if is_sum(graph, node):
             sign = 1 if node.kind == "add" else -1
             return into(node.inputs[0], gain) + into(node.inputs[1], sign * gain)
@@ -59,7 +66,9 @@ def paths(graph: Graph) -> list[list[Path]]:
 
     def spikes_at(i: int, factor: float = 1.0) -> tuple[int, float]:
         node = nodes[i]
-        if node.kind in ("input", "neurons"):
+        if i == scaled_input:
+            return 0, factor
+        if node.kind == "neurons":
             return i, factor
         flat = node.kind in ("reshape", "squeeze") and len(node.shape) == 1
         over_map = node.kind == "reduce_sum" and node.options["axes"] == (1, 2)

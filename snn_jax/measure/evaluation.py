@@ -11,6 +11,7 @@ from jax import Array
 
 from snn_jax.data import Split
 from snn_jax.graph.ann import run_ann
+from snn_jax.graph.finite import check_finite
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.running import Weights
 from snn_jax.kinds import PRECISION, SEED
@@ -107,6 +108,7 @@ def evaluate(
         (8,)
     """
     network = checks.check_snn(network, snn, simulation)
+    check_finite(snn)
     split = as_split(network, split)
     checks.check_range(network, simulation, split)
     seed = SEED.check("seed", seed)
@@ -142,6 +144,7 @@ def evaluate_ann(
     """
     checks.check_type("network", network, Network)
     network.check_weights(weights)
+    check_finite(weights)
     PRECISION.check("precision", precision)
     split = as_split(network, split)
     return measure_ann(network, weights, split, precision, title, checkpoints).evaluation

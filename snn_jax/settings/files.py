@@ -17,6 +17,9 @@ from snn_jax.kinds import nearest
 from snn_jax.settings.config import resolve
 from snn_jax.settings.presets import presets
 
+_DATA_FORMATS = {".yaml": "YAML", ".yml": "YAML", ".json": "JSON", ".toml": "TOML"}
+_DATA_FORMATS |= dict.fromkeys((".ini", ".cfg"), "INI")
+
 
 def load_config(source: str | os.PathLike[str]) -> ConfigDict:
     """The config of a preset or of a config file.
@@ -39,6 +42,12 @@ def load_config(source: str | os.PathLike[str]) -> ConfigDict:
                 f"did you mean {nearest(path.stem, known)}?"
             )
         path = known[path.stem]
+    if data_format := _DATA_FORMATS.get(path.suffix.lower()):
+        raise InputError(
+            f"{path} is {data_format}, and a config is a Python file whose get_config() returns "
+            "the fields, as in {'snn': {'timesteps': 4}}; or give a preset, such as "
+            "--config=quickstart, with --config.snn.timesteps=4."
+        )
     with _running(path) as module:
         if not hasattr(module, "get_config"):
             raise InputError(f"{path} has no get_config(); define one that returns the config.")

@@ -11,6 +11,7 @@ from snn_jax.data import Split
 from snn_jax.data.frames import are_counts
 from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_convertible
+from snn_jax.graph.input_scaling import shifts_input
 from snn_jax.graph.network import Network
 from snn_jax.simulation.cells import draw_neuron_parameters
 from snn_jax.simulation.inputs import integer_scale
@@ -135,6 +136,11 @@ def check_rule(rule: Rule | None, simulation: Simulation) -> Rule:
 
 def check_integer_weights(network: Network, simulation: Simulation) -> None:
     """Refuse a neuron or an input under which potentials would not stay whole numbers."""
+    if shifts_input(network.graph) and not simulation.encoder.constant:
+        raise InputError(
+            f"The network begins by shifting its input, which takes {_encoding(simulation)} input "
+            "off whole numbers; leave finetune.weight_bits unset, or set snn.encoding=direct."
+        )
     if not simulation.neuron_model.is_plain_lif:
         raise InputError(
             f"finetune.weight_bits keeps membrane potentials whole numbers, which the "

@@ -17,7 +17,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array, lax
 
-from snn_jax.graph import wiring
+from snn_jax.graph import input_scaling, wiring
 from snn_jax.graph.network import Network
 from snn_jax.simulation.checks import check_integer_weights
 from snn_jax.simulation.inputs import integer_scale
@@ -40,10 +40,11 @@ def rounding(
     input_scale = integer_scale(network, simulation)
     assert input_scale
 
-    def spike_weight(path: wiring.Path, thresholds: Any, width: int) -> Array:
+    def spike_weight(path: wiring.Path, thresholds: Any, flat: dict, width: int) -> Array:
         """[width]: flattening a map repeats its channels."""
         if not path.source:
-            return jnp.full(width, path.factor / input_scale)
+            factor, _ = input_scaling.factor_and_offset(network.graph, unflatten_dict(flat))
+            return path.factor / input_scale * jnp.resize(jnp.asarray(factor), (width,))
         theta = thresholds[network.graph.neurons.index(path.source)]
         return path.factor * jnp.resize(theta, (width,))
 
@@ -54,7 +55,8 @@ def rounding(
             for kind, name in path.weights.items():
                 gain = path.gain / theta
                 if kind == "kernel":
-                    gain = jnp.outer(spike_weight(path, thresholds, flat[name].shape[-2]), gain)
+                    inputs = flat[name].shape[-2]
+                    gain = jnp.outer(spike_weight(path, thresholds, flat, inputs), gain)
                 factors[name] = lax.broadcast_to_rank(gain, flat[name].ndim)
         return factors
 
@@ -72,7 +74,7 @@ def rounding(
         for layer, levels in enumerate(integers):
             for path in paths[layer]:
                 if not path.weights:  # a shortcut has no weight to round, so θ gives way
-                    weight = spike_weight(path, thresholds, network.layers[layer].shape[-1])
+                    weight = spike_weight(path, thresholds, flat, network.layers[layer].shape[-1])
                     drive = levels * jnp.abs(path.gain * weight)
                     thresholds[layer] = drive / jnp.maximum(jnp.round(drive / thresholds[layer]), 1)
             for name, factor in per_threshold(layer, thresholds, flat).items():

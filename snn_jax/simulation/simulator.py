@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
+from snn_jax.graph.input_scaling import factor_and_offset
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import run
 from snn_jax.printing import brief
@@ -214,7 +215,10 @@ def _block_runner(
             return fold(leaving).astype(dtype)
 
         if on_grid and (scale := integer_scale(network, simulation)):
-            x = _rounded(x * scale) / scale
+            # What reaches the first weights is whole, after any shift that the graph begins with.
+            _, offset = factor_and_offset(network.graph, snn.weights)
+            offset = _per_channel(offset, x)
+            x = _rounded((x + offset) * scale) / scale - offset
         pooling_over_time = {place: partial(max_pool, place) for place in pools}
         # GPUs and TPUs round a product's factors by default, which would move an integer's spikes.
         with jax.default_matmul_precision("highest") if on_grid else nullcontext():

@@ -13,7 +13,7 @@ import torch
 from spikingjelly.activation_based import nir_exchange
 from torch.nn import functional
 
-from snn_jax import SNN, Simulation, record, save
+from snn_jax import SNN, Simulation, evaluate, record, save
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network, random_weights
 from snn_jax.interop import nir_convolutions
@@ -313,12 +313,15 @@ def test_a_full_disk_leaves_no_part_of_a_file(tmp_path):
         (lambda snn: {"log_scale": np.nan}, "log_scale"),
     ],
 )
-def test_numbers_that_are_not_finite_are_neither_exported_nor_saved(tmp_path, change, place):
+def test_numbers_that_are_not_finite_are_not_exported_saved_or_evaluated(tmp_path, change, place):
     snn = random_snn(SMALL)
     for store in write, save:
         with pytest.raises(InputError, match=f"NaN or infinite numbers, first in .*{place}"):
             store(tmp_path / "net", SMALL, snn._replace(**change(snn)), Simulation(4))
     assert not list(tmp_path.iterdir())
+    examples = np.zeros((2, *SMALL.image_shape), np.uint8), [0, 1]
+    with pytest.raises(InputError, match="NaN or infinite"):
+        evaluate(SMALL, snn._replace(**change(snn)), Simulation(4), examples)
 
 
 def test_a_missing_package_names_the_extra(monkeypatch):

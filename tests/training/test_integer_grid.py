@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 import snn_jax
 from snn_jax import SNN, InputError, Network, Simulation
 from snn_jax.interop import nir_export
-from snn_jax.models import VGG, Conv, Dense, ResNet, flatten
+from snn_jax.models import VGG, Conv, Dense, MaxPool, ResNet, flatten
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation import integer_grid
 from snn_jax.simulation.inputs import encode, example_keys
@@ -76,6 +76,8 @@ def assert_same_spikes_in_integers(path, network, snn, simulation, images, bits)
             assert 1 < np.abs(node.weight).max() < 2 ** (bits - 1)
     keys = jax.random.wrap_key_data(example_keys(images, 0))
     inputs = encode(network, simulation, images, keys)(jnp.arange(simulation.timesteps))
+    if simulation.encoding == "direct":
+        inputs = (images / 255 - graph.metadata["pixel_mean"]) / graph.metadata["pixel_std"]
     inputs = np.round(np.asarray(inputs) * graph.metadata["input_scale"]).astype(np.int64)
     inputs = np.broadcast_to(inputs, (simulation.timesteps, *images.shape))
     logits = snn_jax.simulate(network, snn, simulation, images, keys).logits
@@ -103,6 +105,47 @@ def test_the_exported_integers_give_the_same_spikes(
     snn = rounded_snn(network, simulation, bits, per_channel)
     images = np.random.default_rng(1).integers(0, 256, (2, 8, 8, 3), np.uint8)
     assert_same_spikes_in_integers(tmp_path / "net.nir", network, snn, simulation, images, bits)
+
+
+class Standardising(nn.Module):
+    @nn.compact
+    def __call__(self, x, activate):
+        x = (x - jnp.array([[[[-0.21, 0.13, 0.34]]]])) / jnp.array([[[[0.7, 1.0, 1.3]]]])
+        return Dense(5)(flatten(activate(Conv(4, use_bias=True)(x))))
+
+
+@pytest.mark.commands
+def test_a_network_that_scales_its_own_input_takes_integer_weights(tmp_path):
+    network, simulation = Network(Standardising(), (8, 8, 3)), Simulation(9, "direct", 0.5)
+    snn = rounded_snn(network, simulation, 6)
+    images = np.random.default_rng(1).integers(0, 256, (2, 8, 8, 3), np.uint8)
+    assert_same_spikes_in_integers(tmp_path / "net.nir", network, snn, simulation, images, 6)
+    with pytest.raises(InputError, match=r"shifting its input.*snn\.encoding=direct"):
+        rounded_snn(network, Simulation(9), 6)
+
+
+class PoolsCurrents(nn.Module):
+    @nn.compact
+    def __call__(self, x, activate):
+        x = activate(MaxPool()(Conv(4, use_bias=True)(x)))
+        return Dense(5)(flatten(activate(MaxPool()(Conv(4)(x)))))
+
+
+@pytest.mark.commands
+def test_a_max_pool_before_the_neurons_keeps_currents_whole():
+    network, simulation = Network(PoolsCurrents(), (8, 8, 3)), Simulation(9, "direct")
+    snn = rounded_snn(network, simulation, 4)
+    images = np.random.default_rng(1).integers(0, 256, (2, 8, 8, 3), np.uint8)
+    on_grid = snn_jax.record(network, snn, simulation, images)
+    # The same weights, with no current rounded, on input that is already on its grid.
+    real = Network(PoolsCurrents(), (8, 8, 3), 0.0, 1.0, values="real")
+    x = np.float32(np.round(127 * network.scale(images)) / 127)
+    free = snn_jax.record(real, integer_grid.off_grid(snn), simulation, x)
+    for layer, name in enumerate(["Conv_0", "Conv_1"]):
+        assert len(np.unique(snn.weights[name]["kernel"])) < 2**4
+        first_steps = free.potentials[layer][0], on_grid.potentials[layer][0]
+        assert np.abs(first_steps[0]).max() > 0.1
+        np.testing.assert_allclose(*first_steps, atol=1e-5)
 
 
 @pytest.mark.parametrize(("gradient", "reset"), [("bptt", "subtract"), ("rate", "zero")])
