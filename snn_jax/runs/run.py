@@ -182,7 +182,8 @@ def save(
     options = {
         field.name: getattr(simulation, field.name) for field in dataclasses.fields(simulation)
     }
-    scaling = {"mean": network.mean, "std": network.std, "values": network.values}
+    scaling: dict[str, Any] = {"mean": network.mean, "std": network.std, "values": network.values}
+    scaling["time_bins"] = preprocessing.time_bins
     config = resolve({"precision": options.pop("precision"), "snn": options, "data": scaling})
     record = folders.describe(config, network, names, preprocessing, own_module=True)
     if devices.from_first_host((folder / "run.json").exists):
