@@ -21,7 +21,7 @@ def get_config() -> ConfigDict:
     config.ann.label_smoothing = 0.1
     # The neurons have no leak, so that integer weights and Speck can take the network.
     config.snn.update(encoding="frames", timesteps=None, initial_potential=0.5)
-    config.conversion.update(method="percentile", percentile=99.0, scale=0.5, examples=128)
-    config.finetune.update(epochs=None, optimizer="adamw", learning_rate=2e-3, weight_decay=0.05)
-    config.finetune.update(surrogate="linear", alpha=1.0, label_smoothing=0.1, clip_norm=1.0)
+    config.conversion.update(method="percentile", percentile=99.0, scale=0.4, examples=128)
+    config.finetune.update(epochs=None, optimizer="adamw", learning_rate=4e-3, weight_decay=0.05)
+    config.finetune.update(surrogate="linear", alpha=0.5, label_smoothing=0.1, clip_norm=1.0)
     return config

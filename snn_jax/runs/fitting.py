@@ -15,10 +15,10 @@ from snn_jax.settings.fields import FITTED
 
 logger = logging.getLogger(__name__)
 
-ANN_STEPS = 600
-# Fine-tuning alone learns from the order. A step on rows is cheap, and their networks need more.
-FINETUNING_STEPS = {"maps": 1500, "rows": 5000}
-FEWEST_EPOCHS, MOST_EPOCHS = 3, 150
+# A stage takes this many steps times the square root of the number of training examples.
+# Fine-tuning alone learns from the order, and a step on rows costs less than one on maps.
+ANN_STEPS = 7
+FINETUNING_STEPS = {"maps": 45, "rows": 80}
 SURVEYED_VALUES = 2**24
 
 
@@ -39,14 +39,13 @@ def fitted(config: ConfigDict, dataset: Dataset, earlier: Mapping[str, Any] | No
     return resolve(unflatten_dict(flatten(config) | chosen, sep="."))
 
 
-def epochs_for(steps: int, examples: int, batch_size: int) -> int:
-    """Whole epochs that take about this many steps, so that a small set is seen more often.
+def epochs_for(steps_per_root: int, examples: int, batch_size: int) -> int:
+    """Whole epochs for steps_per_root·√examples steps, so that a small set is seen more often.
 
-    >>> epochs_for(1500, examples=800, batch_size=32), epochs_for(1500, 60_000, 32)
-    (60, 3)
+    >>> epochs_for(45, examples=800, batch_size=32), epochs_for(45, 60_000, 32)
+    (51, 6)
     """
-    epochs = math.ceil(steps / max(1, examples // batch_size))
-    return min(max(epochs, FEWEST_EPOCHS), MOST_EPOCHS)
+    return math.ceil(steps_per_root * math.sqrt(examples) / max(1, examples // batch_size))
 
 
 def _suiting(config: ConfigDict, dataset: Dataset) -> dict[str, Any]:
