@@ -1,6 +1,7 @@
 """Real processes: killed, resumed, on several devices and on several hosts."""
 
 import json
+import re
 import resource
 import shutil
 import signal
@@ -102,10 +103,17 @@ def test_two_hosts_match_one_and_only_the_first_writes(start, tiny_run, converte
 def test_a_batch_that_devices_cannot_share_is_refused(start, tmp_path):
     output = finish(start(tmp_path / "run", devices=3), 2)
     assert output.splitlines() == [
-        "Error: ann.batch_size is 16, which 3 devices cannot share; "
-        "choose a multiple of 3, such as 18."
+        "Error: ann.batch_size is 16 and finetune.batch_size is 8, which 3 devices cannot share; "
+        "choose a multiple of 3, such as ann.batch_size=18 and finetune.batch_size=9."
     ]
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.commands
+def test_three_devices_run_with_the_batches_that_the_refusal_names(start, tmp_path):
+    advice = re.findall(r"\w+\.batch_size=\d+", finish(start(tmp_path / "run", devices=3), 2))
+    options = [f"--config.{field}" for field in (*advice, "ann.epochs=2", "finetune.epochs=0.2")]
+    assert "Report" in finish(start(tmp_path / "run", *options, devices=3))
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")

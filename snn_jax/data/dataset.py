@@ -95,6 +95,7 @@ def load_dataset(
     time_bins: int | None = None,
     sensor_size: tuple[int, ...] | None = None,
     recordings: Any = None,
+    label_column: str | None = None,
 ) -> Dataset:
     """Loads labelled images. docs/data.md lists the layouts, formats and limits.
 
@@ -120,6 +121,8 @@ def load_dataset(
         sensor_size: (width, height). None takes it from the recordings.
         recordings: Used instead of `name` and `path`: a data set of pairs (events, label), such as
             Tonic's, or a dict of them under `train`, `validation` and `test`.
+        label_column: The column of a CSV table that holds the labels. None is the one named label,
+            class or target, or else the last.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -152,7 +155,11 @@ def load_dataset(
         else binning.SENSOR_SIZE.check("data.sensor_size", sensor_size)[:2]
     )
     reading = Reading(
-        stretch=stretch, values=values, frames=frames or bool(time_bins), needs_labels=for_learning
+        stretch=stretch,
+        values=values,
+        frames=frames or bool(time_bins),
+        needs_labels=for_learning,
+        label_column=label_column,
     )
     source = open_source(name, path, reading) if recordings is None else from_python(recordings)
     if reading.frames and not source.changes_in_time:
@@ -173,8 +180,11 @@ def load_dataset(
     shapes = _survey(parts[0])
     height, width, channels = _input_shape(shapes, image_size, shape)
     low, high = source.pixel_range or (0.0, None)
-    preprocessing = Preprocessing(height, width, channels, crop_fraction, low, high, values)
-    if is_signal(height, width):
+    values = "real" if source.columns else values
+    preprocessing = Preprocessing(
+        height, width, channels, crop_fraction, low, high, values, columns=source.columns
+    )
+    if is_signal(height, width) and not source.columns:
         logger.info("Inputs of %dx%d are signals, which are never augmented.", height, width)
 
     caches: list[ImageCache | None] = [None] * len(parts)

@@ -15,7 +15,11 @@ from snn_jax.errors import InputError
 
 
 def load_test_split(
-    path: str, class_names: Sequence[str], preprocessing: Preprocessing, needs_labels: bool = True
+    path: str,
+    class_names: Sequence[str],
+    preprocessing: Preprocessing,
+    needs_labels: bool = True,
+    label_column: str | None = None,
 ) -> Split:
     """Reads the test split at `path`, or else the validation split, or else all its images.
 
@@ -28,7 +32,8 @@ def load_test_split(
     if not path:
         raise InputError("No data is named; give a folder or file of labelled images.")
     known = tuple(class_names)
-    source = open_source(None, path, Reading(preprocessing, known, needs_labels=needs_labels))
+    reading = Reading(preprocessing, known, needs_labels=needs_labels, label_column=label_column)
+    source = open_source(None, path, reading)
     images = source.splits[split_to_test(source.splits)]
     if not (images.has_labels and known):
         return Split(images, preprocessing, None, np.arange(len(images)), source.class_names)

@@ -16,7 +16,7 @@ from snn_jax.data.levels import extremes, is_stretched, standard_levels, stretch
 from snn_jax.data.parallel import map_ahead
 from snn_jax.data.pixels import decode_image, to_pillow
 from snn_jax.errors import InputError
-from snn_jax.kinds import choice
+from snn_jax.kinds import choice, plain
 
 VALUES = choice(("pixels", "real"))
 MAX_SCALED_PIXELS = 2**24
@@ -38,6 +38,8 @@ class Preprocessing:
 
     With `time_bins`, an example is that many frames of real values, and is never cropped. Each
     square of `shrink` × `shrink` of the sensor's pixels is added up into one.
+
+    `columns` names the features of a CSV table, so that another table is read by name.
     """
 
     height: int
@@ -49,9 +51,11 @@ class Preprocessing:
     values: str = "pixels"
     time_bins: int | None = None
     shrink: int = 1
+    columns: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         VALUES.check("data.values", self.values)
+        vars(self)["columns"] = plain(self.columns)  # run.json has a list
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -1,5 +1,6 @@
 """The mean and the standard deviation by which a network scales its input."""
 
+import itertools
 import math
 from typing import Any
 
@@ -26,25 +27,28 @@ def standardise(x: Any, mean: Any, std: Any) -> Any:
     return (values - mean) / std
 
 
-def measure_scaling(x: np.ndarray, mean: Any = None) -> tuple[Any, float]:
-    """The mean and the std that suit real values [..., H, W, C], to three digits.
+def measure_scaling(x: np.ndarray, mean: Any = None, is_table: bool = False) -> tuple[Any, Any]:
+    """The mean and the std that suit real values [..., H, W, C], to three digits of the std.
 
     Counts of events keep a mean of 0, so that they stay spikes. Other values are centred by channel
-    or feature. The std is the root mean square of what is left, after a given `mean` too.
+    or feature, unless a `mean` is given. The std is the root mean square of what is left: one for
+    all, or one for each feature of a table, since those have different units.
     """
     columns = x.reshape(-1, x.shape[-1] if x.shape[-1] > 1 or x.shape[-3] > 1 else x.shape[-2])
     are_events = x.min() >= 0 and not (x % 1).any() and np.mean(x == 0) >= _MOSTLY
     if mean is None:
-        mean = 0.0 if are_events else columns.mean(0, np.float64)
+        mean = 0.0 if are_events and not is_table else columns.mean(0, np.float64)
     if np.size(mean) not in (1, columns.shape[1]):
         return mean, 1.0  # which `check_scaling` refuses
-    std = _rounded(np.sqrt(np.mean((columns - mean) ** 2))) or 1.0
-    means = tuple(round(float(value), 2 - math.floor(math.log10(std))) for value in np.ravel(mean))
-    return means if len(means) > 1 else means[0], std
+    rms = np.sqrt(np.mean((columns - mean) ** 2, axis=0 if is_table else None))
+    stds = [float(f"{value:.3g}") or 1.0 for value in np.ravel(rms)]
+    decimals = [2 - math.floor(math.log10(std)) for std in stds]
+    means = list(map(round, np.ravel(mean).tolist(), itertools.cycle(decimals)))
+    return _one_or_all(means), _one_or_all(stds)
 
 
-def _rounded(value: float) -> float:
-    return float(f"{value:.3g}")
+def _one_or_all(values: list[float]) -> float | tuple[float, ...]:
+    return tuple(values) if len(values) > 1 else values[0]
 
 
 def check_mean(mean: Any, values: str) -> Any:

@@ -16,6 +16,7 @@ SPLIT_ALIASES = {
     "validation": ("val", "valid", "validation"),
     "test": ("test", "testing"),
 }
+_CONTENTS = "images?|imgs?|labels?|data|(data)?set"
 
 
 class Recording(NamedTuple):
@@ -62,13 +63,15 @@ class LabelledImages:
 class Source:
     """The splits that were found, under the keys of `SPLIT_ALIASES`, and their classes.
 
-    `pixel_range` holds the saved values that became 0 and 255, if they were stretched.
+    `pixel_range` holds the saved values that became 0 and 255, if they were stretched. A table
+    has the names of its features in `columns`, and holds real values whatever was asked for.
     """
 
     splits: Mapping[str, LabelledImages]
     class_names: tuple[str, ...]
     pixel_range: tuple[float, float] | None = None
     changes_in_time: bool = False
+    columns: tuple[str, ...] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +85,7 @@ class Reading:
         values: Whether training arrays are read as `pixels`, or as `real` values.
         frames: Whether training arrays have a time axis.
         needs_labels: Whether data without classes is refused.
+        label_column: The column of a table that holds the labels, if one is asked for.
     """
 
     preprocessing: Preprocessing | None = None
@@ -90,6 +94,7 @@ class Reading:
     values: str = "pixels"
     frames: bool = False
     needs_labels: bool = True
+    label_column: str | None = None
 
     @property
     def has_time_axis(self) -> bool:
@@ -106,6 +111,19 @@ class Reading:
 
 
 FOR_TRAINING = Reading()
+
+
+def split_in_name(name: str) -> str | None:
+    """The split that a name like `train`, `test_images` or `valLabels` stands for.
+
+    >>> [split_in_name(name) for name in ("Training set", "labels_val", "test_tube")]
+    ['train', 'validation', None]
+    """
+    word = re.sub(r"[-_ .]", "", name.lower())
+    for split, aliases in SPLIT_ALIASES.items():
+        if re.fullmatch(f"({_CONTENTS})?({'|'.join(aliases)})({_CONTENTS})?", word):
+            return split
+    return None
 
 
 def split_to_test(splits: Collection[str]) -> str:

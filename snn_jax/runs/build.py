@@ -57,6 +57,11 @@ def dataset(
         for_learning=config.finetune.epochs != 0 or not frozen,
         frames=takes_frames(config.snn.encoding),
     )
+    if loaded.preprocessing.values != config.data.values and loaded.preprocessing.columns:
+        raise InputError(
+            f"{config.data.path} is a table, whose features are no pixels; use --config=table, or "
+            "for a network of your own set data.values=real."
+        )
     names = tuple(fixed["class_names"]) if fixed and not imported else ()
     is_among = loaded.train.has_labels and set(loaded.class_names) <= set(names)
     return loaded.among(names) if is_among else loaded

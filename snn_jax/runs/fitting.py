@@ -1,4 +1,4 @@
-"""The fields that a config for frames leaves to its data, by setting them to None."""
+"""The fields that a config leaves to its data, by setting them to None."""
 
 import logging
 import math
@@ -24,7 +24,7 @@ SURVEYED_VALUES = 2**24
 
 def left_to_data(config: ConfigDict) -> list[str]:
     values = flatten(config)
-    names = (*FITTED, "data.time_bins") if takes_frames(config.snn.encoding) else ()
+    names = (*FITTED, "data.time_bins") if takes_frames(config.snn.encoding) else FITTED
     return [name for name in names if values[name] is None]
 
 
@@ -51,7 +51,8 @@ def epochs_for(steps_per_root: int, examples: int, batch_size: int) -> int:
 def _suiting(config: ConfigDict, dataset: Dataset) -> dict[str, Any]:
     preprocessing, examples = dataset.preprocessing, len(dataset.train)
     surveyed = 1 + SURVEYED_VALUES // math.prod(preprocessing.example_shape)
-    mean, std = measure_scaling(dataset.train.first(surveyed), config.data.mean)
+    is_table = preprocessing.height == 1 and not preprocessing.time_bins
+    mean, std = measure_scaling(dataset.train.first(surveyed), config.data.mean, is_table)
     steps = FINETUNING_STEPS["maps" if min(preprocessing.shape[:2]) > 1 else "rows"]
     return {
         "data.time_bins": preprocessing.time_bins,

@@ -48,7 +48,13 @@ def measure(folder: Path, run: Run, split: Split, margin: float | None = None) -
 def test_split(folder: Path, run: Run, path: str | None) -> Split:
     """The test images at `path`, labelled by the run's class names, or else the run's own."""
     if path:
-        split = load_test_split(path, run.class_names, run.preprocessing, needs_labels=False)
+        split = load_test_split(
+            path,
+            run.class_names,
+            run.preprocessing,
+            needs_labels=False,
+            label_column=run.config.data.label_column,
+        )
         graph = run.network.graph
         if not (split.has_labels and run.class_names):
             split = targets.with_targets(graph, split, split.class_names or ())

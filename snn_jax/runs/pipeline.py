@@ -16,6 +16,7 @@ from ml_collections import ConfigDict
 from snn_jax.conversion import graded
 from snn_jax.conversion.convert import convert
 from snn_jax.conversion.diagnosis import FAR_BELOW, diagnose, diagnose_ann
+from snn_jax.data import mirroring
 from snn_jax.graph.running import Weights
 from snn_jax.measure import recording
 from snn_jax.measure.evaluation import evaluate, evaluate_ann
@@ -97,6 +98,8 @@ def run_prepared(
         if not (folder / "results.json").exists():
             forecast.announce(config, network, dataset, ann_sources.trains_here(config, record))
         experiment.warn(record["warnings"])
+        if config.finetune.epochs or ann_sources.trains_here(config, record):
+            experiment.warn(mirroring.warnings(dataset.train, config.data.augmentation))
         if found := prepared.found:
             stage = experiment.checkpoints("init" if config.ann.init else "ann")
             stage.save({"best": found.weights}, dataclasses.asdict(found.log))

@@ -35,8 +35,7 @@ def prepare(
     build.simulation(config)  # refuses an unknown neuron before the data is loaded
     if module is not None and not is_trained(module):
         check_module(module)
-    devices.check_batch(config.ann.batch_size, "ann.batch_size")
-    devices.check_batch(config.finetune.batch_size, "finetune.batch_size")
+    devices.check_batches({f"{x}.batch_size": config[x].batch_size for x in ("ann", "finetune")})
     devices.from_first_host(lambda: folders.check_usable(folder, config))
     earlier = folders.shared_record(folder)
     if earlier and "fingerprint" not in earlier:

@@ -1,6 +1,6 @@
 """One device or many, on one host or several: `pmap` runs the same code on all of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -63,11 +63,18 @@ def from_first_host(read: Callable[[], Any]) -> Any:
 
 
 def check_batch(size: int, field: str) -> None:
+    check_batches({field: size})
+
+
+def check_batches(sizes: Mapping[str, int]) -> None:
+    """Refuse, all at once, the fields whose batches the devices cannot share equally."""
     devices = jax.device_count()
-    if size % devices:
+    if uneven := {field: size for field, size in sizes.items() if size % devices}:
+        found = " and ".join(f"{field} is {size}" for field, size in uneven.items())
+        fix = " and ".join(f"{field}={size + -size % devices}" for field, size in uneven.items())
         raise InputError(
-            f"{field} is {size}, which {devices} devices cannot share; "
-            f"choose a multiple of {devices}, such as {size + -size % devices}."
+            f"{found}, which {devices} devices cannot share; "
+            f"choose a multiple of {devices}, such as {fix}."
         )
 
 

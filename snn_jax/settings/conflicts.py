@@ -1,6 +1,6 @@
 """Refusals of settings that are each valid, but do not go together."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from snn_jax.errors import InputError
@@ -23,12 +23,13 @@ def check_weight_bits(weight_bits: int | None, leaky: bool) -> None:
         )
 
 
-def check_still_input(values: Mapping[str, Any], left_to_data: Iterable[str]) -> None:
-    """Refuse what only snn.encoding=frames has a use for."""
-    for name in left_to_data:
-        raise InputError(
-            f"{name} is None, but only snn.encoding=frames fits it to the data; give it a value."
-        )
+def check_still_input(values: Mapping[str, Any], left_to_data: Collection[str]) -> None:
+    """Refuse what only frames or real values have a use for."""
+    if "snn.timesteps" in left_to_data:
+        raise InputError("snn.timesteps is None, which only snn.encoding=frames takes; set it.")
+    for name in "data.mean", "data.std":
+        if name in left_to_data and values["data.values"] != "real":
+            raise InputError(f"{name} is None, which only data.values=real takes; give a number.")
     for name in "data.time_bins", "data.sensor_size":
         if values[name]:
             raise InputError(f"{name} needs snn.encoding=frames; set that too, or leave it unset.")

@@ -79,6 +79,12 @@ FIELDS = {
         "`pixels` are 8-bit levels. [`real`](data.md#real-values) takes floats as they are, in "
         "images, signals and tables",
     ),
+    "data.label_column": Field(
+        None,
+        TEXT,
+        "the column of [a CSV table](data.md#tables) that holds the labels; unset is the one named "
+        "label, class or target, or else the last",
+    ),
     "data.time_bins": Field(
         None,
         STEPS,
@@ -111,7 +117,7 @@ FIELDS = {
         0.5,
         MEAN,
         "pixels p become (p/255 − mean) / std, and real values v become (v − mean) / std. Poisson "
-        "input needs the result in [−1, 1]. For frames, `None` "
+        "input needs the result in [−1, 1]. For real values, `None` "
         "[measures it](events.md#what-the-presets-fit)",
     ),
     "data.std": Field(0.5, STD, "see `data.mean`"),
@@ -166,7 +172,8 @@ FIELDS = {
     "ann.epochs": Field(
         250,
         NOT_NEGATIVE,
-        "may be a fraction; 0 trains the SNN [from scratch](own-neuron.md#training-from-scratch)",
+        "may be a fraction; 0 trains the SNN [from scratch](own-neuron.md#training-from-scratch), "
+        "and `None` [suits the data's size](events.md#what-the-presets-fit)",
     ),
     "ann.batch_size": Field(64, COUNT, "over all devices"),
     "ann.optimizer": Field(
@@ -299,7 +306,12 @@ FIELDS = {
     "conversion.long_timesteps": Field(
         None, STEPS, "also test the unscaled network at this T; 2500 gives the paper's column"
     ),
-    "finetune.epochs": Field(20, NOT_NEGATIVE, "may be a fraction; 0 converts only"),
+    "finetune.epochs": Field(
+        20,
+        NOT_NEGATIVE,
+        "may be a fraction; 0 converts only, and `None` [suits the data's size]"
+        "(events.md#what-the-presets-fit)",
+    ),
     "finetune.batch_size": Field(
         32, COUNT, "over all devices; under `bptt`, memory does not grow with it"
     ),
@@ -383,7 +395,7 @@ FIELDS = {
     ),
 }
 DEFAULTS = {name: field.default for name, field in FIELDS.items()}
-# Under snn.encoding=frames these may be None, and the data then decides them.
+# A config may set these to None, and the data then decides them.
 FITTED = ("data.mean", "data.std", "ann.epochs", "snn.timesteps", "finetune.epochs")
 # A config starts from the paper's schedule of days, and a function from one that suits a notebook.
 FUNCTION_DEFAULTS: dict[str, Any] = DEFAULTS | {

@@ -4,7 +4,19 @@ from pathlib import Path
 
 from snn_jax.data.files import subfolders
 from snn_jax.data.source import FOR_TRAINING, Reading, Source
-from snn_jax.data.sources import cifar, folders, idx, moving, npz, recordings, sample, tfds
+from snn_jax.data.sources import (
+    array_files,
+    cifar,
+    feature_tables,
+    folders,
+    idx,
+    label_tables,
+    moving,
+    npz,
+    recordings,
+    sample,
+    tfds,
+)
 from snn_jax.errors import InputError
 
 
@@ -28,15 +40,17 @@ def _open_path(path: Path, reading: Reading) -> Source:
     if not path.exists():
         what = f"data.path {path}" if reading.for_training else path
         raise InputError(f"{what} does not exist; give a folder or file of images.")
+    if label_tables.recognises(path, reading):
+        return label_tables.read(path, reading)
     if path.is_dir() and folders.has_splits(path):
         return _read_folders(path, reading)
-    for reader in (cifar, idx, npz):
+    for reader in (cifar, idx, array_files, npz, feature_tables):
         if reader.recognises(path):
             return reader.read(path, reading)
     if not path.is_dir():
         raise InputError(
-            f"{path} is not an .npz, IDX or CIFAR file; unpack it if it is an archive, "
-            "and give the folder that holds one folder per class."
+            f"{path} is not an .npz, .npy, CSV, IDX or CIFAR file. Save a spreadsheet as CSV, or "
+            "unpack an archive and give the folder that holds one folder per class."
         )
     # Archives and download tools wrap data in a folder or two, as in MNIST/raw.
     inner = subfolders(path)

@@ -8,7 +8,7 @@ import numpy as np
 
 from snn_jax.data.files import images_under, is_image_name, list_folder, subfolders
 from snn_jax.data.pixels import decode_image
-from snn_jax.data.source import SPLIT_ALIASES, LabelledImages, Reading, Source, source_from_names
+from snn_jax.data.source import LabelledImages, Reading, Source, source_from_names, split_in_name
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -17,8 +17,7 @@ logger = logging.getLogger(__name__)
 def has_splits(root: Path) -> bool:
     """Whether `root` holds a folder of training images."""
     return any(
-        folder.name.lower() in SPLIT_ALIASES["train"] and subfolders(folder)
-        for folder in subfolders(root)
+        split_in_name(folder.name) == "train" and subfolders(folder) for folder in subfolders(root)
     )
 
 
@@ -45,7 +44,7 @@ def read(root: Path, reading: Reading) -> Source:
 
 def is_held_out(folder: Path) -> bool:
     """Whether `folder` is named as a test or validation split."""
-    return folder.name.lower() in (*SPLIT_ALIASES["test"], *SPLIT_ALIASES["validation"])
+    return split_in_name(folder.name) in ("test", "validation")
 
 
 def no_training_split(held_out: Path) -> InputError:
@@ -58,15 +57,14 @@ def no_training_split(held_out: Path) -> InputError:
 
 def split_folders(root: Path, quiet: bool = False) -> dict[str, Path]:
     """The folder of each split, or `root` as the only one."""
-    split_of = {alias: split for split, aliases in SPLIT_ALIASES.items() for alias in aliases}
-    named = [folder for folder in subfolders(root) if folder.name.lower() in split_of]
+    named = [folder for folder in subfolders(root) if split_in_name(folder.name)]
     others = [folder for folder in subfolders(root) if folder not in named]
     # Among other classes, a folder of images called "train" shows trains.
     if not named or (others and len(named) == 1 and not subfolders(named[0])):
         return {"train": root}
     splits: dict[str, Path] = {}
     for folder in named:
-        split = split_of[folder.name.lower()]
+        split = str(split_in_name(folder.name))
         if splits.setdefault(split, folder) != folder:
             raise InputError(f"{splits[split]} and {folder} are both {split} splits; keep one.")
     for folder in () if quiet else others:
@@ -98,7 +96,8 @@ def _list_split(folder: Path, trained: bool) -> tuple[list[str], Callable[[int],
         class_names += [class_folder.name] * len(images)
     if not paths:
         raise InputError(
-            f"{folder} has no images in class folders; arrange them as <class>/<image> inside it."
+            f"{folder} has no images in class folders; arrange them as <class>/<image> inside it, "
+            "or put a CSV table of their names and labels beside it."
         )
     if loose := loose_images(folder):
         logger.warning("Skipped %d image(s) outside any class: %s, ...", len(loose), loose[0])

@@ -59,7 +59,7 @@ def _find_keys(keys: list[str], file: Path, reading: Reading) -> dict[str, dict[
     found: dict[str, dict[str, str]] = {}
     unused = []
     for key in keys:
-        meaning = _meaning(key)
+        meaning = meaning_of(key)
         if meaning is None:
             unused.append(key)
             continue
@@ -75,7 +75,7 @@ def _find_keys(keys: list[str], file: Path, reading: Reading) -> dict[str, dict[
     return found
 
 
-def _meaning(key: str) -> tuple[str, str] | None:
+def meaning_of(key: str) -> tuple[str, str] | None:
     """Reads keys like `x_train`, `testLabels` or `images` as (split, role)."""
     word = re.sub(r"[-_ ]", "", key.lower())
     for role, names in _ROLES.items():

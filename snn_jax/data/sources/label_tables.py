@@ -1,0 +1,163 @@
+"""Images that are not sorted by class, with a CSV table of their labels, as Kaggle's sets are."""
+
+import collections
+import itertools
+import logging
+import os
+import re
+import unicodedata
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from snn_jax.data.files import images_under, subfolders
+from snn_jax.data.pixels import decode_image
+from snn_jax.data.source import Reading, Source, source_from_names, split_in_name
+from snn_jax.data.sources.arrays import class_names_of
+from snn_jax.data.sources.feature_tables import tables_in
+from snn_jax.data.sources.folders import loose_images
+from snn_jax.data.tables import Table, read_table
+from snn_jax.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_IMAGE_FOLDER = re.compile(r"(images?|imgs?|photos|pictures|data)([-_ ]?\d+)?", re.IGNORECASE)
+_SURVEYED_ROWS = 200
+
+Index = dict[str, list[str]]  # the images that each name could stand for
+
+
+def recognises(path: Path, reading: Reading) -> bool:
+    """Whether a table lies beside images whose folders are no classes, or is asked for."""
+    root = path if path.is_dir() else path.parent
+    if not (tables := _tables(path)):
+        return False
+    flat = [folder for folder in subfolders(root) if loose_images(_innermost(folder))]
+    if not path.is_dir():
+        images = loose_images(root) + [x for f in flat for x in loose_images(_innermost(f))]
+        return bool(images) and _names_images(read_table(path, reading.label_column), images, root)
+    are_classes = any(not (split_in_name(f.name) or _IMAGE_FOLDER.fullmatch(f.name)) for f in flat)
+    if len(flat) > 1 and are_classes and not reading.label_column:
+        logger.info("The folders are the classes; set data.label_column to use %s.", tables[0].name)
+        return False
+    if len(flat) == 1 and flat[0].name in reading.class_names:
+        return False
+    return bool(flat or (loose_images(root) and not subfolders(root)))
+
+
+def read(path: Path, reading: Reading) -> Source:
+    """A table named after a split labels that split. Under any other, an image's folder decides."""
+    root = path if path.is_dir() else path.parent
+    images = loose_images(root) + [x for folder in subfolders(root) for x in images_under(folder)]
+    labelled: dict[str, dict[str, str]] = collections.defaultdict(dict)  # by split and image
+    sources: dict[str, Path] = {}
+    label_column = reading.label_column
+    for file in sorted(_tables(path), key=lambda file: _split_of_table(file, root) != "train"):
+        split = _split_of_table(file, root)
+        table, index = read_table(file, label_column), _index(images, root, split)
+        names = _column_of_names(table, index)
+        lacks_labels = sources and table.has_header and table.find(label_column or "") is None
+        if names is None or len(table.columns) < 2 or (split != "train" and lacks_labels):
+            logger.warning("Skipped %s, which does not give images their labels.", file)
+            continue
+        column = table.label_column(label_column, apart_from=names)
+        label_column = table.columns[column] if table.has_header else label_column
+        for image, label in _labels_by_image(table, names, column, index, root).items():
+            own = split or _split_of_image(image, root) or "train"
+            if sources.setdefault(own, file) != file:
+                raise InputError(f"{sources[own]} and {file} both hold labels; give one of them.")
+            labelled[own][image] = label
+    if not labelled:
+        raise InputError(
+            f"No table in {root} names its images; give one a column of file names, such as "
+            f"{os.path.basename(images[0])!r}, and a column of labels."
+        )
+    if len(labelled) == 1:
+        labelled = {"train": next(iter(labelled.values()))}
+    if reading.for_training and "train" not in labelled:
+        raise InputError(f"{root} has no labels for training images; add a train.csv.")
+    if unlisted := [x for x in images if not any(x in some for some in labelled.values())]:
+        logger.warning("Skipped %d image(s) with no label: %s, ...", len(unlisted), unlisted[0])
+    return source_from_names(
+        {split: _listed(images, labelled[split]) for split in reading.wanted(labelled)}
+    )
+
+
+def _tables(path: Path) -> list[Path]:
+    """Those in `path`, or else those in its splits' folders, as `train/metadata.csv` is."""
+    if not path.is_dir() or tables_in(path):
+        return tables_in(path)
+    return [file for f in subfolders(path) if split_in_name(f.name) for file in tables_in(f)]
+
+
+def _innermost(folder: Path) -> Path:
+    """An archive's train/ often unpacks to train/train/ or train/images/."""
+    inner = subfolders(folder)
+    is_wrapper = len(inner) == 1 and (
+        inner[0].name == folder.name or _IMAGE_FOLDER.fullmatch(inner[0].name)
+    )
+    return inner[0] if is_wrapper else folder
+
+
+def _split_of_table(file: Path, root: Path) -> str | None:
+    return split_in_name(file.stem if file.parent == root else file.parent.name)
+
+
+def _split_of_image(image: str, root: Path) -> str | None:
+    *folders, _ = Path(image).relative_to(root).parts
+    return split_in_name(folders[0]) if folders else None
+
+
+def _key(name: str) -> str:
+    return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./").casefold()
+
+
+def _index(images: list[str], root: Path, split: str | None) -> Index:
+    """By every ending of its path, with and without its suffix. A split has its own folder."""
+    own = [image for image in images if split and _split_of_image(image, root) == split]
+    index = collections.defaultdict(list)
+    for image in own or images:
+        parts = _key(os.path.relpath(image, root)).split("/")
+        for ending in ("/".join(parts[first:]) for first in range(len(parts))):
+            index[ending].append(image)
+            index[ending.rpartition(".")[0]].append(image)
+    return dict(index)
+
+
+def _column_of_names(table: Table, index: Index) -> int | None:
+    """The column that names the most images, if it does so in most rows."""
+    rows = [cells for _, cells in itertools.islice(table.rows(), _SURVEYED_ROWS)]
+    columns = [{_key(cell) for cell in column} for column in zip(*rows, strict=True)]
+    named = [len(column & index.keys()) for column in columns]
+    best = int(np.argmax(named))
+    return best if 2 * named[best] > len(columns[best]) else None
+
+
+def _names_images(table: Table, images: list[str], root: Path) -> bool:
+    return _column_of_names(table, _index(images, root, None)) is not None
+
+
+def _labels_by_image(
+    table: Table, names: int, column: int, index: Index, root: Path
+) -> dict[str, str]:
+    what = f"The column {table.columns[column]!r} of {table.path}"
+    labels = class_names_of(table.labels(column), what)
+    found: dict[str, str] = {}
+    for (line, cells), label in zip(table.rows(), labels, strict=True):
+        place = f"{table.path}, line {line} names {cells[names]!r:.80}"
+        images = index.get(_key(cells[names]), [])
+        images = [x for x in images if _split_of_image(x, root) == "train"] or images
+        if not images:
+            raise InputError(f"{place}, which is no image in {root}; mend or remove that line.")
+        if len(images) > 1:
+            raise InputError(f"{place}, which could be {images[0]} or {images[1]}; give its path.")
+        if (first := found.setdefault(images[0], label)) != label:
+            raise InputError(f"{place} again, as {label!r} after {first!r}; give it one label.")
+    return found
+
+
+def _listed(images: list[str], labels: dict[str, str]) -> tuple[list[str], Callable]:
+    """In the files' order, so that sorting the table changes nothing."""
+    paths = [image for image in images if image in labels]
+    return [labels[path] for path in paths], lambda index: decode_image(paths[index], paths[index])
