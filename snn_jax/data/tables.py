@@ -8,11 +8,13 @@ import itertools
 import json
 import logging
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from snn_jax.data.source import split_in_name
 from snn_jax.errors import InputError
 from snn_jax.kinds import nearest
 
@@ -112,6 +114,12 @@ def is_table_name(name: str) -> bool:
     return name.lower().endswith(SUFFIXES)
 
 
+def split_of_table(path: Path) -> str | None:
+    """The split that a word of its name stands for, as in `mnist_train.csv`."""
+    splits = {split_in_name(word) for word in re.split(r"[\W_]+", path.stem)} - {None}
+    return splits.pop() if len(splits) == 1 else None
+
+
 def read_table(path: Path, label_column: str | None = None) -> Table:
     """Find the separator and the header. A title above that is left out, as are empty rows."""
     text = _text_of(path)
@@ -154,7 +162,7 @@ def _text_of(path: Path) -> str:
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{path} is not text; save it from the spreadsheet as CSV.")
-    return text
+    return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _rows(text: str, separator: str, path: Path) -> Iterator[Row]:

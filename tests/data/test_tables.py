@@ -35,6 +35,7 @@ SAVED_AS = {
     "title": lambda text: f"Drinks, by mass\nMay 2024,,\n\n{text}".encode(),
     "Excel's hint": lambda text: f"sep=;\n{semicolons(text)}".encode(),
     "upper case": lambda text: re.sub(r"^.*", lambda line: line[0].upper(), text).encode(),
+    "no-break spaces": lambda text: text.replace("tea", "tea\xa0", 1).encode(),
     "spaces": lambda text: text.replace(",", " , ").encode(),
     "no header": lambda text: text.partition("\n")[2].encode(),
     "unnamed labels": lambda text: f"Drinks\n{text}".replace("label", "drink").encode(),
@@ -107,7 +108,7 @@ def test_a_huge_table_is_refused_before_it_is_read(tmp_path, monkeypatch):
 
 
 def test_another_tables_columns_go_by_name(tmp_path):
-    (tmp_path / "train.csv").write_text(CLEAN, "utf-8")
+    (tmp_path / "drinks_train.csv").write_text(CLEAN, "utf-8")
     (tmp_path / "test.csv").write_text("Label,Mass,Acid\ntea,7,1\n")
     (tmp_path / "sample_submission.csv").write_text("id,label\n1,tea\n")
     dataset = load_dataset(path=tmp_path)

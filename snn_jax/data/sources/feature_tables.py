@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from snn_jax.data.files import list_folder, subfolders
-from snn_jax.data.source import Reading, Source, split_in_name
+from snn_jax.data.source import Reading, Source
 from snn_jax.data.sources.arrays import source_from_arrays
-from snn_jax.data.tables import Table, is_table_name, read_table
+from snn_jax.data.tables import Table, is_table_name, read_table, split_of_table
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -73,7 +73,7 @@ def _by_split(path: Path) -> dict[str, Path]:
     files = tables_in(path)
     if len(files) == 1:
         return {"train": files[0]}
-    by_split = {split_in_name(file.stem): file for file in files}
+    by_split = {split_of_table(file): file for file in files}
     if None in by_split or len(by_split) < len(files):
         raise InputError(
             f"{path} holds the tables {', '.join(file.name for file in files[:5])}; give one of "

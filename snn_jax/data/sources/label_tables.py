@@ -17,7 +17,7 @@ from snn_jax.data.source import Reading, Source, source_from_names, split_in_nam
 from snn_jax.data.sources.arrays import class_names_of
 from snn_jax.data.sources.feature_tables import tables_in
 from snn_jax.data.sources.folders import loose_images
-from snn_jax.data.tables import Table, read_table
+from snn_jax.data.tables import Table, read_table, split_of_table
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -101,7 +101,7 @@ def _innermost(folder: Path) -> Path:
 
 
 def _split_of_table(file: Path, root: Path) -> str | None:
-    return split_in_name(file.stem if file.parent == root else file.parent.name)
+    return split_of_table(file) if file.parent == root else split_in_name(file.parent.name)
 
 
 def _split_of_image(image: str, root: Path) -> str | None:
