@@ -87,7 +87,8 @@ class Table:
 
     def labels(self, column: int) -> np.ndarray:
         """Floats if all are numbers, so that 1 and 1.0 are one class, and otherwise text."""
-        cells, first_lines = [], {}
+        cells = []
+        first_lines: dict[str, int] = {}
         for line, row in self.rows():
             if row[column].casefold() in _MISSING:
                 raise InputError(

@@ -38,7 +38,8 @@ def read(path: Path, reading: Reading) -> Source:
     """A file's name says what it holds. Given one such file, its companions are read too."""
     is_lone = not path.is_dir() and not meaning_of(path.stem)
     folder = path if path.is_dir() else path.parent
-    places = {"train": {"images": (path, None)}} if is_lone else _places(folder, path)
+    lone: dict[str, dict[str, Place]] = {"train": {"images": (path, None)}}
+    places = lone if is_lone else _places(folder, path)
     for split, roles in places.items():
         if "images" not in roles:
             raise InputError(f"{folder} has {split} labels and no examples for them; {_EXPECTED}.")
