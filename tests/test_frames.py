@@ -1,5 +1,6 @@
 """Input that changes in time, from the encoder to a whole run."""
 
+import copy
 import json
 
 import flax.linen as nn
@@ -137,6 +138,22 @@ def test_fine_tuning_learns_an_order_that_the_mean_frame_hides(ordered_run):
     np.testing.assert_equal(run.predict(x).argmax(1), labels)
     with pytest.raises(InputError, match="has 5 frames, and the training data 6"):
         run.predict(x[:, :5])
+
+
+@pytest.mark.commands
+def test_a_reused_ann_keeps_its_scaling_and_takes_integer_weights(ordered_run, tmp_path):
+    config = copy.deepcopy(ordered_run[0])
+    config.ann.checkpoint = str(ordered_run[1])
+    config.snn.update(neuron="binary", leak=1.0, timesteps=9)
+    config.finetune.update(learn_leaks=False, weight_bits=8, epochs=0)
+    with pytest.raises(InputError, match=r"set snn\.timesteps=6"):
+        snn_jax.train_and_evaluate(config, tmp_path)
+    config.snn.timesteps = 6
+    assert snn_jax.train_and_evaluate(config, tmp_path)["config"]["data"]["std"] == 0.408
+    run = snn_jax.load(tmp_path)
+    in_steps = run.record(sweeps(2, seed=0)[0]).potentials[0] / run.snn.thresholds[0]
+    in_steps *= run.snn.integer_thresholds[0]
+    np.testing.assert_allclose(in_steps, np.rint(in_steps), atol=1e-3)
 
 
 @pytest.mark.commands

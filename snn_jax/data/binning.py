@@ -1,11 +1,13 @@
 """From a data set's recordings to its frames: find their shape, then bin each recording once."""
 
+import dataclasses
 import itertools
 import logging
 import math
 import sys
 import zlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,13 +80,12 @@ def binned(parts: Sequence[LabelledImages], preprocessing: Preprocessing) -> lis
     packed = (np.frombuffer(zlib.compress(x.tobytes(), 1), np.uint8) for x in frames)
     cache = ImageCache(packed, 1, 1)
 
-    def read(index: int) -> np.ndarray:
-        unpacked = zlib.decompress(cache.read(index).tobytes())
+    def read(first: int, index: int) -> np.ndarray:
+        unpacked = zlib.decompress(cache.read(first + index).tobytes())
         return np.frombuffer(unpacked, np.float32).reshape(preprocessing.example_shape)
 
-    everything = LabelledImages(np.concatenate([part.labels for part in parts]), read)
-    ends = [0, *itertools.accumulate(map(len, parts))]
-    return [everything.take(np.arange(*span)) for span in itertools.pairwise(ends)]
+    firsts = itertools.accumulate(map(len, parts), initial=0)
+    return [dataclasses.replace(part, read=partial(read, next(firsts))) for part in parts]
 
 
 def _sensor_size(parts: Sequence[LabelledImages]) -> tuple[int, int]:

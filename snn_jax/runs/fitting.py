@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset
 from snn_jax.data.scaling import measure_scaling
+from snn_jax.errors import InputError
 from snn_jax.settings.config import flatten, resolve, takes_frames
 from snn_jax.settings.fields import FITTED
 
@@ -28,6 +29,18 @@ def left_to_data(config: ConfigDict) -> list[str]:
     return [name for name in names if values[name] is None]
 
 
+def scaled_as(config: ConfigDict, trained: Mapping[str, Any] | None) -> ConfigDict:
+    """`config` for a trained ANN, which must see its input as the run `trained` did."""
+    names = [name for name in left_to_data(config) if name in ("data.mean", "data.std")]
+    if names and not trained:
+        raise InputError(
+            f"{names[0]} is None, but a trained network needs the scaling that it was trained "
+            "with; set data.mean and data.std, to 0 and 1 for the values themselves."
+        )
+    theirs = flatten(trained["config"]) if trained else {}
+    return _with(config, {name: theirs[name] for name in names})
+
+
 def fitted(config: ConfigDict, dataset: Dataset, earlier: Mapping[str, Any] | None) -> ConfigDict:
     """`config`, with a value for each such field: that of an `earlier` start, or the data's."""
     if not (names := left_to_data(config)):
@@ -36,7 +49,7 @@ def fitted(config: ConfigDict, dataset: Dataset, earlier: Mapping[str, Any] | No
     chosen = {name: values[name] for name in names}
     shown = (f"{name}={value!s:.40}" for name, value in chosen.items())
     logger.info("Fitted to the data: %s.", ", ".join(shown))
-    return resolve(unflatten_dict(flatten(config) | chosen, sep="."))
+    return _with(config, chosen)
 
 
 def epochs_for(steps_per_root: int, examples: int, batch_size: int) -> int:
@@ -46,6 +59,10 @@ def epochs_for(steps_per_root: int, examples: int, batch_size: int) -> int:
     (51, 6)
     """
     return math.ceil(steps_per_root * math.sqrt(examples) / max(1, examples // batch_size))
+
+
+def _with(config: ConfigDict, values: dict[str, Any]) -> ConfigDict:
+    return resolve(unflatten_dict(flatten(config) | values, sep=".")) if values else config
 
 
 def _suiting(config: ConfigDict, dataset: Dataset) -> dict[str, Any]:

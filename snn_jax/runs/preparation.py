@@ -41,6 +41,10 @@ def prepare(
     if earlier and "fingerprint" not in earlier:
         raise InputError(f"{folder} was made by snn_jax.save, and has no stages to resume.")
     like, taken = earlier or ann_sources.record_of(config), None
+    fitted = (earlier or {}).get("fitted") or fitting.left_to_data(config)
+    if config.ann.checkpoint or config.ann.init or is_trained(module):
+        named = ann_sources.named_run(config)
+        config = fitting.scaled_as(config, earlier or (named and folders.shared_record(named)))
     stored = bool(run.trained_ann(folder) or run.first_weights(folder))
     if source := ann_sources.open_source(config, folder, module, earlier, stored):
         dataset = build.dataset(config, earlier, source.image_shape, imported=True, load=load)
@@ -56,7 +60,6 @@ def prepare(
         dataset, origin = build.dataset(config, like, load=load), (like or {}).get("origin", {})
         if like and like["graph"]:
             dataset = targets.as_recorded(like["graph"], dataset, tuple(like["class_names"]))
-    fitted = (earlier or {}).get("fitted") or fitting.left_to_data(config)
     config = fitting.fitted(config, dataset, earlier)
     names, preprocessing = dataset.class_names, dataset.preprocessing
     network = build.network(config, preprocessing.shape, names, own)

@@ -50,12 +50,13 @@ def read(path: Path, reading: Reading) -> Source:
         places = {"train": next(iter(places.values()))}
     wanted = {split: places[split] for split in reading.wanted(places)}
     for split, roles in wanted.items():
-        if "labels" not in roles:
+        if "labels" not in roles and reading.needs_labels:
             raise InputError(f"{roles['images'][0]} has no {split} labels beside it; {_EXPECTED}.")
     files = {file for roles in wanted.values() for file, _ in roles.values()}
     check_size(sum(map(_unpacked_size, files)), path)
     splits = {
-        split: (_load(*roles["images"]), _load(*roles["labels"])) for split, roles in wanted.items()
+        split: (_load(*roles["images"]), _load(*roles["labels"]) if "labels" in roles else None)
+        for split, roles in wanted.items()
     }
     return source_from_arrays(splits, path, reading)
 

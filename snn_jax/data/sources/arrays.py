@@ -50,6 +50,8 @@ def source_from_arrays(
             split: _without_classes(images, splits[split][1], f"The {split} label array of {path}")
             for split, images in pixels.items()
         }
+        if reading.has_time_axis:
+            raise InputError(f"{path} lacks classes, which frames need; give one for each example.")
         return Source(unlabelled, (), pixel_range)
     named = {}
     for split, images in pixels.items():
