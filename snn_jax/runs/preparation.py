@@ -16,6 +16,7 @@ from snn_jax.runs import ann_sources, build, fitting, folders, imports, plausibi
 from snn_jax.runs.ann_sources import Found
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.simulation.checks import check_simulation
 from snn_jax.training import warm_start
 from snn_jax.training.loop import Log
 
@@ -90,6 +91,7 @@ def _checked(found: Found, config: ConfigDict, network: Network, dataset: Datase
         return found
     weights = warm_start.completed(network, found.weights, dataset.train)
     if dataset.train.has_labels and not config.ann.init:
+        network = check_simulation(network, build.simulation(config))  # as it will be tested
         plausibility.check_values(config, network, weights, dataset)
         plausibility.check_above_chance(config, network, weights, dataset)
     return found._replace(weights=weights)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from snn_jax.graph.checks import is_convertible
 from snn_jax.graph.network import Network
 from snn_jax.runtime import devices
 from snn_jax.spiking import bits
@@ -22,7 +23,9 @@ BYTES_PER_STATE = 24  # for a neuron's state, with its words of spikes
 
 def examples_at_once(network: Network, steps: int, with_gradient: bool = False) -> int:
     blocks, block_length = bits.split_steps(steps)
-    sizes = [math.prod(layer.shape) for layer in network.layers]
+    if not is_convertible(network.graph):  # Its ReLUs, if it has any, say little of its size.
+        network = network.with_graded(True)
+    sizes = [math.prod(layer.shape) for layer in network.layers] or [math.prod(network.input_shape)]
     if jax.default_backend() == "cpu":
         least, most = CPU_BUDGETS
         budget = min(max(least, 3 * network.graph.size // 2), most)
