@@ -16,7 +16,7 @@ from snn_jax.report.panels import panels
 
 
 def draw() -> Figure:
-    figure, ((neuron, rate, slope),) = panels(2.6, columns=3)
+    figure, ((neuron, rate, slope),) = panels(2.6, columns=3, width=8.0)
     steps, current = np.arange(1, 13), 0.29
     spikes = np.asarray(snn_jax.lif(jnp.full(12, current)))
     after = current * steps - spikes.cumsum()

@@ -4,7 +4,7 @@ import numpy as np
 
 from snn_jax.graph.network import Network
 from snn_jax.measure import statistics
-from snn_jax.measure.evaluation import Evaluation
+from snn_jax.measure.evaluation import AnnTest, SnnTest
 from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.simulator import first_step
 from snn_jax.simulation.snn import SNN
@@ -18,14 +18,17 @@ def diagnose(
     network: Network,
     snn: SNN,
     simulation: Simulation,
-    ann: Evaluation,
-    converted: Evaluation,
+    ann_test: AnnTest,
+    snn_test: SnnTest,
+    labels: np.ndarray,
     searched: bool,
 ) -> list[str]:
     """What is wrong, if anything, judged on the same images. `searched` says whether the scale was.
 
     A neuron's rate times its threshold should come close to its ReLU's output.
     """
+    ann, converted = ann_test.evaluation, snn_test.evaluation
+    is_right = ann_test.answers == labels, snn_test.answers == labels
     steps, settling = simulation.timesteps, simulation.settling
     rates = [
         counts / (steps - first_step(layer, len(network.layers), settling))
@@ -38,11 +41,10 @@ def diagnose(
         # To follow the ANN, a saturated neuron would have to fire more than once a step.
         if not rate.any() or 2 * np.sum(relu > np.asarray(theta)) > np.sum(relu > 0)
     ][:1]
-    if converted.accuracy < FAR_BELOW * ann.accuracy:
-        faults.append(
-            f"it scores {converted.accuracy:.1%} on validation images, the ANN {ann.accuracy:.1%}"
-        )
-    if not faults or (searched and converted.accuracy >= CLOSE * ann.accuracy):
+    if statistics.falls_short(*is_right, labels, FAR_BELOW):
+        before, after = (statistics.accuracy_in_words(right, labels) for right in is_right)
+        faults.append(f"on {len(labels)} validation examples it scores {after}, the ANN {before}")
+    if not faults or (searched and not statistics.falls_short(*is_right, labels, CLOSE)):
         return []
     outputs = [rate * np.asarray(theta) for rate, theta in zip(rates, snn.thresholds, strict=True)]
     distances = np.array(
@@ -60,11 +62,11 @@ def diagnose(
         fix = f"Raise snn.timesteps: {steps} steps are too few for these {len(rates)} layers"
         fix += ", or use snn.encoding=direct." if simulation.encoder.spikes else "."
     elif clipped:
-        fix = "Raise conversion.scale, or leave it unset to have it searched."
+        fix = "Raise conversion.scale. Without ann.levels, leave it unset to have it searched."
     elif noisy:
         fix = "It fires on noise: raise snn.timesteps, or use snn.encoding=direct."
     else:
-        fix = "Raise snn.timesteps or lower conversion.scale, or leave that unset to be searched."
+        fix = "Raise snn.timesteps, or lower conversion.scale."
     return [
         f"The converted network is poor: {', and '.join(faults)}. The first layer whose rates "
         f"depart from the ANN's is {network.layers[first].name}, by {distances[first]:.0%}. {fix}"
@@ -75,27 +77,15 @@ def at_chance(answers: np.ndarray, labels: np.ndarray) -> str | None:
     """The figures, if these examples show that an ANN's `answers` are no better than guesses."""
     if (chance := statistics.guessing(answers, labels)) is None:
         return None
-    accuracy = statistics.balanced_accuracy(answers == labels, labels)
-    return (
-        f"{accuracy:.1%} on the mean class of {len(labels):,} examples, "
-        f"where guessing gives {chance:.1%}"
-    )
+    accuracy = statistics.accuracy_in_words(answers == labels, labels)
+    return f"of {len(labels):,} examples it gets {accuracy}, where guessing gives {chance:.1%}"
 
 
-def _at_chance(ann: Evaluation, labels: np.ndarray) -> str | None:
-    """The figures, if the ANN does no better than always guessing the commonest of `labels`."""
-    chance = np.bincount(labels).max() / len(labels)
-    margin = min(2 * np.sqrt(chance * (1 - chance) / len(labels)), (1 - chance) / 2)
-    if ann.accuracy > chance + margin or ann.accuracy == 1:
-        return None
-    return f"{ann.accuracy:.1%} on {len(labels):,} images, where guessing gives {chance:.1%}"
-
-
-def diagnose_ann(network: Network, ann: Evaluation, labels: np.ndarray) -> list[str]:
+def diagnose_ann(network: Network, ann: AnnTest, labels: np.ndarray) -> list[str]:
     """A warning if training has left the ANN at chance on validation images."""
-    if not (figures := _at_chance(ann, labels)):
+    if not (figures := at_chance(ann.answers, labels)):
         return []
-    layers = zip(network.layers, ann.activity, strict=True)
+    layers = zip(network.layers, ann.evaluation.activity, strict=True)
     if dead := [layer.name for layer, x in layers if not x.any()]:
         fix = f"Layer {dead[0]} is never active: lower ann.learning_rate, in a new workdir."
     else:

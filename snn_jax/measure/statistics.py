@@ -46,6 +46,17 @@ def balanced_accuracy(is_right: np.ndarray, labels: np.ndarray) -> float:
     return float(np.mean([is_right[labels == label].mean() for label in np.unique(labels)]))
 
 
+def accuracy_in_words(is_right: np.ndarray, labels: np.ndarray) -> str:
+    """With the balanced accuracy, where the classes' sizes make that another figure.
+
+    >>> accuracy_in_words(np.array([True, True, True, False]), labels=np.array([0, 0, 0, 5]))
+    '75.0% (50.0% on the mean class)'
+    """
+    overall, balanced = is_right.mean(), balanced_accuracy(is_right, labels)
+    by_class = f" ({balanced:.1%} on the mean class)" if abs(overall - balanced) > 0.02 else ""
+    return f"{overall:.1%}{by_class}"
+
+
 def falls_short(first: np.ndarray, second: np.ndarray, labels: np.ndarray, share: float) -> bool:
     """Whether the second network keeps less than `share` of the first one's accuracy.
 

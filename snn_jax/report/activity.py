@@ -89,7 +89,7 @@ def membrane_traces(recording: Recording, image: int = 0) -> Figure:
             0 if neuron_model.is_differential else recording.simulation.initial_potential,
             np.c_[u, reset].ravel(),
         ]
-        axes.plot(np.r_[0, steps.repeat(2)], trace, color=BLUE, lw=1, label="membrane potential")
+        axes.plot(np.r_[0, steps.repeat(2)], trace, color=BLUE, lw=1, label="potential")
         levels = [-DEAD_BAND, DEAD_BAND] if neuron_model.is_differential else [1]
         axes.hlines(levels, 0, len(u) + 0.5, color=GREY, ls="--", lw=1, label="threshold")
         at = fired != 0
@@ -119,7 +119,7 @@ def rates_against_activations(recording: Recording) -> Figure:
         >>> recording = snn_jax.record(network, snn, simulation, images)
         >>> figures.rates_against_activations(recording).savefig("rates_against_activations.png")
     """
-    figure, layers = _by_layer(recording, 0, columns=4, height=1.9)
+    figure, layers = _by_layer(recording, 0, columns=3, height=1.7)
     for layer, axes in layers:
         if recording.simulation.neuron_model.is_differential:
             _sums_against_activations(axes, recording, layer)
@@ -195,7 +195,7 @@ def _by_layer(
     rows = -(-(first + len(layers)) // columns)
     figure, grid = panels(0.8 + height * rows, rows, columns)
     for layer, axes in zip(layers, grid.flat[first:], strict=False):
-        axes.set_title(shortened(recording.names[layer], 80 // columns), parse_math=False, size=9)
+        axes.set_title(shortened(recording.names[layer], 54 // columns), parse_math=False, size=9)
         axes.tick_params(labelsize=8)
     for axes in grid.flat[first + len(layers) :]:
         axes.remove()

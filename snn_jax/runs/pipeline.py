@@ -18,8 +18,8 @@ from snn_jax.conversion.convert import convert
 from snn_jax.conversion.diagnosis import FAR_BELOW, diagnose, diagnose_ann
 from snn_jax.data import mirroring
 from snn_jax.graph.running import Weights
-from snn_jax.measure import recording
-from snn_jax.measure.evaluation import evaluate, evaluate_ann
+from snn_jax.measure import recording, statistics
+from snn_jax.measure.evaluation import evaluate, measure_ann, measure_snn
 from snn_jax.report import page
 from snn_jax.runs import ann_sources, build, folders, forecast, frames_baseline, preparation, run
 from snn_jax.runs.experiment import Experiment
@@ -179,7 +179,7 @@ def _ann_stage(experiment: Experiment) -> tuple[Weights, Log]:
         and dataset.validation.has_labels
         and not _learns_from_order(experiment)
     ):
-        held_out = evaluate_ann(network, weights, dataset.validation, precision=config.precision)
+        held_out = measure_ann(network, weights, dataset.validation, config.precision)
         experiment.warn(diagnose_ann(network, held_out, dataset.validation.labels))
     return weights, log
 
@@ -245,20 +245,20 @@ def _diagnose(experiment: Experiment, weights: Weights, snn: SNN) -> None:
     config, network = experiment.config, experiment.network
     count = min(DIAGNOSIS_EXAMPLES, config.conversion.examples)
     images = experiment.dataset.validation.subset(count, config.seed)
-    ann = evaluate_ann(network, weights, images, precision=config.precision)
+    ann = measure_ann(network, weights, images, config.precision)
     checkpoints, simulation = experiment.checkpoints("diagnosis"), experiment.simulation
-    converted = evaluate(
-        network, snn, simulation, images, seed=config.seed, checkpoints=checkpoints
-    )
+    converted = measure_snn(network, snn, simulation, images, config.seed, checkpoints=checkpoints)
+    labels = images.labels
     if simulation.neuron == "signed":
-        if converted.accuracy >= FAR_BELOW * ann.accuracy:
+        is_right = ann.answers == labels, converted.answers == labels
+        if not statistics.falls_short(*is_right, labels, FAR_BELOW):
             return
         # A signed neuron's spike count is not its rate.
         binary = dataclasses.replace(simulation, neuron="binary")
         rates = evaluate(network, snn, binary, images, seed=config.seed).activity
-        converted = converted._replace(activity=rates)
+        converted = converted._replace(evaluation=converted.evaluation._replace(activity=rates))
     searched = config.conversion.scale is None and experiment.method != "trained"
-    experiment.warn(diagnose(network, snn, simulation, ann, converted, searched))
+    experiment.warn(diagnose(network, snn, simulation, ann, converted, labels, searched))
 
 
 def _finetuning_stage(

@@ -5,6 +5,7 @@ import pytest
 import snn_jax
 from snn_jax.conversion.diagnosis import diagnose
 from snn_jax.conversion.scales import fit_logit_scale, search_scale
+from snn_jax.measure.evaluation import measure_ann, measure_snn
 from snn_jax.runs.run import check_weights, trained_ann
 
 
@@ -70,11 +71,15 @@ def test_diagnosis_names_the_layer_and_the_fix(trained, tiny_dataset, factors, e
         network, weights, simulation, tiny_dataset, method="percentile", scale=1
     ).snn
     snn = snn._replace(thresholds=tuple(np.float32(factors) * np.array(snn.thresholds)))
-    ann = snn_jax.evaluate_ann(network, weights, split)
-    converted = snn_jax.evaluate(network, snn, simulation, split)
-    warnings = diagnose(network, snn, simulation, ann, converted, searched=False)
-    for warning in diagnose(network, snn, simulation, ann, converted, searched=True):
+    ann = measure_ann(network, weights, split, "float32")
+    converted = measure_snn(network, snn, simulation, split, seed=0)
+    warnings = diagnose(network, snn, simulation, ann, converted, split.labels, searched=False)
+    for warning in diagnose(network, snn, simulation, ann, converted, split.labels, searched=True):
         assert "Raise snn.timesteps" in warning and "conversion.scale" not in warning
     assert bool(warnings) == bool(expected)
     for part in expected:
         assert part in warnings[0]
+    # One example that only the ANN gets right tells nothing about a network's accuracy.
+    label = split.labels[:1]
+    alone = ann._replace(answers=label), converted._replace(answers=label + 1), label
+    assert not diagnose(network, snn, simulation, *alone, searched=True)
