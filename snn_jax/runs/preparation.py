@@ -45,7 +45,9 @@ def prepare(
     fitted = (earlier or {}).get("fitted") or fitting.left_to_data(config)
     if config.ann.checkpoint or config.ann.init or is_trained(module):
         named = ann_sources.named_run(config)
-        config = fitting.scaled_as(config, earlier or (named and folders.shared_record(named)))
+        config = fitting.scaled_as(
+            config, earlier or (folders.shared_record(named) if named else None)
+        )
     stored = bool(run.trained_ann(folder) or run.first_weights(folder))
     if source := ann_sources.open_source(config, folder, module, earlier, stored):
         dataset = build.dataset(config, earlier, source.image_shape, imported=True, load=load)
