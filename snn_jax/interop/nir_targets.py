@@ -94,7 +94,7 @@ def refusal(target: Target, network: "Network", snn: "SNN", simulation: "Simulat
     if not target.leaks and is_leaky(snn):
         faults["a leak"] = "snn.leak=1 and finetune.learn_leaks=False"
     elif target is not PLAIN and any(np.ptp(np.asarray(leak)) for leak in snn.leaks):
-        faults["leaks that differ between channels"] = "finetune.learn_leaks=False"
+        faults["leaks that differ between channels"] = "finetune.per_channel_leaks=False"
     if not target.settles and simulation.settling:
         faults["layers that settle"] = "snn.settling=0"
     if not target.shortcuts and has_shortcuts(network):

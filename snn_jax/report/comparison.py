@@ -207,7 +207,10 @@ def compare(*paths: str | os.PathLike[str]) -> Comparison:
         name = resolved.parent.name if file.name == "results.json" else file.stem
         runs[str(file) if name in runs else name] = results
     if not runs:
-        raise InputError("None of these runs was tested; measure one with snn-jax evaluate.")
+        raise InputError(
+            "None of these runs was tested, since snn_jax.save made them; compare runs that "
+            "snn-jax --config made, or measure one of these with snn-jax evaluate RUN DATA."
+        )
     return Comparison(runs)
 
 

@@ -25,6 +25,8 @@ SIGNIFICANT = 0.04  # a p-value; six examples that all favour one side reach it
 def check_above_chance(
     config: ConfigDict, network: Network, weights: Weights, dataset: Dataset
 ) -> None:
+    if network.time_bins and config.finetune.epochs:  # The SNN may yet learn from the order.
+        return
     images = dataset.train.subset(EXAMPLES, config.seed)
     answers = measure_ann(network, weights, images, config.precision).answers
     if len(images) >= TOO_FEW and (figures := at_chance(answers, images.labels)):

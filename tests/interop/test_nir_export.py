@@ -281,6 +281,15 @@ def test_a_refusal_names_every_setting_to_change(target, simulation, leak, words
         to_nir(SMALL, random_snn(SMALL, leak), simulation, target)
 
 
+def test_leaks_by_channel_are_written_only_without_a_target():
+    snn = random_snn(SMALL)._replace(leaks=(np.array([0.5, 0.75, 0.9, 1.0]),))
+    neurons = to_nir(SMALL, snn, Simulation(4)).nodes["Conv_0_neurons"]
+    np.testing.assert_allclose(1 - 1 / neurons.tau[:, 2, 1], snn.leaks[0])
+    np.testing.assert_allclose(neurons.metadata["v_initial"][:, 2, 1], 1 - snn.leaks[0])
+    with pytest.raises(InputError, match=r"finetune\.per_channel_leaks=False"):
+        to_nir(SMALL, snn, Simulation(4), "spikingjelly")
+
+
 def test_a_leak_above_one_is_refused():
     with pytest.raises(InputError, match=r"Conv_0 has a leak of 1\.1"):
         to_nir(SMALL, random_snn(SMALL, 1.1), Simulation(4))
