@@ -9,11 +9,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.running import Weights, fixed_values
 
 SHIFTS = ("add", "sub")
+REARRANGING = ("reshape", "squeeze", "transpose")
 
 
 def is_channel_affine(graph: Graph, node: Node) -> bool:
@@ -42,7 +44,7 @@ def scale_and_shift(node: Node, fixed: Mapping[int, Any]) -> tuple[Any, Any]:
 
 
 def front(graph: Graph) -> tuple[int, list[int]]:
-    """The place of the input after any reshaping, and those of the nodes that then scale it.
+    """The place of the input once it is rearranged, and those of the nodes that then scale it.
 
     Nothing else reads the input on that way.
     """
@@ -55,7 +57,7 @@ def front(graph: Graph) -> tuple[int, list[int]]:
         (place,) = readers[place]
         if is_channel_affine(graph, graph.nodes[place]):
             scaling.append(place)
-        elif _only_reshapes(graph.nodes[place]) and not scaling:
+        elif graph.nodes[place].kind in REARRANGING and not scaling:
             reshaped = place
         else:
             break
@@ -76,12 +78,21 @@ def factor_and_offset(graph: Graph, weights: Weights) -> tuple[Any, Any]:
     if not shifts_input(graph):
         return factor, 0.0
     offset = jnp.broadcast_to(shift / factor, graph.nodes[reshaped].shape)
-    return factor, offset.reshape(graph.nodes[0].shape)
+    in_input_order = offset.ravel()[np.argsort(positions(graph, reshaped), axis=None)]
+    return factor, in_input_order.reshape(graph.nodes[0].shape)
 
 
 def shifts_input(graph: Graph) -> bool:
     return any(graph.nodes[i].kind in SHIFTS for i in front(graph)[1])
 
 
-def _only_reshapes(node: Node) -> bool:
-    return node.kind == "squeeze" or (node.kind == "reshape" and not node.options["dimensions"])
+def positions(graph: Graph, place: int) -> np.ndarray:
+    """For a node that only rearranges the input, each of its values' place in the flat input."""
+    node = graph.nodes[place]
+    if node.kind == "input":
+        return np.arange(math.prod(node.shape)).reshape(node.shape)
+    before = positions(graph, node.inputs[0])[None]
+    if node.kind != "squeeze":
+        axes = node.options["permutation" if node.kind == "transpose" else "dimensions"]
+        before = before.transpose(axes) if axes else before
+    return before.reshape(node.shape)

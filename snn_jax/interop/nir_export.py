@@ -50,7 +50,7 @@ def to_nir(
         >>> type(graph.nodes["Conv_0_neurons"]).__name__
         'IF'
     """
-    checks.check_snn(network, snn, simulation)
+    network = checks.check_snn(network, snn, simulation)
     check_finite(snn)
     _check_expressible(simulation)
     consumer = nir_targets.named(target)
@@ -83,7 +83,7 @@ def to_nir(
         "input_gain": simulation.input_gain,
         "pixel_mean": mean,
         "pixel_std": std,
-        "input_map": np.array(built.input_map),
+        "input_order": built.input_order.astype(np.int32),
         "logit_scale": logit_scale,
         "not_expressed": caveats,
     }
@@ -137,7 +137,8 @@ def _check_expressible(simulation: Simulation) -> None:
     if simulation.neuron not in ("binary", "signed"):  # Each target refuses signed ones itself.
         raise InputError(
             f"The {NEURONS.name(simulation.neuron)} neuron cannot be exported, since its step is "
-            "code and NIR holds none; train or convert again with snn.neuron=binary."
+            "code and NIR holds none; train or convert again with snn.neuron=binary, which takes "
+            "a network of ReLUs."
         )
     if simulation.encoding not in ("poisson", "direct", "frames"):
         raise InputError(
@@ -176,8 +177,9 @@ def _caveats(
         "time": f"Run {steps} steps of dt={built.target.dt:g}, with no delay between layers, "
         "anew for each example.",
         "pixels": f"Scale {raw} − {_numbers(mean, 'pixel_mean')}) / "
-        f"{_numbers(network.std, 'pixel_std')}. Take that as a map "
-        f"of H, W, C = {built.input_map}, and move C to the front.",
+        f"{_numbers(network.std, 'pixel_std')}. "
+        "Then put the channels first: of x [H, W, C], the input is "
+        "x.ravel()[metadata['input_order']].",
         "encoding": encodings[str(simulation.encoding)],
         "readout": f"The output is one step's current. Sum it over {read}, and multiply by "
         f"{logit_scale:.6g} for logits.",

@@ -82,15 +82,17 @@ class Builder:
         return name
 
     def add_input(self) -> None:
-        """The consumer reshapes the input, and adds `input_offset` to direct input."""
+        """The consumer puts the input in `input_order`, and adds `input_offset` to direct input."""
         reshaped, scaling = input_scaling.front(self.graph)
         first = reshaped if len(self.graph.nodes[reshaped].shape) == 3 else 0
-        self.input_map = self.graph.nodes[first].shape
+        shape = self.graph.nodes[first].shape
         self.along_rows = self.target.reads_conv1d and nir_convolutions.is_one_dimensional(
-            self.graph, self.input_map
+            self.graph, shape
         )
-        name = self.add("input", self.nir.Input(self.channels_first(self.input_map)), [])
-        channels = np.arange(self.input_map[-1])
+        name = self.add("input", self.nir.Input(self.channels_first(shape)), [])
+        by_channel = np.moveaxis(input_scaling.positions(self.graph, first), -1, 0)
+        self.input_order = by_channel.reshape(self.channels_first(shape))
+        channels = np.arange(shape[-1])
         self.signals[first] = _Signal([name], np.ones(len(channels)) / self.input_scale, channels)
         self.input_offset, self.scaled_input = np.zeros(()), first
         if scaling and self.simulation.encoder.constant:
@@ -101,10 +103,12 @@ class Builder:
 
     def add_output(self) -> None:
         logits = self.graph.nodes[self.graph.output]
+        if len(logits.shape) not in (1, 3):
+            raise _inexpressible(logits)
         # Importers do not sum the edges into an Output, as they do elsewhere.
         finish = self.currents if logits.kind == "Dense" else self.relay
-        last = finish(self.graph.output, np.full(logits.shape, self.output_scale))
-        self.add("output", self.nir.Output(np.array(logits.shape)), last)
+        last = finish(self.graph.output, np.full(logits.shape[-1], self.output_scale))
+        self.add("output", self.nir.Output(self.channels_first(logits.shape)), last)
 
     def channels_first(self, shape: Shape) -> np.ndarray:
         sides = shape[1:-1] if self.along_rows else shape[:-1]

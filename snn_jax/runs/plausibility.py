@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from snn_jax.conversion.diagnosis import at_chance
 from snn_jax.data import Dataset, Split
-from snn_jax.data.sources import npz
+from snn_jax.data.sources import array_files, feature_tables, npz
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
@@ -41,7 +41,8 @@ def check_above_chance(
 
 def check_values(config: ConfigDict, network: Network, weights: Weights, dataset: Dataset) -> None:
     """Refuse arrays that became pixels, if the network does clearly better on them as saved."""
-    is_arrays = config.data.path and npz.recognises(Path(config.data.path).expanduser())
+    path, readers = Path(config.data.path or "").expanduser(), (npz, array_files, feature_tables)
+    is_arrays = config.data.path and any(reader.recognises(path) for reader in readers)
     if network.values == "real" or not is_arrays:
         return
     real_config = copy.deepcopy(config)

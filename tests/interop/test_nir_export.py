@@ -63,9 +63,8 @@ def run_in_spikingjelly(path, inputs):
             neurons = model.get_submodule(name).module
             neurons.v_reset, neurons.v = None, float(node.metadata["v_initial"])
     total, state = 0, None
-    maps = np.reshape(inputs, (*inputs.shape[:2], *graph.metadata["input_map"]))
-    for x in torch.tensor(np.asarray(maps)).permute(0, 1, 4, 2, 3):
-        current, state = model(x.reshape(len(x), *graph.input_type["input"]), state)
+    for x in np.array(inputs).reshape(*inputs.shape[:2], -1):
+        current, state = model(torch.tensor(x[:, graph.metadata["input_order"]]), state)
         total = total + current
     return total.detach().numpy() * graph.metadata["logit_scale"]
 
@@ -125,7 +124,9 @@ def standardising(x, activate):
 
 
 def along_a_signal(x, activate):
-    x = activate(Conv(4, (1, 5), (1, 2), padding=0)(x.reshape(len(x), 1, 80, 3)))
+    """Its input is saved as [leads, length], and each lead has a mean."""
+    x = x.reshape(len(x), 1, 3, 80).transpose(0, 1, 3, 2) - jnp.array([[[[0.3, 0.0, -0.2]]]])
+    x = activate(Conv(4, (1, 5), (1, 2), padding=0)(x))
     x = activate(Conv(4, (1, 4), padding=((0, 0), (1, 2)), groups=2)(AvgPool((1, 2))(x)))
     return Dense(5)(flatten(x))
 
