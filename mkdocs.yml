@@ -13,6 +13,7 @@ nav:
   - Start: index.md
   - The method: method.md
   - Bring your own:
+      - Any network in four steps: graded.md
       - A trained network: importing.md
       - A network to train: own-network.md
       - Your own neuron: own-neuron.md

@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # Settings, limits and worked examples, which nobody measured.
 CONSTANTS = {
     "data": {0.25, 0.875},
+    "graded": {0.93},
     "importing": {0.5, 0.00392157},
     "report": {0.03, 0.23, 0.9, 3.7, 4.6, 5.1, 2.5, 7.5, 110.5},
 }
@@ -34,6 +35,8 @@ def figures_of(path):
         return [*accuracies, record["mean_steps"], record["margin"], energy]
     data = record["config"]["data"]
     found = [record["converted"]["scale"], *np.ravel(data["mean"]), *np.ravel(data["std"])]
+    if record["ann"]["accuracy"] is None:  # Its figures stand in generated tables alone.
+        return found
     for stage in stages(record).values():
         error = standard_error(stage["accuracy"], record["test_examples"])
         found += [100 * stage["accuracy"], 100 * error, stage["energy_pj"] / 1e6]
@@ -51,6 +54,7 @@ def records_in(page, text):
 
 
 def unmatched(page, text):
+    text = tables.rewritten(page, text, blank=True)
     for section in re.split(r"^#+ ", re.sub(r"```.*?```", "", text, flags=re.S), flags=re.M):
         section = re.sub(r"<!-- fields.*?-->\n\n(?:\|.*\n)+", "", section)
         for line in section.splitlines():

@@ -10,12 +10,19 @@ from pathlib import Path
 
 from snn_jax.report.comparison import COLUMNS, Column, accuracy_of, cell, compare, energy_by
 from snn_jax.report.results import final_stage
+from snn_jax.report.scores import TARGET_ERROR
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
 RECORD = re.compile(r"\]\(([^)]*results/\w+\.json)\)")
 PUBLISHED = re.compile(r"\[the paper's own (\w+)\]\(([^)]*)\)")
+
+
+def _over(snn_energy: str, ann_energy: str) -> Column:
+    return Column(lambda results: results["converted"][snn_energy] / results["ann"][ann_energy])
+
+
 FIGURES = COLUMNS | {
     "T": Column(lambda results: results[final_stage(results)]["timesteps"], "{:.0f}".format),
     "test images": Column(lambda results: results["test_examples"], "{:,.0f}".format),
@@ -23,19 +30,27 @@ FIGURES = COLUMNS | {
     "signed (%)": accuracy_of("converted"),
     "binary (%)": accuracy_of("converted_binary"),
     "with 8-bit weights and memory": energy_by("energy_with_memory_pj"),
+    "test examples": Column(lambda results: results["test_examples"], "{:,.0f}".format),
+    "graded (%)": accuracy_of("converted"),
+    "ANN from the targets (%)": accuracy_of("ann", TARGET_ERROR),
+    "as NeuroBench counts": _over("neurobench_energy_pj", "effective_energy_pj"),
+    "/ 8-bit ANN's": _over("effective_energy_pj", "eight_bit_energy_pj"),
     "/ dense ANN's": COLUMNS["energy / dense ANN's"],
 }
 
 
-def rewritten(page: Path, text: str) -> str:
+def rewritten(page: Path, text: str, blank: bool = False) -> str:
+    """`text` with the figures of its records, or with their cells left `blank`."""
+
     def fill(table: re.Match) -> str:
         header, rule, *rows = table[0].splitlines()
-        return "\n".join([header, rule, *(_filled(page, _cells(header), row) for row in rows), ""])
+        filled = (_filled(page, _cells(header), row, blank) for row in rows)
+        return "\n".join([header, rule, *filled, ""])
 
     return TABLE.sub(fill, text)
 
 
-def _filled(page: Path, header: list[str], row: str) -> str:
+def _filled(page: Path, header: list[str], row: str, blank: bool) -> str:
     figure_of = _source(page, row)
     if figure_of is None or not FIGURES.keys() & set(header):
         return row
@@ -43,7 +58,7 @@ def _filled(page: Path, header: list[str], row: str) -> str:
     for i, name in enumerate(header):
         if name in FIGURES:
             bold = "**" * cells[i].startswith("**")
-            cells[i] = f"{bold}{figure_of(name)}{bold}"
+            cells[i] = "" if blank else f"{bold}{figure_of(name)}{bold}"
     return f"| {' | '.join(cells)} |"
 
 

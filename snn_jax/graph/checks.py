@@ -37,9 +37,6 @@ _FOREIGN: dict[Any, str] = {
     nn.Conv: _USE_CONV,
     nn.Dense: _USE_DENSE,
     nn.BatchNorm: "is batch norm; remove it, or fold it into a Conv with use_bias=True",
-    nn.LayerNorm | nn.GroupNorm | nn.InstanceNorm | nn.RMSNorm: (
-        "normalises by statistics of its input, which differ for spikes; remove it"
-    ),
     nn.Dropout: "would draw a new mask at every step; write activate(x, dropout=rate) instead",
 }
 

@@ -22,12 +22,13 @@ class Score(NamedTuple):
 
 ACCURACY = Score("accuracy", "accuracy (%)")
 AGREEMENT = Score("agreement", "agrees with the ANN (%)")
+TARGET_ERROR = Score("target_error", "from the targets (%)")
 SCORES = (
     ACCURACY,
     AGREEMENT,
     Score("kl_divergence", "KL divergence", 1, ".3g"),
     Score("relative_error", "relative error (%)"),
-    Score("target_error", "from the targets (%)"),
+    TARGET_ERROR,
 )
 
 

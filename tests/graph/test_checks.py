@@ -92,7 +92,7 @@ def test_what_passes_follows_its_ann(encoding):
         (lambda x: x * x, ["after Conv_0", "multiplies two signals"]),
         (lambda x: x - x.mean(0), ["after Conv_0", "axis 0"]),
         (lambda x: nn.BatchNorm(False)(x), ["BatchNorm_0", "fold"]),
-        (lambda x: nn.LayerNorm(name="norm")(x), ["norm normalises"]),
+        (lambda x: nn.LayerNorm(name="norm")(x), ["after Conv_0", "pretrained_graded"]),
         (lambda x: nn.Dropout(0.1, deterministic=False)(x), ["Dropout_0", "dropout=rate"]),
         (lambda x: nn.Conv(4, (3, 3), name="theirs")(x), ["theirs", "snn_jax.models.Conv"]),
         (lambda x: nn.Dense(4, name="theirs")(x), ["theirs", "snn_jax.models.Dense"]),
