@@ -179,7 +179,7 @@ def test_evaluate_matches_classes_by_name(x, tmp_path):
     nameless = dataclasses.replace(x.run.network, class_names=None)
     with pytest.raises(InputError, match="class_names"):
         snn_jax.evaluate(nameless, *x.snn[1:], split)
-    with pytest.raises(InputError, match="no class 'Trousers'; rename it, perhaps to 'Trouser'"):
+    with pytest.raises(InputError, match=r"'Trousers' \(nearest: 'Trouser'\); rename"):
         snn_jax.evaluate(*x.snn, some_classes([*x.run.class_names[:2], "Trousers"])[0])
 
 

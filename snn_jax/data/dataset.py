@@ -96,6 +96,8 @@ def load_dataset(
     sensor_size: tuple[int, ...] | None = None,
     recordings: Any = None,
     label_column: str | None = None,
+    interpolation: str | None = None,
+    resize: str | None = None,
 ) -> Dataset:
     """Loads labelled images. docs/data.md lists the layouts, formats and limits.
 
@@ -123,6 +125,8 @@ def load_dataset(
             Tonic's, or a dict of them under `train`, `validation` and `test`.
         label_column: The column of a CSV table that holds the labels. None is the one named label,
             class or target, or else the last.
+        interpolation: Pillow's filter for resizing, such as `bicubic`. None is `bilinear`.
+        resize: `squash` scales a picture to the input's proportions. None and `crop` keep its own.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -183,6 +187,9 @@ def load_dataset(
     values = "real" if source.columns else values
     preprocessing = Preprocessing(
         height, width, channels, crop_fraction, low, high, values, columns=source.columns
+    )
+    preprocessing = dataclasses.replace(
+        preprocessing, interpolation=interpolation or "bilinear", resize=resize or "crop"
     )
     if is_signal(height, width) and not source.columns:
         logger.info("Inputs of %dx%d are signals, which are never augmented.", height, width)

@@ -19,6 +19,8 @@ from snn_jax.errors import InputError
 from snn_jax.kinds import choice, plain
 
 VALUES = choice(("pixels", "real"))
+INTERPOLATION = choice(("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming"))
+RESIZE = choice(("crop", "squash"))
 MAX_SCALED_PIXELS = 2**24
 LUMA = np.array([[0.299], [0.587], [0.114]], np.float32)  # as Pillow turns RGB into grey
 
@@ -29,6 +31,7 @@ class Preprocessing:
 
     An image is scaled, keeping its proportions, until it covers `height / crop_fraction` by
     `width / crop_fraction`, and its centre is kept. ImageNet's protocol, 224 out of 256, is 0.875.
+    With `resize="squash"` it is scaled to just that size, whatever its proportions.
 
     In arrays, `pixel_min` becomes level 0 and `pixel_max` level 255. Without a `pixel_max`, arrays
     hold ordinary pixels: floats in 0-1 or 0-255, or integers of 8 or 16 bits.
@@ -52,9 +55,13 @@ class Preprocessing:
     time_bins: int | None = None
     shrink: int = 1
     columns: tuple[str, ...] | None = None
+    interpolation: str = "bilinear"
+    resize: str = "crop"
 
     def __post_init__(self) -> None:
         VALUES.check("data.values", self.values)
+        INTERPOLATION.check("data.interpolation", self.interpolation)
+        RESIZE.check("data.resize", self.resize)
         vars(self)["columns"] = plain(self.columns)  # run.json has a list
 
     @property
@@ -185,6 +192,8 @@ def resize_and_crop(image: np.ndarray, preprocessing: Preprocessing) -> np.ndarr
     scaled = np.maximum(
         target, size * int(target[tight] / preprocessing.crop_fraction + 1e-6) // size[tight]
     )
+    if preprocessing.resize == "squash":
+        scaled = (target / preprocessing.crop_fraction + 1e-6).astype(int)
     top, left = corner = np.rint((scaled - target) / 2).astype(int)
     if scaled.prod() > MAX_SCALED_PIXELS:  # a strip; scaling only its centre rounds otherwise
         box = np.concatenate([corner, corner + target]) * np.tile(size / scaled, 2)
@@ -203,7 +212,8 @@ def resize_box(
         planes = np.split(image, image.shape[-1], axis=-1)
         return np.concatenate([resize_box(plane, box, preprocessing) for plane in planes], axis=-1)
     size = preprocessing.width, preprocessing.height
-    return np.atleast_3d(np.asarray(to_pillow(image).resize(size, Image.Resampling.BILINEAR, box)))
+    resampling = Image.Resampling[preprocessing.interpolation.upper()]
+    return np.atleast_3d(np.asarray(to_pillow(image).resize(size, resampling, box)))
 
 
 def stack_images(

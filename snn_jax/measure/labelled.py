@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snn_jax.data import Dataset, Split
+from snn_jax.data.class_names import match_classes
 from snn_jax.data.frames import as_frames
 from snn_jax.data.sampling import draw_evenly, hold_out
 from snn_jax.data.sources.recordings import labels_and_reader
@@ -142,6 +143,9 @@ def _outputs_of(network: Network, names: tuple[str, ...]) -> np.ndarray:
     unknown = [name for name in names if name not in known]
     if not unknown:
         return np.array([known.index(name) for name in names], np.int32)
+    # They may be named by number, or otherwise than in the network but beyond doubt.
+    if (match := match_classes(names, known, network.classes)) and not match.assumed:
+        return np.array(match.outputs, np.int32)
     if len(unknown) == len(names) == network.classes:
         logger.warning("The data shares no class name with the network; going by their order.")
         return np.arange(len(names), dtype=np.int32)

@@ -17,7 +17,7 @@ from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.interop import pytorch
-from snn_jax.interop.importing import sources
+from snn_jax.interop.importing import input_edits, sources
 from snn_jax.interop.importing.functions import Imported, Source
 from snn_jax.models import VGG
 from snn_jax.models.standard_resnet import STANDARD_RESNETS
@@ -94,6 +94,8 @@ def find(
     imports.refuse_levels(source.name, config)
     warnings = [assumed_for_vgg(source, config)] if isinstance(network.module, VGG) else []
     weights = pytorch.load_weights(source, dataclasses.replace(network, batch_norm=False))
+    if config.ann.channel_order == "bgr":  # These networks begin with a convolution.
+        _, weights = input_edits.with_colours_reversed(network.graph, weights)
     return Found(weights, Log(finished=True), warnings)
 
 

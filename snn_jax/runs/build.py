@@ -17,6 +17,7 @@ from snn_jax.measure.energy import Prices
 from snn_jax.models import ResNet, catalogue
 from snn_jax.runs import targets
 from snn_jax.settings.config import takes_frames
+from snn_jax.settings.fields import DEFAULTS
 from snn_jax.simulation import checks
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.spiking.encoders import ENCODERS
@@ -36,10 +37,12 @@ def dataset(
     shape: Any = None,
     imported: bool = False,
     load: Callable[..., Dataset] = load_dataset,
+    view: Mapping[str, Any] | None = None,
 ) -> Dataset:
     """With the record of an `earlier` run, images get the levels and labels that they had there.
 
-    A network that is `imported` may fix their `shape`.
+    A network that is `imported` may fix their `shape`, and ask for a `view`: values for those
+    fields on cropping and resizing that the config leaves at their defaults.
     """
     stretch = not earlier or earlier["preprocessing"]["pixel_max"] is not None
     fixed = earlier if earlier and "origin" in earlier else None
@@ -49,8 +52,14 @@ def dataset(
         shape = config.data.image_size, config.data.image_size, shape[2]
     frozen = (imported or fixed or config.ann.checkpoint) and not config.ann.init
     others = ("augmentation", "mean", "std", "split_seed")
+    given = {name: value for name, value in config.data.items() if name not in others}
+    view = fixed["origin"].get("view") if fixed else view
+    asked = {key: x for key, x in (view or {}).items() if given[key] == DEFAULTS[f"data.{key}"]}
+    if asked and imported:
+        shown = (f"data.{name}={value}" for name, value in asked.items())
+        logger.info("Cutting pictures as the network asks: %s.", ", ".join(shown))
     loaded = load(
-        **{name: value for name, value in config.data.items() if name not in others},
+        **given | asked,
         seed=config.seed if config.data.split_seed is None else config.data.split_seed,
         stretch=stretch,
         shape=shape,

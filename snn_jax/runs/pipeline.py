@@ -166,7 +166,7 @@ def _ann_stage(experiment: Experiment) -> tuple[Weights, Log]:
         **{
             name: value
             for name, value in config.ann.items()
-            if name not in ("checkpoint", "init", "levels")
+            if name not in ("checkpoint", "init", "channel_order", "levels")
         },
         augmentation=config.data.augmentation,
         precision=config.precision,

@@ -19,14 +19,16 @@ from snn_jax.runs import build
 
 EXAMPLES = 200  # of each split
 TOO_FEW = 20  # on fewer images a good network may look like chance
-SIGNIFICANT = 0.04  # a p-value; six examples that all favour one side reach it
+SIGNIFICANT = 0.04  # a p-value
+FEWEST_MISTAKES = 6  # that reach it, if all favour one side
 
 
-def check_above_chance(
+def check_accuracy(
     config: ConfigDict, network: Network, weights: Weights, dataset: Dataset
-) -> None:
+) -> list[str]:
+    """Refuses an ANN at chance, and warns of one that does clearly better on BGR than on RGB."""
     if network.time_bins and config.finetune.epochs:  # The SNN may yet learn from the order.
-        return
+        return []
     images = dataset.train.subset(EXAMPLES, config.seed)
     answers = measure_ann(network, weights, images, config.precision).answers
     if len(images) >= TOO_FEW and (figures := at_chance(answers, images.labels)):
@@ -35,8 +37,35 @@ def check_above_chance(
             f"The imported ANN is at chance: {figures}. Check that it was trained on {raw} − "
             f"{config.data.mean}) / {config.data.std} (data.mean and data.std), and "
             f"on the classes in this order: {', '.join(dataset.class_names[:3])!r:.80}, … To set "
-            "another order, name each class by the number of its output."
+            "another order, name each class by the number of its output. If it was trained on "
+            "blue, green and red, set ann.channel_order=bgr."
         )
+    is_colour = network.input_shape[2] == 3 and not dataset.preprocessing.is_measurement
+    return _of_colours(config, network, weights, images, answers) if is_colour else []
+
+
+def _of_colours(
+    config: ConfigDict, network: Network, weights: Weights, images: Split, answers: np.ndarray
+) -> list[str]:
+    def is_right_reversed(rows: np.ndarray) -> np.ndarray:
+        reversed_images = Split.of_arrays(images.read(rows)[..., ::-1])
+        given = measure_ann(network, weights, reversed_images, config.precision).answers
+        return given == images.labels[rows]
+
+    right = answers == images.labels
+    # Its mistakes are tried first, which spares most networks a second pass over all the images.
+    mistakes = np.flatnonzero(~right)
+    if len(mistakes) < FEWEST_MISTAKES or is_right_reversed(mistakes).mean() < 0.25:
+        return []
+    comparison = paired(right, other := is_right_reversed(np.arange(len(images))))
+    if comparison["difference"] <= 0 or comparison["p_value"] >= SIGNIFICANT:
+        return []
+    order = "rgb" if config.ann.channel_order == "bgr" else "bgr"
+    return [
+        f"The imported ANN scores {right.mean():.1%} on {len(images)} training images, and "
+        f"{other.mean():.1%} with red and blue exchanged. Set ann.channel_order={order}, in a new "
+        "workdir."
+    ]
 
 
 def check_values(config: ConfigDict, network: Network, weights: Weights, dataset: Dataset) -> None:

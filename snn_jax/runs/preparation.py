@@ -10,7 +10,7 @@ from snn_jax.data import Dataset, load_dataset
 from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_module
 from snn_jax.graph.network import Network
-from snn_jax.interop.importing.sources import is_trained
+from snn_jax.interop.importing.sources import in_channel_order, is_trained
 from snn_jax.measure.evaluation import evaluate_ann
 from snn_jax.runs import ann_sources, build, fitting, folders, imports, plausibility, run, targets
 from snn_jax.runs.ann_sources import Found
@@ -50,7 +50,9 @@ def prepare(
         )
     stored = bool(run.trained_ann(folder) or run.first_weights(folder))
     if source := ann_sources.open_source(config, folder, module, earlier, stored):
-        dataset = build.dataset(config, earlier, source.image_shape, imported=True, load=load)
+        source = in_channel_order(source, config.ann.channel_order)
+        shape, view = source.image_shape, source.view
+        dataset = build.dataset(config, earlier, shape, imported=True, load=load, view=view)
         taken = imports.take(source, config, dataset, ann_sources.named_path(config))
         if earlier:
             imports.check_unchanged(folder, earlier, taken.origin)
@@ -95,7 +97,8 @@ def _checked(found: Found, config: ConfigDict, network: Network, dataset: Datase
     if dataset.train.has_labels and not config.ann.init:
         network = check_simulation(network, build.simulation(config))  # as it will be tested
         plausibility.check_values(config, network, weights, dataset)
-        plausibility.check_above_chance(config, network, weights, dataset)
+        warnings = plausibility.check_accuracy(config, network, weights, dataset)
+        found = found._replace(warnings=found.warnings + warnings)
     return found._replace(weights=weights)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from snn_jax.data import load_dataset
 from snn_jax.data.augmentation import AUGMENTATIONS
 from snn_jax.data.binning import SENSOR_SIZE
-from snn_jax.data.preprocessing import VALUES
+from snn_jax.data.preprocessing import INTERPOLATION, RESIZE, VALUES
 from snn_jax.data.scaling import MEAN, STD
 from snn_jax.kinds import (
     AT_LEAST_ONE,
@@ -107,6 +107,15 @@ FIELDS = {
         _DATA["crop_fraction"],
         number("above 0 and at most 1", lambda x: 0 < x <= 1),
         "the share of an image's short side that testing keeps",
+    ),
+    "data.interpolation": Field(
+        None, INTERPOLATION, "the filter that resizes; unset is a model folder's own, or bilinear"
+    ),
+    "data.resize": Field(
+        None,
+        RESIZE,
+        "`crop` keeps a picture's proportions and `squash` does not; unset is a model folder's "
+        "own, or `crop`",
     ),
     "data.augmentation": Field(
         "crop_flip",
@@ -223,6 +232,12 @@ FIELDS = {
     ),
     "ann.init": Field(
         None, TEXT, "the same, but [training goes on from there](importing.md#training-it-further)"
+    ),
+    "ann.channel_order": Field(
+        "rgb",
+        choice(("rgb", "bgr")),
+        "[the order of the colours](importing.md#pixels-and-classes) that an imported network was "
+        "trained on",
     ),
     "snn.timesteps": Field(
         100, STEPS, "T, the number of time steps; under `frames`, `None` is one for each frame"

@@ -1,5 +1,6 @@
 """What comes with a model: its classes, its colours, its identity, and what had to be guessed."""
 
+import dataclasses
 import json
 import logging
 
@@ -13,7 +14,7 @@ import snn_jax
 from snn_jax import InputError
 from snn_jax.data.class_names import match_classes
 from snn_jax.interop.importing import functions, sources
-from snn_jax.runs import imports, preparation
+from snn_jax.runs import build, imports, plausibility, preparation
 
 CIFAR = ("airplane", "automobile", "bird", "cat")
 
@@ -213,3 +214,41 @@ def test_the_examples_choose_whether_a_small_stem_has_a_pool(config, tmp_path, p
     assert ("MaxPool" in [node.kind for node in prepared.network.graph.nodes]) == pooled
     assumed = " ".join(prepared.record["origin"]["assumed"])
     assert ("no max pool" in assumed) != pooled and "right on 24 of 24" in assumed
+
+
+@pytest.mark.commands
+def test_a_run_cuts_pictures_as_its_folder_asks_unless_the_config_says_otherwise(config, tmp_path):
+    card = {"size": 8, "crop_size": 6, "do_center_crop": True, "resample": 3}
+    (tmp_path / "hub/preprocessor_config.json").write_text(json.dumps(card))
+
+    def cut():
+        record = preparation.prepare(config, tmp_path / "run", None).record
+        again = build.dataset(config, record).preprocessing  # as a resumed run loads it
+        assert dataclasses.asdict(again) == record["preprocessing"]
+        return again.crop_fraction, again.interpolation, again.resize
+
+    assert cut() == (0.75, "bicubic", "squash")
+    config.data.update(crop_fraction=0.5, resize="crop")
+    assert cut() == (0.5, "bicubic", "crop")
+
+
+@pytest.mark.commands
+def test_a_network_that_does_better_on_bgr_gets_advice_that_works(config, tmp_path, monkeypatch):
+    colours = np.tile([0, 1, 1, 1, 2], 40)
+    np.savez(config.data.path, x=PURE[colours], y=2 - colours)
+    with pytest.raises(InputError, match=r"at chance.*set ann\.channel_order=bgr"):
+        preparation.prepare(config, tmp_path / "run", None)
+    np.savez(config.data.path, x=PURE[np.tile([0, 1, 1, 2], 150)], y=np.tile([2, 1, 1, 0], 150))
+    monkeypatch.setattr(plausibility, "at_chance", lambda *_: None)  # Green alone is right.
+    (warning,) = preparation.prepare(config, tmp_path / "run", None).record["warnings"]
+    assert "100.0% with red and blue exchanged. Set ann.channel_order=bgr" in warning
+    config.ann.channel_order = "bgr"
+    assert not preparation.prepare(config, tmp_path / "run", None).record["warnings"]
+
+
+def test_the_stage_functions_match_an_imported_networks_names(folder, config):
+    network, weights = snn_jax.import_network(folder)
+    for names in ["Red", "green", "BLUE"], [0, 1, 2]:
+        np.savez(config.data.path, x=np.tile(PURE, (40, 1, 1, 1)), y=np.tile(names, 40))
+        dataset = snn_jax.data.load_dataset(path=config.data.path)
+        assert snn_jax.evaluate_ann(network, weights, dataset.test).accuracy == 1

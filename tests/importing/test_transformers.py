@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 import torch
 
-from snn_jax.interop.importing import functions, sources, transformers_models
+from snn_jax.data.preprocessing import Preprocessing, resize_and_crop
+from snn_jax.data.scaling import standardise
+from snn_jax.interop.importing import functions, hugging_face, sources, transformers_models
 
 pytestmark = pytest.mark.frameworks
 
@@ -85,3 +87,28 @@ def test_a_pooler_that_was_not_saved_is_not_used(vit, same_output, tmp_path):
 )
 def test_folders_that_cannot_be_used(vit, refusal, tmp_path, changes, words):
     assert words in refusal(edited(vit[1], tmp_path, **changes))
+
+
+PROCESSORS = {
+    "ViT": {"size": {"height": 24, "width": 32}},
+    "DeiT": {"size": 32, "crop_size": 24},
+    "Bit": {"size": 32, "crop_size": 28, "do_normalize": False},
+    "ConvNext": {"size": 28, "crop_pct": 0.875, "resample": 1},
+    "MobileViT": {"size": 36, "crop_size": 32},
+    "Levit": {"size": 28, "crop_size": 28},
+    "PoolFormer": {"size": 18, "crop_size": 18},
+    "EfficientNet": {"size": 20, "rescale_offset": True, "rescale_factor": 1 / 127.5},
+}
+
+
+@pytest.mark.parametrize("kind", PROCESSORS)
+def test_pictures_become_what_the_folders_own_processor_makes(transformers, tmp_path, kind):
+    processor = getattr(transformers, f"{kind}ImageProcessorPil")(**PROCESSORS[kind])
+    processor.save_pretrained(tmp_path)
+    (tmp_path / "model.onnx").touch()
+    asked = hugging_face.read_folder(tmp_path).input
+    picture = np.random.default_rng(0).integers(256, size=(50, 100, 3), dtype="u1")
+    cut = resize_and_crop(picture, Preprocessing(*asked.size, 3, **asked.view))
+    ours = standardise(cut[None], *asked.scaling)[..., :: -1 if asked.bgr else 1]
+    theirs = processor(picture, return_tensors="np").pixel_values.transpose(0, 2, 3, 1)
+    np.testing.assert_allclose(ours, theirs, atol=1e-5)

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import Image
 
+from snn_jax.data.preprocessing import INTERPOLATION
 from snn_jax.errors import InputError
 from snn_jax.interop.importing.refusals import printable
 from snn_jax.kinds import COUNT, FLAG, POSITIVE, Kind, number, per_channel, plain
 
-# By Pillow's numbers, which Transformers stores.
-_INTERPOLATIONS = ("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming")
 _MEAN, _STD = per_channel(number("", lambda x: True)), per_channel(POSITIVE)
 _SHARE = number("above 0 and at most 1", lambda x: 0 < x <= 1)
 _FOLLOWED = {
@@ -76,7 +76,7 @@ def of_timm(file: Path, values: dict[str, Any]) -> Input:
     modes = {"center": "crop", "squash": "squash"}
     view = {
         "crop_fraction": fields.get("crop_pct", _SHARE),
-        "interpolation": fields.get("interpolation", Kind("", lambda x: x in _INTERPOLATIONS)),
+        "interpolation": fields.get("interpolation", INTERPOLATION),
         "resize": modes.get(fields.get("crop_mode", Kind("", lambda x: x in [*modes]))),
     }
     scaling = fields.get("mean", _MEAN), fields.get("std", _STD)
@@ -140,7 +140,7 @@ def _cut(fields: _Fields, kind: str) -> Input:
         raise fields.refusal("crop_size", "size")
     view = {
         "crop_fraction": fraction,
-        "interpolation": _INTERPOLATIONS[int(resample)],
+        "interpolation": Image.Resampling(resample).name.lower(),
         "resize": "squash" if squashed else "crop",
     }
     return Input(crop, view, assumed=assumed)

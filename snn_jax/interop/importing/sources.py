@@ -31,13 +31,11 @@ from snn_jax.interop.importing.functions import BATCH, Imported, Source
 from snn_jax.interop.limits import check_input
 from snn_jax.interop.pytorch import BRING_THE_NETWORK
 from snn_jax.interop.state_dict import read_state_dict
-from snn_jax.kinds import choice
 from snn_jax.settings import fields
 
 logger = logging.getLogger(__name__)
 
 _UNSET = fields.DEFAULTS["data.mean"], fields.DEFAULTS["data.std"]
-CHANNEL_ORDER, _ORDER = choice(("rgb", "bgr")), "ann.channel_order"
 _OPENERS: dict[str, Callable[[Any], Source]] = {
     "torch": torch_modules.open_module,
     "keras": keras_models.open_model,
@@ -164,7 +162,8 @@ def refuse_state_dict(path: Path) -> Source:
 
 def in_channel_order(source: Source, order: str) -> Source:
     """`source` on RGB pictures, if it was trained on colours in this `order`."""
-    return input_edits.from_bgr(source) if CHANNEL_ORDER.check(_ORDER, order) == "bgr" else source
+    fields.check("ann", channel_order=order)
+    return input_edits.from_bgr(source) if order == "bgr" else source
 
 
 def assumptions(source: Source, imported: Imported, scaling: tuple[Any, ...]) -> list[str]:
