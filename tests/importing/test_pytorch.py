@@ -127,3 +127,14 @@ def test_a_model_in_channels_last(same_logits):
     model = trained(nn.Sequential(unit(3, 8, 3), *pooled)).to(memory_format=torch.channels_last)
     assert "AvgPool" in same_logits(model, logits_of(model), (12, 12, 3))
     assert model[0][0].weight.is_contiguous(memory_format=torch.channels_last)
+
+
+class PoolsPermuted(nn.Sequential):
+    def forward(self, x):
+        maps = self[0](x).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+        return self[1](nn.functional.adaptive_avg_pool2d(maps, 1).flatten(1))
+
+
+def test_a_pool_of_a_permuted_map(same_logits):
+    model = trained(PoolsPermuted(unit(3, 8, 3), nn.Linear(8, 5)))
+    assert "function" not in same_logits(model, logits_of(model), (12, 12, 3))

@@ -121,6 +121,9 @@ def _layer(kind: str, config: dict[str, Any], is_old: bool) -> Any:
         options["negative_slope"] = options.pop("alpha")
     if kind == "ThresholdedReLU":
         kind, options["threshold"] = "ReLU", options.pop("theta")
+    if is_old and kind == "RandomCrop":  # which then resized, when it was not training
+        sides = options["height"], options["width"]
+        return keras.layers.Resizing(*sides, crop_to_aspect_ratio=True, name=options["name"])
     if is_old and options.get("activation") == "hard_sigmoid":
         options["activation"] = lambda x: jnp.clip(0.2 * x + 0.5, 0, 1)
     if isinstance(options.get("layer"), dict):  # of a wrapper

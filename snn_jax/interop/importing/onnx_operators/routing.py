@@ -38,10 +38,13 @@ def _slice(x: Array, starts: Any, ends: Any, axes: Any = None, steps: Any = None
 
 def _gather(x: Array, indices: Any, axis: int = 0) -> Array:
     axis %= x.ndim
-    if not (isinstance(indices, np.ndarray) and 0 < indices.size <= MOST_SLICES):
+    shape = *x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]
+    are_fixed = isinstance(indices, np.ndarray)
+    if are_fixed and np.array_equal(indices.ravel(), np.arange(x.shape[axis])):
+        return x.reshape(shape)  # PyTorch writes this after a global pool of a permuted map.
+    if not (are_fixed and 0 < indices.size <= MOST_SLICES):
         return jnp.take(x, indices, axis, mode="wrap")
     parts = [lax.index_in_dim(x, index, axis) for index in integers(indices)]
-    shape = *x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]
     return jnp.concatenate(parts, axis).reshape(shape)
 
 
