@@ -109,7 +109,7 @@ def test_several_models_in_a_folder_are_listed(card, tmp_path):
     formats = "model.safetensors pytorch_model.bin tf_model.h5 onnx/model_fp16.onnx ._model.onnx"
     for name in formats.split():
         (tmp_path / name).touch()
-    assert card().file.name == "model.onnx"
+    assert card().file.name == "model.onnx" and "model.onnx is read" in card().input.assumed[0]
     for name in "epoch_1.onnx", "final.keras":
         (tmp_path / name).touch()
     with pytest.raises(InputError, match=r"several models \(model.onnx, epoch_1.onnx, final.keras"):

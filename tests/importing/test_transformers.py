@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 import torch
 
+from snn_jax import import_network
 from snn_jax.data.preprocessing import Preprocessing, resize_and_crop
 from snn_jax.data.scaling import standardise
-from snn_jax.interop.importing import functions, hugging_face, sources, transformers_models
+from snn_jax.interop.importing import hugging_face, transformers_models
 
 pytestmark = pytest.mark.frameworks
 
@@ -31,19 +32,12 @@ def vit(transformers, tmp_path_factory):
     return model, folder
 
 
-@pytest.fixture
-def same_output(monkeypatch):
-    def check(folder, reference):
-        def traced(name, function, pixels, layouts, _):
-            return jax.jit(function)(layouts[0].of(pixels))
-
-        monkeypatch.setattr(functions, "read_function", traced)
-        pixels = np.random.default_rng(0).standard_normal((2, 8, 8, 3), np.float32)
-        (ours,) = sources.open_path(folder, (0, 1)).read(pixels)
-        theirs = reference(torch.from_numpy(pixels).permute(0, 3, 1, 2)).detach().numpy()
-        np.testing.assert_allclose(ours, theirs, atol=1e-4, strict=True)
-
-    return check
+def same_output(folder, reference):
+    network, weights = import_network(folder, (8, 8, 3))
+    pixels = np.random.default_rng(0).integers(256, size=(3, 8, 8, 3), dtype="u1")
+    theirs = reference(torch.from_numpy(pixels).permute(0, 3, 1, 2) / 127.5 - 1).detach().numpy()
+    ours = jax.jit(network.apply)(weights, pixels)
+    np.testing.assert_allclose(ours, theirs, atol=1e-4, strict=True)
 
 
 def edited(folder, place, **changes):
@@ -53,20 +47,20 @@ def edited(folder, place, **changes):
     return place
 
 
-def test_a_classifier_gives_logits_and_its_folders_code_is_not_run(vit, same_output, tmp_path):
+def test_a_classifier_gives_logits_and_its_folders_code_is_not_run(vit, tmp_path):
     model, folder = vit
     edited(folder, tmp_path, auto_map={"AutoModel": "own.Model", "AutoConfig": "own.Config"})
     (tmp_path / "own.py").write_text("raise SystemExit('this ran')")
     same_output(tmp_path, lambda x: model(x).logits)
 
 
-def test_a_backbone_in_half_precision_gives_its_embedding(transformers, same_output, tmp_path):
+def test_a_backbone_in_half_precision_gives_its_embedding(transformers, tmp_path):
     model = transformers.Dinov2Model(transformers.Dinov2Config(**SMALL)).eval()
     model.bfloat16().save_pretrained(tmp_path)
     same_output(tmp_path, lambda x: model.float()(x).pooler_output)
 
 
-def test_a_pooler_that_was_not_saved_is_not_used(vit, same_output, tmp_path):
+def test_a_pooler_that_was_not_saved_is_not_used(vit, tmp_path):
     model, _ = vit
     model.vit.save_pretrained(tmp_path)
     same_output(tmp_path, lambda x: model.vit(x).last_hidden_state)

@@ -54,6 +54,9 @@ def read_folder(folder: Path) -> Card:
     taken = _input(folder, timm, config)
     channels = timm["input_size"][0] if taken.size and "input_size" in timm else None
     channels = config.get("num_channels", channels)
+    if files[1:]:
+        which = f"The folder's files are taken to hold one model, and {file.name} is read."
+        taken = taken._replace(assumed=(*taken.assumed, which))
     return Card(
         file,
         taken,
