@@ -45,6 +45,9 @@ def figures_of(path):
         for count in "effective_energy_pj", "energy_with_memory_pj":
             found += [stage[count] / record["ann"][count]] if count in stage else []
     found += [100 * pair["standard_error"] for pair in record.get("paired", ())]
+    if frames := record.get("ann_on_all_frames"):
+        energy = record["hybrid"]["effective_energy_pj"] / frames["effective_energy_pj"]
+        found += [100 * frames["accuracy"], energy]
     pairs = itertools.combinations(stages(record).values(), 2)
     return found + [100 * abs(a["accuracy"] - b["accuracy"]) for a, b in pairs]
 

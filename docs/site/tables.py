@@ -14,13 +14,13 @@ from snn_jax.report.scores import TARGET_ERROR
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
+TABLE = re.compile(r"(?:^\|.*\n){2,}", re.MULTILINE)
 RECORD = re.compile(r"\]\(([^)]*results/\w+\.json)\)")
 PUBLISHED = re.compile(r"\[the paper's own (\w+)\]\(([^)]*)\)")
 
 
-def _over(snn_energy: str, ann_energy: str) -> Column:
-    return Column(lambda results: results["converted"][snn_energy] / results["ann"][ann_energy])
+def _over(snn_energy: str, ann_energy: str, ann: str = "ann") -> Column:
+    return Column(lambda run: run[final_stage(run)][snn_energy] / run[ann][ann_energy])
 
 
 FIGURES = COLUMNS | {
@@ -35,6 +35,8 @@ FIGURES = COLUMNS | {
     "ANN from the targets (%)": accuracy_of("ann", TARGET_ERROR),
     "as NeuroBench counts": _over("neurobench_energy_pj", "effective_energy_pj"),
     "/ 8-bit ANN's": _over("effective_energy_pj", "eight_bit_energy_pj"),
+    "ANN on all frames (%)": accuracy_of("ann_on_all_frames"),
+    "energy / that ANN's": _over("effective_energy_pj", "effective_energy_pj", "ann_on_all_frames"),
     "/ dense ANN's": COLUMNS["energy / dense ANN's"],
 }
 

@@ -160,7 +160,10 @@ def read_function(
         expected = jax.tree.leaves((reference or jax.jit(function))(layout.of(pixels)))[0]
         expected = np.asarray(expected, float).reshape(layout.batch, -1)
         _check(imported, pixels[: layout.batch], expected, reader)
-    return imported._replace(assumed=layout.assumed(pixels.shape[1:]))
+    assumed = layout.assumed(pixels.shape[1:])
+    if reader.outputs > 1:
+        assumed += (f"{name} has {reader.outputs} outputs; the first is taken.",)
+    return imported._replace(assumed=assumed)
 
 
 def misfit(name: str, image: Shape, cause: object) -> Misfit:
@@ -187,8 +190,7 @@ def _output(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout
             f"{name} returns an array of shape {closed.out_avals[0].shape} for {layout.batch} "
             "examples; return one result for each example, along the first axis."
         )
-    if others:
-        logger.warning("%s has %d outputs; the first is taken.", name, 1 + len(others))
+    reader.outputs = 1 + len(others)
     if sum(n > 1 for n in output.shape) > 1:
         return reshaped(output.laid_out(in_order(output.shape)), output.shape)
     return reshaped(reader.without_softmax(output).laid_out(), (math.prod(output.shape),))

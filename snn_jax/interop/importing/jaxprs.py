@@ -30,6 +30,7 @@ class Reader:
     batch: int
     half_precision: bool = False
     layers: int = 0
+    outputs: int = 1
     latest: str = "the input"
     into_softmax: list[Signal] = field(default_factory=list)
     dropped_softmax: bool = False
