@@ -196,7 +196,7 @@ def _caveats(
         caveats["leak"] = (
             "In each step move v by dt/tau of the way to v_leak, add the input, fire, then reset."
         )
-    if simulation.precision != "float32":
+    if simulation.precision != "float32" and not whole:
         caveats["precision"] = f"The run multiplied in {simulation.precision}, not in float32."
     return caveats
 

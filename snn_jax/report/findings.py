@@ -10,7 +10,7 @@ from snn_jax.report.units import rounded
 
 def findings(results: Results) -> list[str]:
     """Nothing for a run from before these were measured, or with no trained ANN to compare with."""
-    if frames.KEY in results or "paired" not in results or results["from_scratch"]:
+    if frames.KEY in results or "paired" not in results or results.get("from_scratch"):
         return frames.findings(results)
     key = final_stage(results)
     pairs = (pair for pair in results["paired"] if pair["second"] == key)

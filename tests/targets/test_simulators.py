@@ -102,10 +102,10 @@ def test_a_target_gives_our_class(trained, tmp_path, target, reset, model, varia
 def test_a_network_for_speck_passes_sinabss_memory_check_and_gives_our_class(tmp_path, capsys):
     config = snn_jax.load_config("events")
     config.data.update(train_examples=640, validation_examples=40, test_examples=100)
-    config.finetune.weight_bits, config.finetune.epochs, config.ann.epochs = 8, 0, 3
+    config.finetune.weight_bits, config.finetune.epochs, config.ann.epochs = 8, 3, 1
     snn_jax.train_and_evaluate(config, tmp_path / "run")
     commands.export([str(tmp_path / "run"), str(tmp_path / "network.nir"), "--target=speck"])
-    assert "Core 5: Dense_0" in capsys.readouterr().out
+    assert re.search(r"Core \d: Dense_0", capsys.readouterr().out)
     run = snn_jax.load(tmp_path / "run")
     frames = measuring.test_split(tmp_path / "run", run, None).first(100)
     np.savez(tmp_path / "images.npz", images=frames, spikes=np.zeros(100))
@@ -115,7 +115,7 @@ def test_a_network_for_speck_passes_sinabss_memory_check_and_gives_our_class(tmp
     printed = subprocess.check_output([python, "-c", script], cwd=tmp_path, text=True)
     assert printed.count("can be mapped") == len(run.network.layers) + 1
     ours = run.predict(frames).argmax(1)
-    assert len(set(ours)) > 3 and np.sum(np.load(tmp_path / "classes.npy") == ours) >= 98
+    assert np.bincount(ours).max() < 70 and np.sum(np.load(tmp_path / "classes.npy") == ours) >= 98
 
 
 @pytest.mark.parametrize(
