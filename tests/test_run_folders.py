@@ -76,6 +76,15 @@ def test_later_formats_open_and_resume_by_themselves(name, tiny_config, stored_r
         np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
 
 
+@pytest.mark.commands
+def test_a_graded_run_opens_with_its_neurons_in_their_places(stored_run):
+    """Only the ANN's graph is stored, so where the neurons go is part of the format."""
+    run, expected = snn_jax.load(stored_run("format_5_graded")), FIXTURES / "format_5_graded.npz"
+    with np.load(expected) as arrays:
+        errors = np.abs(run.predict(arrays["x"]) - arrays["outputs"])
+    assert np.mean(errors < 1e-4) > 0.9  # Another CPU's rounding may move a spike.
+
+
 def test_the_fingerprint_keeps_the_crop_of_older_formats():
     """59.5 columns are left on each side, which they rounded down."""
     image = np.zeros((256, 343, 1), np.uint8)

@@ -113,7 +113,18 @@ class Network:
         return with_graded_neurons(graph) if self.graded else graph
 
     def with_graded(self, graded: bool) -> "Network":
-        """This network with or without `graded`: always the same object, which is compiled once."""
+        """This network with its neurons where graded ones go, or where all others do.
+
+        Args:
+            graded: Which of the two.
+
+        Returns:
+            Always the same object, so that nothing is compiled twice. It takes the same weights.
+
+        Examples:
+            >>> [layer.shape for layer in network.with_graded(True).layers]
+            [(14, 14, 4), (32,)]
+        """
         return self if graded == self.graded else self._twin
 
     @cached_property
