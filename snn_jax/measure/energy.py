@@ -47,6 +47,11 @@ class Prices:
             vars(self)[name] = NOT_NEGATIVE.check(f"prices.{name}", price)
 
 
+def is_graded(stage: Mapping[str, Any]) -> bool:
+    """Whether an entry of results.json is of graded neurons, under whatever name."""
+    return "neurobench_energy_pj" in stage
+
+
 def energy_with_memory(stage: Mapping[str, Any], prices: Prices | None = None) -> float:
     """Estimate the energy of one example with 8-bit weights, memory traffic and the neurons' work.
 
@@ -81,7 +86,7 @@ def energy_with_memory(stage: Mapping[str, Any], prices: Prices | None = None) -
     is_spiking = "timesteps" in stage
     function_operations = others.pop("function_operations", 0)
     function_inputs = others.pop("function_inputs", 0)
-    synapse = 2 * prices.add if "neurobench_energy_pj" in stage else prices.add
+    synapse = 2 * prices.add if is_graded(stage) else prices.add
     work = [  # how many, the price of the arithmetic, and the bytes moved
         (stage["effective_synaptic_operations"], synapse, 1 + potential_traffic),
         (stage["effective_macs"], prices.mac, 2),

@@ -70,7 +70,6 @@ def of_snn(
         "activation_sparsity": 1 - _mean_over_neurons(evaluation.activity) / steps,
     }
     if network.graded:
-        metrics["thresholds"] = [float(np.mean(delta)) for delta in snn.thresholds]
         operations = costs["effective_synaptic_operations"] + costs["effective_macs"]
         metrics["neurobench_energy_pj"] = MAC_PJ * operations
     return {**metrics, "energy_with_memory_pj": energy_with_memory(metrics, prices)}

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from snn_jax.measure.energy import is_graded
 from snn_jax.measure.statistics import SIGNIFICANT
 from snn_jax.report import frames
 from snn_jax.report.results import Results, energy_ratio, final_stage, name
@@ -56,7 +57,7 @@ def _closeness(snn: dict[str, Any]) -> str:
 
 
 def _as_graded(snn: dict[str, Any], ann: dict[str, Any]) -> str:
-    if "neurobench_energy_pj" not in snn or not ann["effective_energy_pj"]:
+    if not is_graded(snn) or not ann["effective_energy_pj"]:
         return ""
     as_macs = snn["neurobench_energy_pj"] / ann["effective_energy_pj"]
     eight_bit = ann["eight_bit_energy_pj"] / ann["effective_energy_pj"]

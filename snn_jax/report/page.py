@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snn_jax.measure.energy import ADD_PJ, MAC_PJ, SHIFT_PJ
+from snn_jax.measure.energy import ADD_PJ, MAC_PJ, SHIFT_PJ, is_graded
 from snn_jax.measure.recording import Recording, spread
 from snn_jax.report import activity, figures, markup, summary, units
 from snn_jax.report.findings import findings
@@ -135,6 +135,8 @@ def _spikes(results: Results) -> str:
         "final network, as the mean over its channels. The figure's v is the ratio of that θ to "
         "the one of the layer before, which on a chain with one threshold per layer is the paper's."
     )
+    if is_graded(ran.get("converted", {})):
+        note += " For graded neurons θ is the step δ, and a spike of any size counts as one."
     if "converted" in ran and "hybrid" in ran and (before := mean_spikes(results, "converted")):
         share = units.ratio(mean_spikes(results, "hybrid"), before)
         note += f" The fine-tuned network fires {share} as many spikes as the converted one."
@@ -215,7 +217,7 @@ def _energy(results: Results) -> str:
         "energy_pj": "dense",
         "energy_with_memory_pj": "8-bit, with memory",
     }
-    if "neurobench_energy_pj" in results.get("converted", ()):
+    if is_graded(results.get("converted", {})):
         counts |= {"neurobench_energy_pj": "NeuroBench", "eight_bit_energy_pj": "8-bit ANN"}
     rows = [["network", *counts.values(), "dense × T"]]
     for key, stage in stages(results).items():
@@ -242,7 +244,7 @@ def _energy(results: Results) -> str:
         "drawing Poisson input, the multiplication of a leak, and static power. Delay is counted "
         "in time steps, so energy × T compares the spiking networks with each other only."
     )
-    if "neurobench_energy_pj" in results.get("converted", ()):
+    if is_graded(results.get("converted", {})):
         arithmetic += (
             f" A graded spike also pays {SHIFT_PJ} pJ for its shift, which needs hardware that "
             "shifts and adds. NeuroBench itself takes it as a whole multiply-accumulate."

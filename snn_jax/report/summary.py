@@ -4,6 +4,7 @@ import math
 import re
 import textwrap
 
+from snn_jax.measure.energy import is_graded
 from snn_jax.report import frames
 from snn_jax.report.findings import costs_more, findings
 from snn_jax.report.results import (
@@ -52,7 +53,7 @@ def footnote(results: Results) -> str:
         note += " The effective count leaves out products with a zero; the dense one does not."
     if "converted_binary" in results:
         note += " Signed neurons fire +1 or −1, and both count as spikes."
-    if "neurobench_energy_pj" in results.get("converted", ()):
+    if is_graded(results.get("converted", {})):
         note += (
             " Graded spikes are powers of two, not binary, and cost a shift and an addition at "
             "each synapse."
@@ -111,7 +112,7 @@ def measurement(result: Results) -> str:
         "by other counts": f"{ratio('energy_pj')} times the dense ANN's, and "
         f"{ratio('energy_with_memory_pj')} times with 8-bit weights and memory",
     }
-    if "neurobench_energy_pj" in result:
+    if is_graded(result):
         as_macs = result["neurobench_energy_pj"] / (result["ann_effective_energy_pj"] or math.nan)
         lines["neurons"] = (
             f"graded; as NeuroBench counts them, {rounded(as_macs)} times the ANN's energy"
