@@ -78,6 +78,7 @@ BODIES = {
     "gate": squeeze_and_excite,
     "attention": attention,
     "merged": batch_merged_and_moved,
+    "strided": lambda x: head(jnp.tanh(x).ravel()[np.arange(x.size).reshape(len(x), -1)[:, ::-2]]),
     "u_net": u_net,
     "embedding": lambda x: nn.LayerNorm()(nn.Dense(6)(jnp.maximum(x, x[:, ::-1]).max((1, 2)))),
 }

@@ -39,6 +39,8 @@ def for_one_example(equation: Any, operands: list[Any], part: int, size: int) ->
         options["new_dtype"] = "float32"
     place, signal = next((i, x) for i, x in enumerate(operands) if isinstance(x, Signal))
     operands = [_with_all_axes(x) if isinstance(x, Signal) else x for x in operands]
+    if primitive == "gather" and (strided := _strided(*operands, options, whole_shape, size)):
+        return strided
     if size == 1:
         batch = FIRST_AXIS if whole_shape[:1] == (1,) else Batch(None)
         return Equation(primitive, operands, options, whole_shape, batch)
@@ -76,6 +78,20 @@ def as_in_source(result: Signal, batch: Batch) -> Signal:
 
 def _with_all_axes(x: Signal) -> Signal:
     return x._replace(batch=None) if x.batch else x.reshaped((1, *x.shape))
+
+
+def _strided(x: Any, indices: Any, options: dict, shape: Shape, size: int) -> Equation | None:
+    """PyTorch exports `as_strided`, as after a pool, as indices into the whole flattened batch."""
+    is_flat = isinstance(x, Signal) and len(x.shape) == 1 and options["slice_sizes"] == (1,)
+    if not is_flat or isinstance(indices, Signal) or shape[:1] != (size,) or len(indices) != size:
+        return None
+    (length,), first, shape = x.shape, indices[:1], (1, *shape[1:])
+    is_alike = all(np.array_equal(indices[n], first[0] + n * length) for n in range(size))
+    if not is_alike or first.max() >= length:
+        return None
+    if np.array_equal(first.ravel(), np.arange(length)):
+        return Equation("reshape", [x], {"dimensions": None}, shape, FIRST_AXIS)
+    return Equation("gather", [x, first], options, shape, FIRST_AXIS)
 
 
 def _after_reshape(shape: Shape, stride: int, size: int) -> tuple[int, int] | None:
