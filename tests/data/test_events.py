@@ -237,7 +237,7 @@ def test_counts_keep_a_mean_of_zero_and_other_values_are_centred():
 
 
 def test_only_the_order_tells_the_direction_of_the_synthetic_events():
-    image = np.zeros((28, 28), np.uint8)
+    image = np.zeros((14, 14), np.uint8)
     image[10, 10] = 64
     turns = [moving.move(image, direction) for direction in range(4)]
     assert len({tuple(sorted(events[["x", "y", "p"]].tolist())) for events in turns}) == 1

@@ -31,8 +31,8 @@ def open_source(name: str | None, path: str | None, reading: Reading = FOR_TRAIN
             ) from error
     if not name:
         raise InputError(f"No data is named; set data.path, or data.name to {sample.NAME!r}.")
-    if name in moving.NAMES:
-        return moving.read(name)
+    if name == moving.NAME:
+        return moving.read()
     return sample.read() if name == sample.NAME else tfds.read(name)
 
 
