@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from snn_jax.data.frames import stack_as_channels, unstack_channels
+from snn_jax.data.frames import are_counts, stack_as_channels, unstack_channels
 from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_box, stack_images
 from snn_jax.data.split import Split
 from snn_jax.errors import InputError
@@ -17,6 +17,7 @@ AUGMENTATIONS = ("none", "shift", "crop_flip", "shift_flip", "shift4_flip", "ima
 
 _PADDING = 4
 _SHIFT = 2
+_TIME_SHIFT = 1 / 16
 _SHIFTS = {"shift_flip": 2, "shift4_flip": 4}
 _AREAS = (0.08, 1.0)
 _WIDEST = 4 / 3
@@ -32,6 +33,15 @@ def read_augmented(
     Signals are left whole: a shift would move their rows out of view, and a mirror reverse time.
     All frames of an example get the same view.
     """
+    if split.derived_from:
+        source, derive = split.derived_from
+        return derive(read_augmented(source, split.rows[indices], draws, augmentation, epoch))
+    if (
+        split.preprocessing.time_bins
+        and split.preprocessing.height == 1
+        and augmentation == "shift"
+    ):
+        return shift_in_time(split.read(indices), draws)
     if _is_left_whole(split.preprocessing):
         return split.read(indices)
     if augmentation == "shift":
@@ -85,6 +95,26 @@ def shift(images: np.ndarray, draws: np.ndarray) -> np.ndarray:
     for target, image, (down, right) in zip(shifted, images, offsets, strict=True):
         (to_rows, rows), (to_columns, columns) = spans(down), spans(right)
         target[..., to_rows, to_columns, :] = image[..., rows, columns, :]
+    return shifted
+
+
+def shift_in_time(sequences: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Delays or advances sequences [n, F, ...] by up to a sixteenth of their length.
+
+    A shift by a share of a frame moves that share of each value to the next frame. Counts stay
+    whole, since each event moves or stays by chance. The first and the last frame fill the gap.
+    """
+    length = sequences.shape[1]
+    shifted = np.empty_like(sequences)
+    for target, sequence, row in zip(shifted, sequences, draws, strict=True):
+        whole, share = divmod((2 * row[1] - 1) * length * _TIME_SHIFT, 1)
+        frames = sequence[np.clip(np.arange(-1, length) - int(whole), 0, length - 1)]
+        moving = share * frames
+        if are_counts(frames[None])[0]:
+            chance = np.random.default_rng(int(row[2] * 2**32))
+            active = frames > 0
+            moving[active] = chance.binomial(frames[active].astype(np.int64), share)
+        target[:] = (frames - moving)[1:] + moving[:-1]
     return shifted
 
 

@@ -1,6 +1,7 @@
 """One split of a data set: labels in memory, and images on demand."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +29,8 @@ class Split:
     cache: ImageCache | None
     rows: np.ndarray
     class_names: tuple[str, ...] | None = None
+    # Another split, and the function that makes a batch of this one's `originals` from its own.
+    derived_from: tuple["Split", Callable[[np.ndarray], np.ndarray]] | None = None
 
     @classmethod
     def of_arrays(cls, x: np.ndarray, labels: np.ndarray | None = None) -> "Split":

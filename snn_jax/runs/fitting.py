@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 # A stage takes this many steps times the square root of the number of training examples.
 # Fine-tuning alone learns from the order, and a step on rows costs less than one on maps.
 ANN_STEPS = 7
-FINETUNING_STEPS = {"maps": 45, "rows": 80}
+FINETUNING_STEPS = {"maps": 45, "rows": 70}
 SURVEYED_VALUES = 2**24
 
 

@@ -74,12 +74,14 @@ def _stacked(dataset: Dataset, network: Network) -> Dataset:
     time_bins, height, width, channels = dataset.preprocessing.example_shape
     preprocessing = Preprocessing(height, width, time_bins * channels, values="real")
 
-    def of_split(split: Split) -> Split:
-        def read(index: int) -> np.ndarray:
-            return stack_as_channels(standardise(split.read([index])[0], network.mean, network.std))
+    def stack(frames: np.ndarray) -> np.ndarray:
+        return stack_as_channels(standardise(frames, network.mean, network.std))
 
-        images = LabelledImages(split.labels, read)
-        return Split(images, preprocessing, None, np.arange(len(split)), split.class_names)
+    def of_split(split: Split) -> Split:
+        """It is augmented as frames, so both networks learn from the same views."""
+        images = LabelledImages(split.labels, lambda index: stack(split.read([index]))[0])
+        rows = np.arange(len(split))
+        return Split(images, preprocessing, None, rows, split.class_names, (split, stack))
 
     train, validation, test = map(of_split, (dataset.train, dataset.validation, dataset.test))
     return Dataset(train, validation, test, dataset.class_names, preprocessing)

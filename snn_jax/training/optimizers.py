@@ -74,7 +74,7 @@ def for_snn(
     """Adam, AMSGrad or AdamW for all of an SNN's parameters, or one of optax's for its weights.
 
     The decay is PyTorch's: weight_decay·w is added to each weight's gradient, or under AdamW to
-    its update. Thresholds move in proportion to their size, which differs widely between layers,
+    each kernel's update. Thresholds move in proportion to their size, which differs widely between layers,
     and leaks stay within [0, 1]. Neither moves unless the rule gives it a gradient.
     """
 
@@ -96,7 +96,8 @@ def for_snn(
     rate = _one_cycle(1.0, warm_up, steps) if schedule == "cosine" else optax.constant_schedule(1.0)
     scale_by_moments = _scale_by_amsgrad() if optimizer == "amsgrad" else optax.scale_by_adam()
     if optimizer == "adamw":
-        scale_by_moments = optax.chain(scale_by_moments, _add_decay(weight_decay))
+        decay = optax.add_decayed_weights(weight_decay, mask=_kernels_of)
+        scale_by_moments = optax.chain(scale_by_moments, decay)
     ours = optax.chain(
         scale_by_moments,
         optax.scale_by_schedule(rate),
@@ -129,6 +130,12 @@ def _scale_by_amsgrad() -> optax.GradientTransformation:
         return direction, (moments, largest)
 
     return optax.GradientTransformation(init, update)
+
+
+def _kernels_of(snn: Any) -> Any:
+    """True for each matrix or kernel among the weights, a neuron's recurrent ones included."""
+    nothing = jax.tree.map(lambda _: False, snn)
+    return nothing._replace(weights=jax.tree.map(lambda w: w.ndim > 1, snn.weights))
 
 
 def _add_decay(weight_decay: float) -> optax.GradientTransformation:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from snn_jax.data import binning, load_dataset, read_images, train_batches
+from snn_jax.data.augmentation import shift_in_time
 from snn_jax.data.evaluation_data import load_test_split
 from snn_jax.data.files import find_images
 from snn_jax.data.preprocessing import conform_images
@@ -244,3 +245,14 @@ def test_only_the_order_tells_the_direction_of_the_synthetic_events():
     for events, wanted in zip(turns, [(1, 0), (0, 1), (-1, 0), (0, -1)], strict=True):
         left, entered = np.sort(events[events["t"] == 0], order="p")
         assert (entered["x"] - left["x"], entered["y"] - left["y"]) == wanted
+
+
+def test_a_shift_in_time_keeps_counts_whole_and_interpolates_other_values():
+    draws = np.array([[0, 0.875, 0.3]])  # a delay of 1.5 frames
+    counts = np.zeros((1, 32, 1, 1, 1), np.float32)
+    counts[0, 10] = 1000
+    shifted = shift_in_time(counts, draws).ravel()
+    assert shifted[11] + shifted[12] == shifted.sum() == 1000
+    assert shifted[11] % 1 == 0 and 450 < shifted[11] < 550
+    ramp = np.arange(32, dtype=np.float32).reshape(counts.shape) - 0.5
+    np.testing.assert_allclose(shift_in_time(ramp, draws).ravel(), (ramp.ravel() - 1.5).clip(-0.5))
