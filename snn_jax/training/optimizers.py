@@ -74,8 +74,8 @@ def for_snn(
     """Adam, AMSGrad or AdamW for all of an SNN's parameters, or one of optax's for its weights.
 
     The decay is PyTorch's: weight_decay·w is added to each weight's gradient, or under AdamW to
-    each kernel's update. Thresholds move in proportion to their size, which differs widely between layers,
-    and leaks stay within [0, 1]. Neither moves unless the rule gives it a gradient.
+    each kernel's update. Thresholds move in proportion to their size, which differs widely between
+    layers, and leaks stay within [0, 1]. Neither moves unless the rule gives it a gradient.
     """
 
     def apply_rates(direction: SNN, snn: SNN) -> SNN:
