@@ -14,7 +14,7 @@ import snn_jax
 from snn_jax.runs import build, fitting
 from snn_jax.spiking.surrogates import linear, stdb
 
-EPOCHS = 10
+EPOCHS = 5
 SURROGATES = {
     "linear": linear(),
     "linear, once it has fired": lambda z, dt: linear()(z, dt) * stdb(alpha=1.0)(z, dt),
