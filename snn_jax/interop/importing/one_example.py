@@ -39,7 +39,7 @@ def for_one_example(equation: Any, operands: list[Any], part: int, size: int) ->
         options["new_dtype"] = "float32"
     place, signal = next((i, x) for i, x in enumerate(operands) if isinstance(x, Signal))
     operands = [_with_all_axes(x) if isinstance(x, Signal) else x for x in operands]
-    if primitive == "gather" and (strided := _strided(*operands, options, whole_shape, size)):
+    if primitive == "gather" and (strided := _strided(operands, options, whole_shape, size)):
         return strided
     if size == 1:
         batch = FIRST_AXIS if whole_shape[:1] == (1,) else Batch(None)
@@ -80,8 +80,9 @@ def _with_all_axes(x: Signal) -> Signal:
     return x._replace(batch=None) if x.batch else x.reshaped((1, *x.shape))
 
 
-def _strided(x: Any, indices: Any, options: dict, shape: Shape, size: int) -> Equation | None:
+def _strided(operands: list, options: dict, shape: Shape, size: int) -> Equation | None:
     """PyTorch exports `as_strided`, as after a pool, as indices into the whole flattened batch."""
+    x, indices = operands
     is_flat = isinstance(x, Signal) and len(x.shape) == 1 and options["slice_sizes"] == (1,)
     if not is_flat or isinstance(indices, Signal) or shape[:1] != (size,) or len(indices) != size:
         return None
