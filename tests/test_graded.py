@@ -64,6 +64,11 @@ def test_the_search_ends_where_finer_steps_no_longer_help():
     assert len(tried) == 3
 
 
+def test_the_search_arrives_where_the_error_falls_ever_more_slowly():
+    scale = graded.search_scale(lambda scale: np.hypot(0.06 * scale, 0.016), tolerance=0.02)
+    assert 0.1 < scale <= 0.2
+
+
 def test_the_errors_equal_their_definitions():
     ann, targets = np.log([[0.5, 0.5], [0.9, 0.1]]), np.array([[3.0, 0.0], [0.0, 4.0]])
     snn = np.log([[0.25, 0.75], [0.9, 0.1]])

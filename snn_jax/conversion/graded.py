@@ -41,6 +41,7 @@ MEDIAN_VALUES = 512  # of each channel, from which its median is taken
 FEW_ZEROS = 0.1  # A channel with a larger share of zeros keeps 0 as its baseline.
 LARGEST_SCALE = 4.0
 MOST_TRIES = 6
+STRIDE = 0.7  # A scale this much smaller must lower the error, or T is the limit.
 AIM, CLOSE_ENOUGH = 0.97, 0.9  # as shares of the tolerance
 # A classifier needs only the order of its logits, and other outputs need their values.
 TOLERANCE_WITH_LABELS, TOLERANCE_WITHOUT = 0.05, 0.02
@@ -188,12 +189,16 @@ def search_scale(error_at: Callable[[float], float], tolerance: float) -> float:
     errors: dict[float, float] = {}
     scale = 1.0
     while scale not in errors and len(errors) < MOST_TRIES:
-        least = min(errors.values(), default=np.inf)
         errors[scale] = error = error_at(scale)
-        is_stuck = tolerance < error and 0.9 * least < error and scale < 0.7 * max(errors)
-        if CLOSE_ENOUGH * tolerance <= error <= tolerance or is_stuck or not np.isfinite(error):
+        if CLOSE_ENOUGH * tolerance <= error <= tolerance or not np.isfinite(error):
             break
         factor = max(AIM * tolerance / max(error, 1e-12), 0.1)
+        if min(errors.values()) > tolerance:
+            coarser = [errors[other] for other in errors if scale <= STRIDE * other]
+            if coarser and error > 0.9 * min(coarser):
+                break
+            if len(errors) > 2:  # Near that floor, short moves would never arrive.
+                factor = min(factor, 0.95 * STRIDE)
         scale = float(f"{min(factor * scale, LARGEST_SCALE):.3g}")
     within = [scale for scale, error in errors.items() if error <= tolerance]
     return max(within) if within else min(errors, key=errors.__getitem__)
