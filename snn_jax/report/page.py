@@ -51,10 +51,10 @@ def render(results: Results, recording: Recording | None = None) -> str:
 
 
 def _results(results: Results) -> str:
-    note = (
-        f"{summary.footnote(results)} The standard error does not cover the spread between seeds. "
-        "Spikes are summed over all T steps, and averaged over images and all neurons."
-    )
+    note = summary.footnote(results)
+    if summary.has_accuracy(results):
+        note += " The standard error does not cover the spread between seeds."
+    note += " Spikes are summed over all T steps, and averaged over images and all neurons."
     said = [markup.bullets(findings(results))] if findings(results) else []
     return section("Results", markup.table(summary.rows(results)), *said, element("p", note))
 
@@ -100,8 +100,9 @@ def _accuracy(results: Results) -> str:
         "Each curve is one simulation, read out after every step. Thresholds and weights were "
         "chosen for its full T, so a network made for fewer steps may do better there."
     )
-    figure = image(figures.accuracy_by_step(results), "Test accuracy after each time step")
-    return section("Accuracy against time steps", figure, element("p", note), *_by_step(results))
+    what = "Accuracy" if summary.has_accuracy(results) else "Closeness to the ANN"
+    figure = image(figures.accuracy_by_step(results), f"{what} after each time step")
+    return section(f"{what} against time steps", figure, element("p", note), *_by_step(results))
 
 
 def _by_step(results: Results) -> list[str]:
@@ -165,17 +166,21 @@ def _inside(recording: Recording | None) -> str:
     if recording is None:
         return ""
     shown = activity.layers_shown(recording)
+    against_ann = (
+        "Firing rates on a few such images, against the activations of the ANN with the same "
+        "weights. An activation beyond 1 would need more than a spike per step."
+    )
+    if recording.simulation.neuron_model.is_differential:
+        against_ann = (
+            "All that the neurons sent, against the ANN's activations less a baseline."
+        )
     return section(
         "Inside the final network",
         element("p", f"Spikes on one validation example, of neurons drawn at random. {shown}"),
         image(figures.spike_raster(recording), "Spike raster of each layer"),
         element("p", "The membrane potential of one of those neurons per layer."),
         image(figures.membrane_traces(recording), "Membrane potentials, threshold and resets"),
-        element(
-            "p",
-            "Firing rates on a few such images, against the activations of the ANN with the same "
-            "weights. An activation beyond 1 would need more than a spike per step.",
-        ),
+        element("p", against_ann),
         image(figures.rates_against_activations(recording), "Firing rate against ANN activation"),
     )
 
@@ -217,8 +222,6 @@ def _energy(results: Results) -> str:
         "energy_pj": "dense",
         "energy_with_memory_pj": "8-bit, with memory",
     }
-    if is_graded(results.get("converted", {})):
-        counts |= {"neurobench_energy_pj": "NeuroBench", "eight_bit_energy_pj": "8-bit ANN"}
     rows = [["network", *counts.values(), "dense × T"]]
     for key, stage in stages(results).items():
         row = [label(results, key)]
@@ -245,9 +248,12 @@ def _energy(results: Results) -> str:
         "in time steps, so energy × T compares the spiking networks with each other only."
     )
     if is_graded(results.get("converted", {})):
+        as_macs = units.joules(results[final_stage(results)]["neurobench_energy_pj"])
         arithmetic += (
             f" A graded spike also pays {SHIFT_PJ} pJ for its shift, which needs hardware that "
-            "shifts and adds. NeuroBench itself takes it as a whole multiply-accumulate."
+            "shifts and adds. NeuroBench itself takes it as a whole multiply-accumulate, which "
+            f"gives {as_macs}. By its operations, an 8-bit ANN would take "
+            f"{units.joules(results['ann']['eight_bit_energy_pj'])}."
         )
     figure = image(figures.energy(results), "Estimated energy and energy-delay product")
     notes = element("p", arithmetic), element("p", memory)

@@ -26,14 +26,12 @@ def rows(results: Results) -> list[list[str]]:
     """The table's cells, the header first."""
     energies = ["energy / effective ANN's", "/ dense ANN's"]
     scores = [
-        x
-        for x in scores_of(stages(results).values())
-        if x is ACCURACY or not _has_accuracy(results)
+        x for x in scores_of(stages(results).values()) if x is ACCURACY or not has_accuracy(results)
     ]
     cells = [["network", *(x.title for x in scores), "T", "spikes per neuron", *energies]]
     for key, stage in stages(results).items():
         row = [name(results, key), *(x.text(x.value(stage)) for x in scores), "-", "-"]
-        if _has_accuracy(results):
+        if has_accuracy(results):
             row[1] += f" ± {100 * standard_error(stage['accuracy'], results['test_examples']):.2f}"
         if key != "ann":
             row[-2:] = str(stage["timesteps"]), rounded(mean_spikes(results, key))
@@ -44,7 +42,7 @@ def rows(results: Results) -> list[list[str]]:
 
 def footnote(results: Results) -> str:
     note = f"± is one standard error on {results['test_examples']:,} test images."
-    if not _has_accuracy(results):
+    if not has_accuracy(results):
         note = (
             f"The {results['test_examples']:,} test examples have no classes. The relative error "
             "is ‖SNN − ANN‖ / ‖ANN‖ over all outputs."
@@ -63,7 +61,7 @@ def footnote(results: Results) -> str:
     return note
 
 
-def _has_accuracy(results: Results) -> bool:
+def has_accuracy(results: Results) -> bool:
     return all(stage["accuracy"] is not None for stage in stages(results).values())
 
 
