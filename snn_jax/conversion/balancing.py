@@ -54,11 +54,11 @@ def balance_thresholds(
         v[l] = max over images, neurons and steps t of I[l][t]
 
     Args:
-        network: The network.
-        weights: The ANN's weights.
+        network: The layers, and the input that they take.
+        weights: The ANN's weights, as `train_ann` or `import_network` gives them.
         simulation: Its time steps, encoding and neuron. Signed neurons fire no −1 here.
         images: Raw input [N, H, W, C], as `simulate` takes it.
-        leak: λ of every layer.
+        leak: The share λ of its membrane potential that every neuron keeps in a step.
         layers: Balances only this many first layers, and gives the others v = 1.
         seed: Decides the input spikes, and a neuron's own parameters.
 

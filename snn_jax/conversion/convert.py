@@ -69,8 +69,8 @@ def convert(
     outputs within `tolerance` of the ANN's.
 
     Args:
-        network: The network.
-        weights: The ANN's weights.
+        network: The layers, and the input that they take.
+        weights: The ANN's weights, as `train_ann` or `import_network` gives them.
         simulation: The SNN's time steps, encoding and neuron.
         dataset: Its training images set the thresholds, and its validation images the scales.
             Of arrays (x, y), or of x alone, a fifth is held out for that.
@@ -85,7 +85,7 @@ def convert(
         per_channel: One threshold per channel, for `percentile`.
         tolerance: For graded neurons, the relative error that the outputs may have on validation
             examples. None is 0.05 for data with labels, and 0.02 for any other.
-        leak: λ of every layer.
+        leak: The share λ of its membrane potential that every neuron keeps in a step.
         seed: Decides the input spikes, and a neuron's own parameters.
         checkpoints: For the command alone; it is not public.
 

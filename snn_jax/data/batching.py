@@ -29,8 +29,8 @@ def train_batches(
     `seed` and k, so `start=k` resumes exactly, and the hosts' slices join to the one-host batch.
 
     Args:
-        split: The images.
-        batch_size: B, over all hosts.
+        split: The labelled examples, such as `dataset.train`.
+        batch_size: The examples in one batch, B, over all hosts together.
         seed: Decides the order and the augmentation.
         augmentation: `none`, `shift`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
         start: The number of the first batch.
@@ -69,8 +69,8 @@ def evaluation_batches(
     """Every image once, in order. The last batch is filled up with black images of index -1.
 
     Args:
-        split: The images.
-        batch_size: B, over all hosts.
+        split: The labelled examples, such as `dataset.train`.
+        batch_size: The examples in one batch, B, over all hosts together.
         start: The position of the first image.
         host: This host's number, from 0.
         hosts: How many hosts share each batch.

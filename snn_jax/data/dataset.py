@@ -110,7 +110,7 @@ def load_dataset(
         train_examples: Use only this many training images, held-out validation ones included.
         test_examples: Use only this many test images.
         validation_examples: The most images to validate on; never over a fifth of training's.
-        seed: Decides every draw.
+        seed: Decides which examples each split gets.
         stretch: Spread arrays that suit no standard range, such as counts, over all 256 levels.
         test_fraction: The share of the images that is tested on, if the data has no test split.
         shape: (H, W, C) of a trained network's input, used instead of `image_size`.

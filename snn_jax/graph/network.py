@@ -168,7 +168,7 @@ class Network:
         """Draw random weights. A stored graph has no initialisers, so its kernels get He's.
 
         Args:
-            seed: Decides the draw.
+            seed: The same seed gives the same weights.
 
         Returns:
             Nested dicts of arrays, by layer.
@@ -190,7 +190,7 @@ class Network:
         """Run the ANN. This works under `jax.jit` and `jax.grad`.
 
         Args:
-            weights: The ANN's weights.
+            weights: The ANN's weights, as `train_ann` or `import_network` gives them.
             x: Raw input, as `simulate` takes it.
 
         Returns:

@@ -44,7 +44,7 @@ def costs(
     A graded spike is also shifted, so its synaptic operation costs 0.93 pJ.
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
         simulation: Its time steps, encoding and neuron.
         input_spikes: Each pixel's mean number of spikes over all T steps. An encoding that sends
             no spikes ignores it.
@@ -103,7 +103,7 @@ def ann_costs(network: Network) -> dict[str, Any]:
     Zero activations are not skipped, and padding is.
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
 
     Returns:
         `synaptic_operations`, which is 0, `macs`, `other_operations` and `energy_pj`.

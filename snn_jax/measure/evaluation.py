@@ -91,7 +91,7 @@ def evaluate(
     """Simulate every image once. An image's class after t steps is the argmax of U[t].
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
         split: A split, or arrays (x, y). A network with `class_names`, as a loaded one has,
@@ -127,8 +127,8 @@ def evaluate_ann(
     """Run every image once through the ANN.
 
     Args:
-        network: The network.
-        weights: The ANN's weights.
+        network: The layers, and the input that they take.
+        weights: The ANN's weights, as `train_ann` or `import_network` gives them.
         split: A split, or arrays (x, y). A network with `class_names`, as a loaded one has,
             matches classes by name.
         precision: `float32`, or `bfloat16` for the products.

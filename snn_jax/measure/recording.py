@@ -39,7 +39,7 @@ class Recording:
         thresholds: Each neuron's θ, [...].
         activations: What the ANN with the same weights computes there, [N, ...]. For graded
             neurons that is less their channel's baseline.
-        simulation: How the network ran.
+        simulation: The time steps, encoding and neuron that it ran with.
         inputs: Under `frames`, what the first layer got at each step, [T, N, H, W, C].
         network_layers: How many layers of neurons the network has, recorded or not.
     """
@@ -66,7 +66,7 @@ def record(
     """Record spikes and membrane potentials at every step, where o[t] = [u[t] > θ].
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
         images: Raw input [N, H, W, C], as `simulate` takes it.

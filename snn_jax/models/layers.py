@@ -69,9 +69,9 @@ class Conv(Layer):
     """A convolution on NHWC maps. A signal is a map of one row, with a size such as (1, 5).
 
     Attributes:
-        features: Output channels.
+        features: The number of output channels.
         size: The kernel's side, or (rows, columns).
-        stride: Likewise.
+        stride: The step between windows, as one number or (rows, columns).
         use_bias: The paper's networks have none. In an SNN a bias is a current added at every step.
         padding: On all sides, by axis, or ((top, bottom), (left, right)). None is half of the size,
             which must then be odd.
@@ -135,7 +135,7 @@ class Dense(Layer):
     """A matrix product.
 
     Attributes:
-        features: Outputs.
+        features: The number of outputs.
         use_bias: In an SNN a bias is a current added at every step.
     """
 
@@ -225,7 +225,7 @@ def flatten(x: Float[Array, "n ..."]) -> Float[Array, "n features"]:
     """Flatten each map in H, W, C order.
 
     Args:
-        x: [n, ...].
+        x: A batch of maps, [n, ...].
 
     Returns:
         [n, features].

@@ -171,9 +171,7 @@ def _inside(recording: Recording | None) -> str:
         "weights. An activation beyond 1 would need more than a spike per step."
     )
     if recording.simulation.neuron_model.is_differential:
-        against_ann = (
-            "All that the neurons sent, against the ANN's activations less a baseline."
-        )
+        against_ann = "All that the neurons sent, against the ANN's activations less a baseline."
     return section(
         "Inside the final network",
         element("p", f"Spikes on one validation example, of neurons drawn at random. {shown}"),

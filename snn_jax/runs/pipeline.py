@@ -49,7 +49,7 @@ def train_and_evaluate(
 
     Args:
         config: A config, a preset's name or a config file.
-        workdir: The run's folder.
+        workdir: The run's folder. It is made if need be, and a run in it resumes.
         module: Used instead of `config.model`: your own network to be trained, or a trained
             PyTorch, Keras, NNX or bound Linen model. A run that has begun goes on without it, from
             its stored graph.

@@ -58,7 +58,7 @@ def simulate(
     The whole batch runs at once, so memory grows with it.
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
         images: Raw input [batch, H, W, C]: uint8 pixels, or floats for a network of real values.
@@ -98,7 +98,7 @@ def init_state(
     """The state of a network before its first `step`.
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
         batch_size: How many examples run side by side.
@@ -131,7 +131,7 @@ def step(
     to step, and the steps may go on past T.
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
         snn: Its weights, thresholds and leaks.
         simulation: Its time steps, encoding and neuron.
         state: What `init_state` or the last step gave.

@@ -108,7 +108,7 @@ def advance(
     """Simulate some steps, from `state` on.
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
         snn: Its weights, thresholds and leaks.
         simulation: Its neuron, its precision and its settling.
         state: Where to begin.

@@ -64,9 +64,9 @@ class SNN(NamedTuple):
         """Make an SNN from thresholds in the paper's units: θ[l] = v[1]·…·v[l].
 
         Args:
-            weights: The ANN's weights.
+            weights: The ANN's weights, as `train_ann` or `import_network` gives them.
             v: One threshold per layer, as `balance_thresholds` finds them.
-            leak: λ of every layer.
+            leak: The share λ of its membrane potential that every neuron keeps in a step.
 
         Returns:
             The SNN.

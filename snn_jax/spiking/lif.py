@@ -31,7 +31,7 @@ def lif(
         threshold: The threshold v, one value or one per neuron.
         leak: The leak λ, one value or one per neuron; 1 is no leak.
         surrogate: What stands in for ∂o/∂z, with z = u/v − 1.
-        reset: `subtract` as above, or `zero`: u[t] = λ·u[t−1]·(1 − o[t−1]) + I[t].
+        reset: `subtract` takes the threshold off. `zero` is u[t] = λ·u[t−1]·(1 − o[t−1]) + I[t].
 
     Returns:
         The spikes o, [T, ...].

@@ -45,12 +45,12 @@ def train_ann(
     """Train the network as an ANN, on the cross-entropy of its logits.
 
     Args:
-        network: The network.
+        network: The layers, and the input that they take.
         dataset: Its training images are learned, and its validation images choose the checkpoint.
             Of arrays (x, y), a fifth is held out for that.
         epochs: How many passes over the training images; may be a fraction.
         init: The weights to start from; None draws random ones.
-        batch_size: Over all devices.
+        batch_size: The examples in one step, over all devices together.
         optimizer: `sgd`, `adamw` or `muon`, or any of optax's, which then has its own learning rate
             and weight decay.
         learning_rate: The peak of the schedule.

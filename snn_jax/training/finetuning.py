@@ -60,8 +60,8 @@ def finetune(
     It stops early if validation accuracy collapses.
 
     Args:
-        network: The network.
-        snn: Where to start. Its weights are also those of the ANN above.
+        network: The layers, and the input that they take.
+        snn: The network to start from. Its weights are also the ANN that distillation follows.
         simulation: Its time steps, encoding and neuron.
         dataset: Its training images are learned, and its validation images choose the checkpoint.
             Of arrays (x, y), a fifth is held out for that.
@@ -69,7 +69,7 @@ def finetune(
         rule: The surrogate gradient, and what else shapes the gradient.
         loss: `cross_entropy`, `tet`, or your own function from an `Output` and the targets
             [batch, classes] to one loss per example.
-        batch_size: Over all devices.
+        batch_size: The examples in one step, over all devices together.
         optimizer: `adam`, `amsgrad`, `adamw`, or any of optax's for the weights, which then has
             its own learning rate and schedule. None is `adam`.
         learning_rate: The peak of the schedule.
