@@ -127,7 +127,7 @@ def test_help_fits_on_a_screen(capsys):
 def test_each_preset_builds_and_opens_with_its_command(name):
     config = snn_jax.load_config(name)
     side = config.data.image_size or 32
-    if name != "pretrained":
+    if config.model.name != "pretrained":
         assert build.network(config, (side, side, 3), tuple("0123456789"), None).classes == 10
     assert f"--config=configs/{name}.py" in presets()[name].read_text().split('"""')[1]
 

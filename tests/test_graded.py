@@ -121,6 +121,28 @@ def test_step_follows_an_input_that_changes_and_long_runs_fall_silent(converted)
 
 
 @pytest.mark.commands
+def test_the_advice_for_a_tolerance_that_is_out_of_reach_works(converted, caplog):
+    network, weights, _ = converted
+    for steps, warns in (1, True), (4, False):
+        caplog.clear()
+        simulation = Simulation(steps, "direct", neuron="graded")
+        snn_jax.convert(network, weights, simulation, X, tolerance=0.02)
+        assert ("Raise snn.timesteps" in caplog.text) == warns
+
+
+@pytest.mark.commands
+def test_a_run_that_trains_its_own_ann_converts_and_fine_tunes(tiny_config, tmp_path):
+    tiny_config.snn.update(neuron="graded", encoding="direct", timesteps=2)
+    tiny_config.conversion.scale, tiny_config.finetune.epochs = None, 0.5
+    results = snn_jax.train_and_evaluate(tiny_config, tmp_path)
+    assert results["converted"]["agreement"] > 0.9
+    assert results["hybrid"]["accuracy"] > results["ann"]["accuracy"] - 0.1
+    run = snn_jax.load(tmp_path)
+    with pytest.raises(InputError, match="graded neuron cannot be exported"):
+        snn_jax.to_nir(run.network, run.snn, run.simulation)
+
+
+@pytest.mark.commands
 def test_the_gradient_is_close_to_the_anns(converted):
     network, weights, snn = converted
     own = jax.jit(jax.grad(lambda snn: snn_jax.simulate(network, snn, GRADED, X).logits.sum()))(snn)

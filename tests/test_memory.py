@@ -74,6 +74,7 @@ def test_a_forgotten_program_is_freed_and_compiled_again(monkeypatch):
     assert [program() is None for program in programs] == [True, False]
 
 
+@pytest.mark.commands
 def test_a_run_that_spares_memory_ends_the_same(tiny_config, tiny_run, tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "SMALL_BYTES", 0)
     snn_jax.train_and_evaluate(tiny_config, tmp_path)

@@ -189,6 +189,7 @@ def own_config(tiny_config, tiny_run):
     return tiny_config
 
 
+@pytest.mark.commands
 def test_a_run_of_the_users_values_learns_resumes_and_loads(own_config, tiny_dataset, tmp_path):
     folder = tmp_path / "run"
     results = snn_jax.train_and_evaluate(own_config, folder)

@@ -205,7 +205,7 @@ def search_scale(error_at: Callable[[float], float], tolerance: float) -> float:
 
 
 def _validation_examples(dataset: Dataset, count: int) -> np.ndarray:
-    """Where they are too few, the last training examples fill up. Nothing was trained on those."""
+    """Where they are too few, the last training examples fill up. No label is needed of them."""
     x = dataset.validation.first(count)
     spare = np.arange(len(dataset.train))[::-1][: count - len(x)]
     return np.concatenate([x, dataset.train.read(spare)]) if len(spare) else x

@@ -90,8 +90,10 @@ def membrane_traces(recording: Recording, image: int = 0) -> Figure:
             np.c_[u, reset].ravel(),
         ]
         axes.plot(np.r_[0, steps.repeat(2)], trace, color=BLUE, lw=1, label="potential")
-        levels = [-DEAD_BAND, DEAD_BAND] if neuron_model.is_differential else [1]
-        axes.hlines(levels, 0, len(u) + 0.5, color=GREY, ls="--", lw=1, label="threshold")
+        level = DEAD_BAND if neuron_model.is_differential else 1
+        axes.axhline(level, color=GREY, ls="--", lw=1, label="threshold")
+        if neuron_model.is_differential:
+            axes.axhline(-level, color=GREY, ls="--", lw=1)
         at = fired != 0
         axes.vlines(steps[at], reset[at], u[at], color=ORANGE, lw=1.5, zorder=3, label="reset")
         axes.plot(steps[at], u[at], "o", ms=3, color=ORANGE, label="spike")

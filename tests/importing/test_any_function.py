@@ -141,6 +141,20 @@ def test_other_spellings_of_our_activations_become_neurons(activation, options):
     np.testing.assert_allclose(graded, jax.jit(network.apply)(weights, X), atol=1e-5)
 
 
+def test_a_resize_in_front_needs_no_graded_neurons():
+    def resized(x):
+        return jax.image.resize(x, (len(x), 12, 12, 3), "bilinear")
+
+    module = nn.Sequential(
+        [resized, nn.Conv(2, (3, 3)), nn.relu, lambda x: x.mean((1, 2)), nn.Dense(3)]
+    )
+    variables = jax.jit(module.init)(jax.random.key(0), X)
+    network, weights = import_network(module.bind(variables), SHAPE, mean=0, std=1, values="real")
+    assert check_simulation(network, Simulation(8, "direct")).layers[0].shape == (12, 12, 2)
+    expected = jax.jit(module.apply)(variables, X)
+    np.testing.assert_allclose(jax.jit(network.apply)(weights, X), expected, atol=1e-5)
+
+
 def test_one_sigmoid_is_two_classes():
     def body(x):
         return nn.sigmoid(nn.Dense(1)(nn.relu(x).mean((1, 2))))

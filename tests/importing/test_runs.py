@@ -17,6 +17,8 @@ from snn_jax.report import summary
 from snn_jax.runs import pipeline, preparation
 from snn_jax.training import batch_norm, warm_start
 
+pytestmark = pytest.mark.frameworks
+
 
 @pytest.fixture(scope="module")
 def onnx_file(tiny_run, tmp_path_factory):

@@ -149,6 +149,7 @@ def test_a_max_pool_before_the_neurons_keeps_currents_whole():
 
 
 @pytest.mark.parametrize(("gradient", "reset"), [("bptt", "subtract"), ("rate", "zero")])
+@pytest.mark.commands
 def test_a_run_learns_on_the_grid_and_stores_it(
     tiny_config, tiny_run, tiny_dataset, tmp_path, gradient, reset
 ):
