@@ -47,8 +47,7 @@ def costs_more(snn: dict[str, Any], ann_energy: float) -> str:
 
 
 def _closeness(snn: dict[str, Any]) -> str:
-    """Without an accuracy, the table has these."""
-    if snn["accuracy"] is None or "kl_divergence" not in snn:
+    if "kl_divergence" not in snn:
         return ""
     return (
         f"The SNN agrees with its ANN on {snn['agreement']:.2%} of the test images, at a KL "

@@ -22,11 +22,12 @@ class Score(NamedTuple):
 
 ACCURACY = Score("accuracy", "accuracy (%)")
 AGREEMENT = Score("agreement", "agrees with the ANN (%)")
+KL_DIVERGENCE = Score("kl_divergence", "KL divergence", 1, ".3g")
 TARGET_ERROR = Score("target_error", "from the targets (%)")
 SCORES = (
     ACCURACY,
     AGREEMENT,
-    Score("kl_divergence", "KL divergence", 1, ".3g"),
+    KL_DIVERGENCE,
     Score("relative_error", "relative error (%)"),
     TARGET_ERROR,
 )

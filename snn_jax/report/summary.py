@@ -16,7 +16,7 @@ from snn_jax.report.results import (
     stages,
     standard_error,
 )
-from snn_jax.report.scores import ACCURACY, scores_of
+from snn_jax.report.scores import ACCURACY, KL_DIVERGENCE, scores_of
 from snn_jax.report.units import aligned, joules, prefixed, rounded, shortened
 
 WIDTH = 100
@@ -25,9 +25,8 @@ WIDTH = 100
 def rows(results: Results) -> list[list[str]]:
     """The table's cells, the header first."""
     energies = ["energy / effective ANN's", "/ dense ANN's"]
-    scores = [
-        x for x in scores_of(stages(results).values()) if x is ACCURACY or not has_accuracy(results)
-    ]
+    scores = [ACCURACY] if has_accuracy(results) else scores_of(stages(results).values())
+    scores = [score for score in scores if score is not KL_DIVERGENCE]  # A finding has that.
     cells = [["network", *(x.title for x in scores), "T", "spikes per neuron", *energies]]
     for key, stage in stages(results).items():
         row = [name(results, key), *(x.text(x.value(stage)) for x in scores), "-", "-"]
