@@ -71,7 +71,7 @@ def test_an_installed_package_follows_the_manual(source, tmp_path):
     save_as_onnx(run, tmp_path / "model.onnx")
     save_photos(tmp_path / "photos")
     shell(next(command for command in commands_of("README.md") if "model.onnx" in command))
-    imported = json.loads((tmp_path / "runs/pretrained/results.json").read_text())
+    imported = json.loads((tmp_path / "runs/pretrained_graded/results.json").read_text())
     assert imported["converted"]["accuracy"] > imported["ann"]["accuracy"] - 0.03 > 0.7
 
     if source == "wheel":
