@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -170,9 +171,12 @@ def convert(
         logger.info("Threshold scale %s: validation %.1f%%, loss %.3f", scale, accuracy, loss)
         return {"log_scale": log_scale, "loss": loss}
 
+    @cache
+    def ann_outputs() -> np.ndarray:
+        return evaluation.ann_logits(network, weights, images, simulation.precision)
+
     def against_ann(scale: float, logits: np.ndarray) -> dict[str, float]:
-        ann = evaluation.ann_logits(network, weights, images, simulation.precision)
-        loss = fidelity.relative_error(logits, ann)
+        loss = fidelity.relative_error(logits, ann_outputs())
         logger.info("Threshold scale %s: validation relative error %.3g", scale, loss)
         return {"log_scale": 0.0, "loss": loss}
 

@@ -189,7 +189,7 @@ def measure_ann(
     checkpoints: Checkpoints | None = None,
 ) -> AnnTest:
     """`evaluate_ann`, on checked arguments."""
-    keeps_outputs = network.graded or not split.has_labels
+    keeps_outputs = fidelity.compares_outputs(network, split)
     each, means = by_layer(
         _ann_probe(network, precision),
         weights,

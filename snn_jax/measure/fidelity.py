@@ -53,6 +53,11 @@ def relative_error(outputs: np.ndarray, wanted: np.ndarray) -> float:
     return float(np.sqrt(np.square(outputs - wanted).sum(dtype=float))) / _norm(wanted)
 
 
+def compares_outputs(network: Network, split: Split) -> bool:
+    """Whether the ANN's outputs are kept, to set the SNN's beside them."""
+    return network.graded or not split.has_labels
+
+
 def may_be_scores(network: Network, split: Split) -> bool:
     """Whether the outputs are the scores of classes, or could be for all that the data says."""
     return split.has_labels or (split.targets is None and network.graph.gives_scores)

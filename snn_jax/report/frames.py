@@ -1,6 +1,6 @@
 """What a run on frames adds to its table and its findings: the ANN that sees all frames."""
 
-from snn_jax.report.results import Results, final_stage, standard_error
+from snn_jax.report.results import Results, accuracy_text, final_stage
 from snn_jax.report.units import rounded
 
 KEY = "ann_on_all_frames"
@@ -11,10 +11,10 @@ def rows(results: Results) -> list[list[str]]:
     """Its row of the closing table, if the run has one."""
     if not (ann := results.get(KEY)):
         return []
-    error = standard_error(ann["accuracy"], results["test_examples"])
+    accuracy = accuracy_text(ann["accuracy"], results["test_examples"])
     counts = "effective_energy_pj", "energy_pj"
     ratios = [_ratio(ann, results["ann"], count) for count in counts]
-    return [[NAME, f"{100 * ann['accuracy']:.2f} ± {100 * error:.2f}", "-", "-", *ratios]]
+    return [[NAME, accuracy, "-", "-", *ratios]]
 
 
 def findings(results: Results) -> list[str]:

@@ -70,6 +70,15 @@ def standard_error(accuracy: float, examples: int) -> float:
     return math.sqrt(accuracy * (1 - accuracy) / examples)
 
 
+def accuracy_text(accuracy: float, examples: int) -> str:
+    """In percent, with one standard error.
+
+    >>> accuracy_text(0.5, 100)
+    '50.00 ± 5.00'
+    """
+    return f"{100 * accuracy:.2f} ± {100 * standard_error(accuracy, examples):.2f}"
+
+
 def mean_spikes(results: Results, key: str) -> float:
     """Spikes per neuron over T steps: Σ n[l]·spikes[l] / Σ n[l], for n[l] neurons in layer l."""
     sizes = [layer["neurons"] for layer in results["layers"]]

@@ -9,12 +9,12 @@ from snn_jax.report import frames
 from snn_jax.report.findings import costs_more, findings
 from snn_jax.report.results import (
     Results,
+    accuracy_text,
     energy_ratio,
     kept_converted,
     mean_spikes,
     name,
     stages,
-    standard_error,
 )
 from snn_jax.report.scores import ACCURACY, KL_DIVERGENCE, scores_of
 from snn_jax.report.units import aligned, joules, prefixed, rounded, shortened
@@ -31,7 +31,7 @@ def rows(results: Results) -> list[list[str]]:
     for key, stage in stages(results).items():
         row = [name(results, key), *(x.text(x.value(stage)) for x in scores), "-", "-"]
         if has_accuracy(results):
-            row[1] += f" ± {100 * standard_error(stage['accuracy'], results['test_examples']):.2f}"
+            row[1] = accuracy_text(stage["accuracy"], results["test_examples"])
         if key != "ann":
             row[-2:] = str(stage["timesteps"]), rounded(mean_spikes(results, key))
         ratios = energy_ratio(results, key), energy_ratio(results, key, "energy_pj")
@@ -94,11 +94,7 @@ def measurement(result: Results) -> str:
     if accuracy is None:
         scores = {"examples": f"{images:,}", **scores}
     else:
-        error = standard_error(accuracy, images)
-        scores = {
-            "accuracy": f"{100 * accuracy:.2f} ± {100 * error:.2f}% on {images:,} images",
-            **scores,
-        }
+        scores = {"accuracy": f"{accuracy_text(accuracy, images)}% on {images:,} images", **scores}
     lines = {
         **scores,
         "time steps": result["timesteps"],

@@ -14,6 +14,7 @@ from snn_jax.graph import wiring
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.measure.energy import Prices
+from snn_jax.measure.fidelity import compares_outputs
 from snn_jax.models import ResNet, catalogue
 from snn_jax.runs import targets
 from snn_jax.settings.config import takes_frames
@@ -113,7 +114,7 @@ def check_stages(config: ConfigDict, network: Network, dataset: Dataset) -> None
     """Refuse now what a later stage would refuse."""
     options = simulation(config)
     network = checks.check_simulation(network, options)
-    if network.graded or not dataset.test.has_labels:
+    if compares_outputs(network, dataset.test):
         targets.check_size(network.graph, dataset.test)
     if not dataset.train.has_labels and (config.finetune.epochs or config.finetune.weight_bits):
         raise InputError(

@@ -1,6 +1,5 @@
 """Matching data with a frozen network whose outputs are not the data's classes."""
 
-import dataclasses
 import logging
 import math
 
@@ -38,8 +37,7 @@ def without_classes(graph: Graph, dataset: Dataset, output_names: tuple[str, ...
         output_names = ()
     elif len(output_names) != shape[0]:
         output_names = tuple(map(str, range(shape[0])))
-    changes = {"train": train, "validation": validation, "test": test}
-    return dataclasses.replace(dataset, **changes, class_names=output_names)  # type: ignore[arg-type]
+    return Dataset(train, validation, test, output_names, dataset.preprocessing)
 
 
 def with_targets(graph: Graph, split: Split, class_names: tuple[str, ...]) -> Split:

@@ -12,8 +12,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
+
+from snn_jax.spiking.differential import running_sums
 
 
 class State(NamedTuple):
@@ -25,9 +26,7 @@ def max_pool(
     state: State, x: Float[Array, "block batch ..."], maximum: Callable[[Array], Array]
 ) -> tuple[State, Float[Array, "block batch ..."]]:
     """Advance a pool by one block. `maximum` takes the windows' maxima of maps [rows, ...]."""
-    # A scan adds in order, so a step without spikes leaves a total exactly as it was.
-    total, totals = lax.scan(lambda total, x: (total + x,) * 2, state.total, x)
-    totals = jnp.concatenate([state.total[None], totals])
+    totals = jnp.concatenate([state.total[None], running_sums(state.total, x)])
     largest = maximum(totals.reshape(-1, *x.shape[2:]))
     y = jnp.diff(largest.reshape(len(totals), *state.spike_count.shape), axis=0)
-    return State(total, state.spike_count + (y != 0).sum(0)), y
+    return State(totals[-1], state.spike_count + (y != 0).sum(0)), y

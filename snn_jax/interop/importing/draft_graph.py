@@ -44,8 +44,12 @@ def walk(output: Operation) -> list[Operation]:
     return sorted(seen, key=lambda operation: operation.age)
 
 
+def before_reshape(x: Operation) -> Operation:
+    return x.inputs[0] if x.kind == "reshape" else x
+
+
 def reshaped(x: Operation, shape: Shape) -> Operation:
-    x = x.inputs[0] if x.kind == "reshape" else x
+    x = before_reshape(x)
     options = {"new_sizes": (1, *shape), "dimensions": None}
     return x if x.shape == shape else Operation("reshape", x.name, shape, (x,), options)
 
@@ -83,7 +87,7 @@ def dense(x: Operation, name: str, kernel: np.ndarray) -> Operation:
 
 def to_graph(name: str, output: Operation) -> tuple[Graph, Weights]:
     """The graph that computes `output`, with batch norm folded wherever that is exact."""
-    if (output.inputs[0] if output.kind == "reshape" else output).kind == "neurons":
+    if before_reshape(output).kind == "neurons":
         output = _with_readout(output)
     writer = _Writer()
     places: dict[Operation, int] = {}

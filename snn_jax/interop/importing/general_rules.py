@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from snn_jax.graph.primitives import ELEMENTWISE
-from snn_jax.interop.importing.draft_graph import Operation, constant, dense, reshaped, weighted
+from snn_jax.interop.importing.draft_graph import (
+    Operation,
+    before_reshape,
+    constant,
+    dense,
+    reshaped,
+    weighted,
+)
 from snn_jax.interop.importing.one_example import Equation
 from snn_jax.interop.importing.signals import Order, Signal, compact, in_order
 
@@ -57,9 +64,8 @@ def _in_order(x: Any, order: Order) -> Any:
 def _operation(x: Any, name: str) -> Operation:
     if not isinstance(x, Signal):
         return constant(name, x)
-    laid_out = x.laid_out(in_order(x.shape))
     # The general node gives its operands their shapes itself.
-    return laid_out.inputs[0] if laid_out.kind == "reshape" else laid_out
+    return before_reshape(x.laid_out(in_order(x.shape)))
 
 
 def _layer(equation: Equation, name: str) -> Signal:

@@ -15,6 +15,7 @@ import numpy as np
 from snn_jax.interop.importing.draft_graph import (
     Operation,
     affine,
+    before_reshape,
     constant,
     dense,
     reshaped,
@@ -126,16 +127,14 @@ def _select(name: str, shape: Shape, condition: Any, if_false: Any, if_true: Any
     if not isinstance(x, Signal) or _number(number) != bound:
         return None
     is_floor = (comparison.options["primitive"] in ("lt", "le")) == (number is if_true)
-    compared, kept = comparison.inputs[0], _unshaped(x.operation)
+    compared, kept = comparison.inputs[0], before_reshape(x.operation)
     is_capped = is_floor and _bound(kept, "min") > bound
     is_floored = not is_floor and kept.kind == "neurons" and bound > 0
-    if kept is compared or ((is_capped or is_floored) and _unshaped(kept.inputs[0]) is compared):
+    if kept is compared or (
+        (is_capped or is_floored) and before_reshape(kept.inputs[0]) is compared
+    ):
         return (_max if is_floor else _min)(name, shape, x, bound)
     return None
-
-
-def _unshaped(x: Operation) -> Operation:
-    return x.inputs[0] if x.kind == "reshape" else x
 
 
 def _floor(name: str, shape: Shape, x: Signal, half: float = 0.5, **_: Any) -> Result:
