@@ -35,17 +35,17 @@ def load_test_split(
     reading = Reading(preprocessing, known, needs_labels=needs_labels, label_column=label_column)
     source = open_source(None, path, reading)
     images = source.splits[split_to_test(source.splits)]
-    if not (images.has_labels and known):
-        return Split(images, preprocessing, None, np.arange(len(images)), source.class_names)
-    present, positions = np.unique(images.labels, return_inverse=True)
-    labels = _match_classes([source.class_names[label] for label in present], known, path)
-    relabelled = LabelledImages(labels[positions], images.read)
     if source.changes_in_time != bool(preprocessing.time_bins):
         found, wanted = ("recordings", "images")[:: 1 if source.changes_in_time else -1]
         raise InputError(f"{path} holds {found}, and the network takes {wanted}; give those.")
+    names = source.class_names
+    if images.has_labels and known:
+        present, positions = np.unique(images.labels, return_inverse=True)
+        labels = _match_classes([names[label] for label in present], known, path)
+        images, names = LabelledImages(labels[positions], images.read), known
     if source.changes_in_time:
-        (relabelled,) = binned([relabelled], preprocessing)
-    split = Split(relabelled, preprocessing, None, np.arange(len(images)), known)
+        (images,) = binned([images], preprocessing)
+    split = Split(images, preprocessing, None, np.arange(len(images)), names)
     split.read([0])  # Refuses image files that cannot be this input before anything is compiled.
     return split
 

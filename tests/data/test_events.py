@@ -3,12 +3,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from snn_jax.data import binning, load_dataset, read_images, train_batches
 from snn_jax.data.augmentation import shift_in_time
 from snn_jax.data.evaluation_data import load_test_split
 from snn_jax.data.files import find_images
-from snn_jax.data.preprocessing import conform_images
+from snn_jax.data.preprocessing import Preprocessing, conform_images
 from snn_jax.data.scaling import measure_scaling
 from snn_jax.data.sources import moving
 from snn_jax.errors import InputError
@@ -120,6 +121,19 @@ def test_every_format_gives_the_same_frames(write, from_python, tmp_path):
     np.testing.assert_equal(read_images(files, dataset.preprocessing), wanted)
     test = load_test_split(str(tmp_path), dataset.class_names, dataset.preprocessing)
     np.testing.assert_equal(test.first(2), wanted)
+
+
+def test_a_network_of_frames_refuses_images_without_labels(from_python, tmp_path):
+    Image.new("L", (WIDTH, HEIGHT)).save(tmp_path / "photo.png")
+    names, preprocessing = from_python.class_names, from_python.preprocessing
+    with pytest.raises(InputError, match="holds images, and the network takes recordings"):
+        load_test_split(str(tmp_path), names, preprocessing, needs_labels=False)
+
+
+def test_a_network_of_images_without_classes_refuses_recordings(tmp_path):
+    path = write_folder(tmp_path, write_bin)
+    with pytest.raises(InputError, match="holds recordings, and the network takes images"):
+        load_test_split(path, (), Preprocessing(HEIGHT, WIDTH, 1), needs_labels=False)
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2, 3, 4), (0, 1, 4, 2, 3)])
