@@ -102,7 +102,7 @@ def test_jobs_of_an_array_train_one_ann_and_a_killed_one_resumes(tiny_file, tmp_
 
 def test_older_results_compare_and_names_stay_text(tiny_run, tmp_path):
     name = "=HYPERLINK(1)_50% & $x$ \\input{a} 猫"
-    shutil.copy(RECORDS / "cifar10_t4.json", tmp_path / f"{name}.json")
+    shutil.copy(RECORDS / "cifar10_low_latency.json", tmp_path / f"{name}.json")
     table = snn_jax.compare(tmp_path / f"{name}.json", tiny_run)
     old, new = csv.DictReader(table.csv().splitlines())
     assert old["run"] == f"'{name}" and name in table.text()
