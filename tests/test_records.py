@@ -13,7 +13,6 @@ from snn_jax.report.results import mean_spikes, spiking_stages, stages, standard
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-T4 = ROOT / "docs/results/cifar10_t4.json"
 # Settings, limits and worked examples, which nobody measured.
 CONSTANTS = {
     "data": {0.25, 0.875},
@@ -93,10 +92,8 @@ def test_any_edited_figure_of_the_readmes_table_is_found():
 
 
 def test_a_wrong_figure_is_found():
-    right = f"{100 * json.loads(T4.read_text())['hybrid']['accuracy']:.2f}"
-    rows = f"| [a](results/{T4.name}) | {right} | 77.77 |\n"
-    rows += f"| [b](results/cifar10_t1.json) | {right} |"
-    assert list(unmatched(ROOT / "docs/results.md", rows)) == ["77.77", right]
+    rows = "| [a](results/cifar10_t4.json) | 92.8 | 92.9 |\n| [b](results/cifar10_t1.json) | 92.8 |"
+    assert list(unmatched(ROOT / "docs/results.md", rows)) == ["92.9", "92.8"]
 
 
 def test_every_record_is_cited():
