@@ -208,3 +208,23 @@ def test_a_long_run_on_a_cpu_says_so_first(tiny_config, tiny_dataset, caplog):
     assert "no GPU or TPU" in caplog.text and re.search(
         r"roughly \d\S* (minutes|hours|days)", caplog.text
     )
+
+
+@pytest.mark.parametrize(("gradient", "passes"), [("bptt", 3 * 10), ("rate", 10 + 3)])
+def test_the_forecast_counts_each_gradients_passes(tiny_config, tiny_dataset, gradient, passes):
+    network = build.network(tiny_config, (14, 14, 1), tiny_dataset.class_names, None)
+    tiny_config.snn.timesteps = 10
+    tiny_config.finetune.update(epochs=10**9, gradient=gradient)
+    macs = (3 * 14 - 2) ** 2 * 4 + 196 * 16 + 16 * 3
+    per_epoch = passes * len(tiny_dataset.train) + 10 * len(tiny_dataset.validation)
+    flop = forecast.flop(tiny_config, network, tiny_dataset, trains_ann=False)
+    assert flop == pytest.approx(2 * macs * per_epoch * 10**9)
+
+
+def test_the_forecast_leaves_out_an_ann_that_is_reused(tiny_config, tmp_path, monkeypatch):
+    counted = []
+    monkeypatch.setattr(forecast, "announce", lambda *arguments: counted.append(arguments[-1]))
+    tiny_config.finetune.epochs = 0
+    for name in "first", "second":
+        snn_jax.train_and_evaluate(tiny_config, tmp_path / "runs" / name)
+    assert counted == [True, False]

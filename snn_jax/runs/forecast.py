@@ -19,13 +19,17 @@ LONG_SECONDS = 600
 
 
 def flop(config: ConfigDict, network: Network, dataset: Dataset, trains_ann: bool) -> float:
-    """2 for each multiply-accumulate of a pass, and three passes for a step of training."""
+    """2 for each multiply-accumulate of a pass, and three passes for a step of training.
+
+    The rate gradient takes those three once, after a forward pass for each time step.
+    """
     steps, tuned = config.snn.timesteps, config.finetune.epochs
     train, validation, test = len(dataset.train), len(dataset.validation), len(dataset.test)
     ann = 3 * config.ann.epochs * train if trains_ann else 0
     examples, scales = config.conversion.examples, 1 if config.conversion.scale else SEARCHED_SCALES
     conversion = 2 * min(examples, train) + scales * min(examples, validation)
-    finetuning = 3 * tuned * train + max(5, tuned) * validation + test if tuned else 0
+    passes = 1 + 3 / steps if config.finetune.gradient == "rate" else 3
+    finetuning = passes * tuned * train + max(5, tuned) * validation + test if tuned else 0
     conversion += test if config.snn.neuron == "signed" else 0
     long = (config.conversion.long_timesteps or 0) * test
     return 2 * ann_costs(network)["macs"] * (ann + steps * (conversion + test + finetuning) + long)

@@ -96,7 +96,9 @@ def run_prepared(
     with folders.claim(folder, record):
         logger.info("Working in %s.", folder)
         if not (folder / "results.json").exists():
-            forecast.announce(config, network, dataset, ann_sources.trains_here(config, record))
+            reused = prepared.found is not None and not config.ann.init
+            trains_ann = ann_sources.trains_here(config, record) and not reused
+            forecast.announce(config, network, dataset, trains_ann)
         experiment.warn(record["warnings"])
         if config.finetune.epochs or ann_sources.trains_here(config, record):
             experiment.warn(mirroring.warnings(dataset.train, config.data.augmentation))
