@@ -65,8 +65,9 @@ $(BIN)/pip .venv-tpu/bin/pip:
 	@touch $@
 
 # Apart from .venv, where JAX would find libtpu and look for a TPU.
+# libtpu is named too: where it is missing, pip would otherwise try every older JAX before it fails.
 .venv-tpu/has-compiler: pyproject.toml | .venv-tpu/bin/pip
-	.venv-tpu/bin/pip install --quiet -e . 'jax[tpu]'
+	.venv-tpu/bin/pip install --quiet -e . libtpu 'jax[tpu]'
 	@touch $@
 
 .venv-targets/%/has-simulator:
