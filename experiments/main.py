@@ -3,7 +3,7 @@
 python -m experiments.main --config=configs/cifar10_vgg16.py
 """
 
-from snn_jax.cli import main
+from snn_jax.runs.cli import main
 
 if __name__ == "__main__":
     main()

@@ -31,9 +31,10 @@ from jax.experimental import topologies
 from ml_collections import ConfigDict
 
 from snn_jax import SNN, Network, load_config
+from snn_jax.methods import dense_as_conv
 from snn_jax.runs import build
-from snn_jax.settings.presets import presets
-from snn_jax.training import dense_as_conv, optimizers, steps
+from snn_jax.runs.settings.presets import presets
+from snn_jax.stages.training import optimizers, steps
 
 PRESETS = (
     *(f"cifar10_{model}" for model in ("vgg5", "vgg9", "vgg16", "resnet8", "resnet20")),

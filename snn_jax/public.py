@@ -2,34 +2,35 @@
 
 from snn_jax import data, models
 from snn_jax import tasks as losses
-from snn_jax.conversion.balancing import balance_thresholds
-from snn_jax.conversion.convert import Conversion, convert
-from snn_jax.conversion.normalisation import normalise_weights
+from snn_jax.core import surrogates
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import SpikingLayer
+from snn_jax.graph.snn import SNN
 from snn_jax.interop.importing.sources import import_network
 from snn_jax.interop.nir_export import to_nir
-from snn_jax.measure.evaluation import Evaluation, evaluate, evaluate_ann
-from snn_jax.measure.recording import Recording, record
+from snn_jax.methods import neurons
+from snn_jax.methods.encoders.base import Encoder
+from snn_jax.methods.neurons.base import Neuron
 from snn_jax.report.comparison import Comparison, compare
 from snn_jax.runs.pipeline import train_and_evaluate
 from snn_jax.runs.run import Run, load, save
+from snn_jax.runs.settings.config import default_config
+from snn_jax.runs.settings.files import load_config
 from snn_jax.runs.sweeps import sweep
-from snn_jax.settings.config import default_config
-from snn_jax.settings.files import load_config
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.simulate import Output, init_state, simulate, step
 from snn_jax.simulation.simulator import State
-from snn_jax.simulation.snn import SNN
-from snn_jax.spiking import neurons, surrogates
-from snn_jax.spiking.encoders.base import Encoder
 from snn_jax.spiking.lif import lif
-from snn_jax.spiking.neurons.base import Neuron
 from snn_jax.spiking.state import Cell
-from snn_jax.training.ann import train_ann
-from snn_jax.training.finetuning import finetune
-from snn_jax.training.loop import Log
+from snn_jax.stages.conversion.balancing import balance_thresholds
+from snn_jax.stages.conversion.normalisation import normalise_weights
+from snn_jax.stages.convert import Conversion, convert
+from snn_jax.stages.evaluation import Evaluation, evaluate, evaluate_ann
+from snn_jax.stages.finetune import finetune
+from snn_jax.stages.measures.recording import Recording, record
+from snn_jax.stages.train_ann import train_ann
+from snn_jax.stages.training.loop import Log
 
 Neurons = SpikingLayer  # its name up to 0.2
 

@@ -9,8 +9,8 @@ import pytest
 
 import snn_jax
 from snn_jax import InputError
-from snn_jax.spiking.encoders import ENCODERS
-from snn_jax.spiking.neurons import NEURONS
+from snn_jax.methods.encoders import ENCODERS
+from snn_jax.methods.neurons import NEURONS
 
 
 @pytest.mark.parametrize(

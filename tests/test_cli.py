@@ -10,12 +10,11 @@ import pytest
 from PIL import Image
 
 import snn_jax
-from snn_jax import cli
-from snn_jax.measure import early_stopping
-from snn_jax.runs import build
+from snn_jax.runs import build, cli
 from snn_jax.runs.run import store_snn
-from snn_jax.settings.config import parse_value
-from snn_jax.settings.presets import presets
+from snn_jax.runs.settings.config import parse_value
+from snn_jax.runs.settings.presets import presets
+from snn_jax.stages.measures import early_stopping
 
 
 @pytest.fixture(autouse=True)
@@ -109,8 +108,8 @@ def test_the_version_is_printed(capsys):
 
 
 def test_help_does_not_wait_for_jax():
-    program = "import atexit, sys, snn_jax.cli\n"
-    program += "atexit.register(lambda: print('jax' in sys.modules))\nsnn_jax.cli.main()"
+    program = "import atexit, sys, snn_jax.runs.cli\n"
+    program += "atexit.register(lambda: print('jax' in sys.modules))\nsnn_jax.runs.cli.main()"
     for words in ["--help"], ["export", "--help"], ["--version"]:
         assert subprocess.check_output([sys.executable, "-c", program, *words]).endswith(b"False\n")
 

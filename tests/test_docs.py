@@ -12,10 +12,10 @@ import pytest
 
 import snn_jax
 from docs.site import fields as field_tables
-from snn_jax.cli.options import parse_config
-from snn_jax.cli.parsers import Parser
 from snn_jax.report import figures, operations
-from snn_jax.settings.fields import FIELDS
+from snn_jax.runs.cli.options import parse_config
+from snn_jax.runs.cli.parsers import Parser
+from snn_jax.runs.settings.fields import FIELDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text() for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}

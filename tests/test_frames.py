@@ -10,13 +10,12 @@ import numpy as np
 import pytest
 
 import snn_jax
-from snn_jax import cli
 from snn_jax.errors import InputError
+from snn_jax.methods.encoders.frames import Frames
 from snn_jax.models import Dense, flatten
 from snn_jax.report import activity, figures, operations
-from snn_jax.runs import folders
-from snn_jax.settings.config import resolve
-from snn_jax.spiking.encoders.frames import Frames
+from snn_jax.runs import cli, folders
+from snn_jax.runs.settings.config import resolve
 
 CHANNELS, HIDDEN, FRAMES = 3, 5, 4
 COUNTS = np.random.default_rng(0).poisson(0.5, (6, FRAMES, CHANNELS)).astype(np.uint8)

@@ -15,8 +15,8 @@ import snn_jax
 from snn_jax import SNN, InputError, Network, Rule, Simulation
 from snn_jax.data import load_dataset
 from snn_jax.models import AvgPool, Conv, Dense, MaxPool, flatten
+from snn_jax.stages.training import bptt
 from snn_jax.tasks.classification import CLASSIFICATION
-from snn_jax.training import bptt
 
 
 @pytest.fixture(scope="module")

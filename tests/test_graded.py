@@ -8,12 +8,12 @@ import pytest
 
 import snn_jax
 from snn_jax import InputError, Network, Simulation
-from snn_jax.conversion import graded
-from snn_jax.measure import fidelity
+from snn_jax.methods.neurons.graded import Graded
 from snn_jax.models import Conv, Dense, flatten
 from snn_jax.report import operations
-from snn_jax.spiking.neurons.graded import Graded
 from snn_jax.spiking.state import Cell
+from snn_jax.stages.conversion import graded
+from snn_jax.stages.measures import fidelity
 
 GRADED = Simulation(4, "direct", neuron="graded")
 X = np.random.default_rng(0).standard_normal((40, 6, 6, 2), np.float32)

@@ -17,10 +17,10 @@ import reference
 
 import snn_jax
 from snn_jax import SNN, InputError, Network, Rule, Simulation
+from snn_jax.methods.neurons import Binary, Signed
 from snn_jax.models import VGG
-from snn_jax.spiking.neurons import Binary, Signed
+from snn_jax.stages.training import bptt
 from snn_jax.tasks.classification import CLASSIFICATION
-from snn_jax.training import bptt
 
 NETWORK = Network(VGG(3, (3, "A"), (8,)), (4, 4, 1))
 IMAGES = np.random.default_rng(0).integers(256, size=(4, 4, 4, 1), dtype=np.uint8)

@@ -12,7 +12,7 @@ import snn_jax
 from snn_jax import InputError
 from snn_jax.report import summary
 from snn_jax.runs import build, folders, forecast
-from snn_jax.training import steps
+from snn_jax.stages.training import steps
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

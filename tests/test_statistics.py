@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from snn_jax.measure.statistics import falls_short, guessing
+from snn_jax.stages.measures.statistics import falls_short, guessing
 
 LOPSIDED = np.repeat(np.arange(10), [160] + [5] * 9)
 EVEN = np.arange(200) % 10

@@ -14,9 +14,9 @@ import pytest
 
 import snn_jax
 from snn_jax import InputError
-from snn_jax.cli import commands
 from snn_jax.runs import pipeline
-from snn_jax.training import loop
+from snn_jax.runs.cli import commands
+from snn_jax.stages.training import loop
 
 RECORDS = Path(__file__).parents[1] / "docs" / "results"
 

@@ -7,9 +7,9 @@ import pytest
 
 import snn_jax
 from experiments import tpu
+from snn_jax.graph import capacity
 from snn_jax.runs import build
 from snn_jax.runtime import devices
-from snn_jax.simulation import capacity
 
 
 @pytest.mark.parametrize("preset", tpu.PRESETS)

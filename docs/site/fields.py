@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from snn_jax.settings.fields import FIELDS
+from snn_jax.runs.settings.fields import FIELDS
 
 PAGE = Path(__file__).parents[1] / "configuration.md"
 TABLE = re.compile(r"<!-- fields of (\w+), from snn_jax/settings/fields.py -->\n(?:\n(?:\|.*\n)+)?")

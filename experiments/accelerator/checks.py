@@ -11,13 +11,13 @@ import numpy as np
 import snn_jax
 from experiments.benchmark.step import timed_steps
 from snn_jax import SNN, Network, Rule, Simulation
-from snn_jax.kernels import platforms
+from snn_jax.core.surrogates import SURROGATES
+from snn_jax.fast.kernels import platforms
+from snn_jax.methods import integer_grid
 from snn_jax.models import VGG, Conv
 from snn_jax.runs import build
-from snn_jax.simulation import integer_grid
-from snn_jax.spiking.surrogates import SURROGATES
+from snn_jax.stages.training import bptt
 from snn_jax.tasks.classification import CLASSIFICATION
-from snn_jax.training import bptt
 
 GOLDEN = Path(__file__).parents[2] / "tests" / "golden"
 EXACT = 1e-4  # relative to the largest entry, with products in float32

@@ -17,14 +17,14 @@ from ml_collections import ConfigDict
 
 import snn_jax
 from experiments.benchmark.case import peak_gb
-from snn_jax.cli.options import parse_config, terminal
-from snn_jax.cli.parsers import Parser
 from snn_jax.data import Dataset
-from snn_jax.measure.activations import percentile_thresholds
+from snn_jax.methods.percentiles import percentile_thresholds
 from snn_jax.runs import build
+from snn_jax.runs.cli.options import parse_config, terminal
+from snn_jax.runs.cli.parsers import Parser
 from snn_jax.runtime import devices
 from snn_jax.runtime.compiling import compile_step
-from snn_jax.training import optimizers, steps
+from snn_jax.stages.training import optimizers, steps
 
 
 def untrained_snn(network: snn_jax.Network, images: np.ndarray, leak: float) -> snn_jax.SNN:

@@ -17,12 +17,12 @@ from matplotlib.figure import Figure
 
 import snn_jax
 from experiments.studies.output import publish
-from snn_jax.cli.options import terminal
-from snn_jax.cli.parsers import Parser
 from snn_jax.data import Split
-from snn_jax.measure.evaluation import measure_snn
 from snn_jax.runs import measuring
+from snn_jax.runs.cli.options import terminal
+from snn_jax.runs.cli.parsers import Parser
 from snn_jax.runs.run import check_weights, trained_ann
+from snn_jax.stages.evaluation import measure_snn
 
 
 class Curve(NamedTuple):

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 import snn_jax
 from experiments.studies.output import publish
-from snn_jax.cli.options import parse_config, terminal
-from snn_jax.cli.parsers import Parser
 from snn_jax.report.results import Results
+from snn_jax.runs.cli.options import parse_config, terminal
+from snn_jax.runs.cli.parsers import Parser
 
 
 def curve(results: Results) -> list[tuple[float, float]]:

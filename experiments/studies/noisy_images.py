@@ -11,14 +11,14 @@ import jax
 from jax import Array
 
 import snn_jax
-from snn_jax.cli.options import terminal
-from snn_jax.cli.parsers import Parser
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.running import Weights
+from snn_jax.methods.encoders.poisson import poisson_mean
 from snn_jax.report.results import standard_error
 from snn_jax.runs import build
+from snn_jax.runs.cli.options import terminal
+from snn_jax.runs.cli.parsers import Parser
 from snn_jax.runs.run import check_weights, trained_ann
-from snn_jax.spiking.encoders.poisson import poisson_mean
 
 
 def main(words: Sequence[str]) -> None:

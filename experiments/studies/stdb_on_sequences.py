@@ -11,8 +11,8 @@ import sys
 import jax.numpy as jnp
 
 import snn_jax
+from snn_jax.core.surrogates import linear, stdb
 from snn_jax.runs import build, fitting
-from snn_jax.spiking.surrogates import linear, stdb
 
 EPOCHS = 5
 SURROGATES = {

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from snn_jax.graph.editing import LOG_THRESHOLDS
 from snn_jax.graph.nodes import Graph
+from snn_jax.graph.qcfs import staircase
 from snn_jax.graph.running import After, Weights, run_every_node
-from snn_jax.spiking.staircase import staircase
 
 
 class Forward(NamedTuple):

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from snn_jax.graph.qcfs import staircase
 from snn_jax.kinds import plain
-from snn_jax.spiking.staircase import staircase
 
 LINEAR: dict[str, Callable[..., Any]] = {
     "add": lambda x, y: x + y,

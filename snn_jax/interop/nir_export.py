@@ -11,15 +11,15 @@ import numpy as np
 from snn_jax.errors import InputError
 from snn_jax.graph.finite import check_finite
 from snn_jax.graph.network import Network
+from snn_jax.graph.snn import SNN
 from snn_jax.interop import nir_targets, speck
 from snn_jax.interop.extras import require
 from snn_jax.interop.nir_nodes import Builder
+from snn_jax.methods.encoders import ENCODERS
+from snn_jax.methods.neurons import NEURONS
 from snn_jax.runtime.files import write_whole
 from snn_jax.simulation import checks
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.snn import SNN
-from snn_jax.spiking.encoders import ENCODERS
-from snn_jax.spiking.neurons import NEURONS
 
 if TYPE_CHECKING:
     import nir

@@ -16,6 +16,7 @@ from snn_jax.graph.input_scaling import is_channel_affine, scale_and_shift
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Node
 from snn_jax.graph.running import fixed_values
+from snn_jax.graph.snn import SNN
 from snn_jax.graph.wiring import is_sum
 from snn_jax.interop import nir_convolutions
 from snn_jax.interop.nir_convolutions import Term
@@ -24,7 +25,6 @@ from snn_jax.models.layers import AvgPool, Conv, Layer, Shape
 from snn_jax.simulation.inputs import integer_scale
 from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.simulator import first_step
-from snn_jax.simulation.snn import SNN
 
 # One rounding step above 1, so that a simulator that fires at v ≥ threshold still fires at v > 1.
 THRESHOLD = np.nextafter(np.float32(1), np.float32(2))

@@ -8,8 +8,8 @@ from snn_jax.kinds import choice
 
 if TYPE_CHECKING:  # `--help` lists the targets, and must not wait for JAX.
     from snn_jax.graph.network import Network
+    from snn_jax.graph.snn import SNN
     from snn_jax.simulation.options import Simulation
-    from snn_jax.simulation.snn import SNN
 
 
 class Target(NamedTuple):

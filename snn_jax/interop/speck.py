@@ -17,9 +17,9 @@ from scipy.optimize import linear_sum_assignment
 
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
-from snn_jax.simulation import integer_grid
+from snn_jax.graph.snn import SNN
+from snn_jax.methods import integer_grid
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.snn import SNN
 
 logger = logging.getLogger(__name__)
 

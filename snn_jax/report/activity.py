@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from snn_jax.errors import InputError
-from snn_jax.measure.recording import Recording, spread
+from snn_jax.methods.neurons.graded import DEAD_BAND
 from snn_jax.report.panels import panels
 from snn_jax.report.units import shortened
-from snn_jax.spiking.neurons.graded import DEAD_BAND
+from snn_jax.stages.measures.recording import Recording, spread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

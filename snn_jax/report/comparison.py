@@ -19,8 +19,8 @@ from snn_jax.report import formats, units
 from snn_jax.report.panels import panels
 from snn_jax.report.results import Results, energy_ratio, final_stage, mean_spikes
 from snn_jax.report.scores import ACCURACY, SCORES, Score, scores_of
-from snn_jax.settings.config import flatten
-from snn_jax.settings.fields import DEFAULTS
+from snn_jax.runs.settings.config import flatten
+from snn_jax.runs.settings.fields import DEFAULTS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from snn_jax.measure.energy import is_graded
-from snn_jax.measure.statistics import SIGNIFICANT
+from snn_jax.energy import is_graded
 from snn_jax.report import frames
 from snn_jax.report.results import Results, energy_ratio, final_stage, name
 from snn_jax.report.units import rounded
+from snn_jax.stages.measures.statistics import SIGNIFICANT
 
 
 def findings(results: Results) -> list[str]:

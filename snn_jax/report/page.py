@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snn_jax.measure.energy import ADD_PJ, MAC_PJ, SHIFT_PJ, is_graded
-from snn_jax.measure.recording import Recording, spread
+from snn_jax.energy import ADD_PJ, MAC_PJ, SHIFT_PJ, is_graded
 from snn_jax.report import activity, figures, markup, summary, units
 from snn_jax.report.findings import findings
 from snn_jax.report.markup import element, image, section
@@ -21,6 +20,7 @@ from snn_jax.report.results import (
     stages,
 )
 from snn_jax.report.scores import AGREEMENT, SCORES, scores_of
+from snn_jax.stages.measures.recording import Recording, spread
 
 SHOWN_STEPS = 10
 GRADIENTS = {

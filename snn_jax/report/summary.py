@@ -4,7 +4,7 @@ import math
 import re
 import textwrap
 
-from snn_jax.measure.energy import is_graded
+from snn_jax.energy import is_graded
 from snn_jax.report import frames
 from snn_jax.report.findings import costs_more, findings
 from snn_jax.report.results import (

@@ -23,7 +23,7 @@ from snn_jax.models import VGG
 from snn_jax.models.standard_resnet import STANDARD_RESNETS
 from snn_jax.runs import build, folders, imports, run
 from snn_jax.runtime import devices
-from snn_jax.training.loop import Log
+from snn_jax.stages.training.loop import Log
 
 logger = logging.getLogger(__name__)
 

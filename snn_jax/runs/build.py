@@ -8,26 +8,26 @@ from typing import Any
 import flax.linen as nn
 from ml_collections import ConfigDict
 
+from snn_jax.core.surrogates import SURROGATES
 from snn_jax.data import Dataset, Preprocessing, load_dataset
+from snn_jax.energy import Prices
 from snn_jax.errors import InputError
 from snn_jax.graph import wiring
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
-from snn_jax.measure.energy import Prices
-from snn_jax.measure.fidelity import compares_outputs
+from snn_jax.methods import dense_as_conv
+from snn_jax.methods.encoders import ENCODERS
+from snn_jax.methods.neurons import NEURONS
 from snn_jax.models import ResNet, catalogue
 from snn_jax.runs import targets
-from snn_jax.settings.config import takes_frames
-from snn_jax.settings.fields import DEFAULTS
+from snn_jax.runs.settings.config import takes_frames
+from snn_jax.runs.settings.fields import DEFAULTS
 from snn_jax.simulation import checks
 from snn_jax.simulation.options import Rule, Simulation
-from snn_jax.spiking.encoders import ENCODERS
-from snn_jax.spiking.neurons import NEURONS
 from snn_jax.spiking.state import MAX_TIMESTEPS
-from snn_jax.spiking.surrogates import SURROGATES
+from snn_jax.stages.measures.fidelity import compares_outputs
 from snn_jax.tasks import LOSSES
 from snn_jax.tasks.task import check_loss
-from snn_jax.training import dense_as_conv
 
 logger = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from ml_collections import ConfigDict
 from snn_jax.data import Dataset
 from snn_jax.data.scaling import measure_scaling
 from snn_jax.errors import InputError
-from snn_jax.settings.config import flatten, resolve, takes_frames
-from snn_jax.settings.fields import FITTED
+from snn_jax.runs.settings.config import flatten, resolve, takes_frames
+from snn_jax.runs.settings.fields import FITTED
 
 logger = logging.getLogger(__name__)
 

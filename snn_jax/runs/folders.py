@@ -24,8 +24,8 @@ from snn_jax.errors import InputError
 from snn_jax.graph.fingerprint import difference
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
+from snn_jax.runs.settings.config import as_stored, flatten, resolve
 from snn_jax.runtime import devices
-from snn_jax.settings.config import as_stored, flatten, resolve
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset
 from snn_jax.graph.network import Network
-from snn_jax.measure.costs import ann_costs
+from snn_jax.stages.measures.costs import ann_costs
 
 logger = logging.getLogger(__name__)
 

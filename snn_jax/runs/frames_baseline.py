@@ -17,12 +17,12 @@ from snn_jax.data.source import LabelledImages
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
-from snn_jax.measure import metrics
-from snn_jax.measure.evaluation import measure_ann
 from snn_jax.report.frames import KEY
 from snn_jax.runs import build
 from snn_jax.runs.experiment import Experiment
-from snn_jax.training.ann import train_ann
+from snn_jax.stages.evaluation import measure_ann
+from snn_jax.stages.measures import metrics
+from snn_jax.stages.train_ann import train_ann
 
 logger = logging.getLogger(__name__)
 

@@ -21,8 +21,8 @@ from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import sources
 from snn_jax.interop.importing.functions import BATCH, Imported, Misfit, Source
-from snn_jax.measure.evaluation import measure_ann
 from snn_jax.runs import folders, targets
+from snn_jax.stages.evaluation import measure_ann
 
 logger = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ from typing import Any
 from snn_jax.data import Split
 from snn_jax.data.evaluation_data import load_test_split
 from snn_jax.errors import InputError
-from snn_jax.measure import early_stopping, metrics
-from snn_jax.measure.evaluation import measure_ann, measure_snn
-from snn_jax.measure.labelled import as_split
 from snn_jax.runs import build, folders, targets
 from snn_jax.runs.run import Run, check_weights, layer_sizes, trained_ann
+from snn_jax.stages.evaluation import measure_ann, measure_snn
+from snn_jax.stages.labelled import as_split
+from snn_jax.stages.measures import early_stopping, metrics
 
 
 def measure(folder: Path, run: Run, split: Split, margin: float | None = None) -> dict[str, Any]:

@@ -13,25 +13,25 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from snn_jax.conversion import graded
-from snn_jax.conversion.convert import convert
-from snn_jax.conversion.diagnosis import FAR_BELOW, diagnose, diagnose_ann
 from snn_jax.data import mirroring
 from snn_jax.graph.running import Weights
-from snn_jax.measure import recording, statistics
-from snn_jax.measure.evaluation import evaluate, measure_ann, measure_snn
+from snn_jax.graph.snn import SNN
 from snn_jax.report import page
 from snn_jax.runs import ann_sources, build, folders, forecast, frames_baseline, preparation, run
 from snn_jax.runs.experiment import Experiment
+from snn_jax.runs.settings.config import as_stored, resolve
+from snn_jax.runs.settings.files import load_config
 from snn_jax.runs.testing import Tester
 from snn_jax.runtime import compiling, devices, memory
-from snn_jax.settings.config import as_stored, resolve
-from snn_jax.settings.files import load_config
 from snn_jax.simulation.checks import check_simulation
-from snn_jax.simulation.snn import SNN
-from snn_jax.training.ann import train_ann
-from snn_jax.training.finetuning import finetune
-from snn_jax.training.loop import Log
+from snn_jax.stages.conversion import graded
+from snn_jax.stages.conversion.diagnosis import FAR_BELOW, diagnose, diagnose_ann
+from snn_jax.stages.convert import convert
+from snn_jax.stages.evaluation import evaluate, measure_ann, measure_snn
+from snn_jax.stages.finetune import finetune
+from snn_jax.stages.measures import recording, statistics
+from snn_jax.stages.train_ann import train_ann
+from snn_jax.stages.training.loop import Log
 
 logger = logging.getLogger(__name__)
 

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 from ml_collections import ConfigDict
 
-from snn_jax.conversion.diagnosis import at_chance
 from snn_jax.data import Dataset, Split
 from snn_jax.data.sources import array_files, feature_tables, npz
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
-from snn_jax.measure.evaluation import measure_ann
-from snn_jax.measure.statistics import paired
 from snn_jax.runs import build
+from snn_jax.stages.conversion.diagnosis import at_chance
+from snn_jax.stages.evaluation import measure_ann
+from snn_jax.stages.measures.statistics import paired
 
 EXAMPLES = 200  # of each split
 TOO_FEW = 20  # on fewer images a good network may look like chance

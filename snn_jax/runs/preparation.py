@@ -11,14 +11,14 @@ from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_module
 from snn_jax.graph.network import Network
 from snn_jax.interop.importing.sources import in_channel_order, is_trained
-from snn_jax.measure.evaluation import evaluate_ann
+from snn_jax.methods import warm_start
 from snn_jax.runs import ann_sources, build, fitting, folders, imports, plausibility, run, targets
 from snn_jax.runs.ann_sources import Found
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation.checks import check_simulation
-from snn_jax.training import warm_start
-from snn_jax.training.loop import Log
+from snn_jax.stages.evaluation import evaluate_ann
+from snn_jax.stages.training.loop import Log
 
 
 class Prepared(NamedTuple):

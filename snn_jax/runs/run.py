@@ -22,17 +22,18 @@ from snn_jax.errors import InputError
 from snn_jax.graph.finite import check_finite
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights, shape_difference
-from snn_jax.measure import evaluation, recording
-from snn_jax.measure.labelled import Arrays, as_dataset
-from snn_jax.measure.recording import Recording
+from snn_jax.graph.snn import INTEGERS, NEURON_PARAMETERS, SNN
 from snn_jax.runs import build, folders
+from snn_jax.runs.settings.config import as_stored, resolve
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints, named_arrays
-from snn_jax.settings.config import as_stored, resolve
 from snn_jax.simulation import checks
 from snn_jax.simulation.cells import with_neuron_parameters
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.snn import INTEGERS, NEURON_PARAMETERS, SNN
+from snn_jax.stages import evaluation
+from snn_jax.stages.labelled import Arrays, as_dataset
+from snn_jax.stages.measures import recording
+from snn_jax.stages.measures.recording import Recording
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

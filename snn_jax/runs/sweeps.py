@@ -21,9 +21,9 @@ from snn_jax.errors import InputError
 from snn_jax.kinds import plain, whole
 from snn_jax.report.comparison import Comparison, compare
 from snn_jax.runs import folders, pipeline, preparation
+from snn_jax.runs.settings.config import as_stored, flatten, resolve
 from snn_jax.runtime import compiling, devices
 from snn_jax.runtime.files import write_figure
-from snn_jax.settings.config import as_stored, flatten, resolve
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import numpy as np
 from snn_jax.data import Dataset, Split
 from snn_jax.errors import InputError
 from snn_jax.graph.nodes import Graph
-from snn_jax.measure.fidelity import MAX_BYTES
+from snn_jax.stages.measures.fidelity import MAX_BYTES
 
 logger = logging.getLogger(__name__)
 

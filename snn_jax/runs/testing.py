@@ -5,12 +5,12 @@ import logging
 from typing import Any
 
 from snn_jax.graph.running import Weights
-from snn_jax.measure import metrics, statistics
-from snn_jax.measure.evaluation import measure_ann, measure_snn
+from snn_jax.graph.snn import SNN
 from snn_jax.runs import build
 from snn_jax.runs.experiment import Experiment
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.snn import SNN
+from snn_jax.stages.evaluation import measure_ann, measure_snn
+from snn_jax.stages.measures import metrics, statistics
 
 logger = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from snn_jax.graph.network import Network
+from snn_jax.graph.snn import NEURON_PARAMETERS, SNN
 from snn_jax.simulation.options import Rule, Simulation
-from snn_jax.simulation.snn import NEURON_PARAMETERS, SNN
 from snn_jax.spiking.state import Cell
 
 

@@ -13,14 +13,14 @@ from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_convertible
 from snn_jax.graph.input_scaling import shifts_input
 from snn_jax.graph.network import Network
+from snn_jax.graph.snn import NEURON_PARAMETERS, SNN
+from snn_jax.methods.encoders import ENCODERS
+from snn_jax.methods.neurons import NEURONS
+from snn_jax.methods.neurons.base import Neuron
 from snn_jax.simulation.cells import draw_neuron_parameters
 from snn_jax.simulation.inputs import integer_scale
 from snn_jax.simulation.options import Rule, Simulation, check_window
 from snn_jax.simulation.simulator import DEFAULT_RULE
-from snn_jax.simulation.snn import NEURON_PARAMETERS, SNN
-from snn_jax.spiking.encoders import ENCODERS
-from snn_jax.spiking.neurons import NEURONS
-from snn_jax.spiking.neurons.base import Neuron
 from snn_jax.spiking.state import Cell
 
 _MAKERS: dict[type, str] = {

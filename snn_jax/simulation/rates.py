@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import run
+from snn_jax.graph.snn import SNN
 from snn_jax.simulation.cells import cells_of, hold_fixed
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.simulator import State, first_step
-from snn_jax.simulation.snn import SNN
 
 
 def through_rates(

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Examples, Keys, Network
+from snn_jax.graph.snn import SNN
 from snn_jax.kinds import COUNT
 from snn_jax.printing import brief_fields
 from snn_jax.simulation import checks
@@ -16,7 +17,6 @@ from snn_jax.simulation.inputs import encode, mean_input
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.rates import through_rates
 from snn_jax.simulation.simulator import State, advance, at_rest, fold
-from snn_jax.simulation.snn import SNN
 
 
 class Output(NamedTuple):

@@ -14,15 +14,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
+from snn_jax.fast import bits
 from snn_jax.graph.input_scaling import factor_and_offset
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import run
+from snn_jax.graph.snn import SNN
+from snn_jax.methods import differential, max_pooling
 from snn_jax.printing import brief
 from snn_jax.simulation.cells import cells_of, hold_fixed
 from snn_jax.simulation.inputs import Inputs, integer_scale
 from snn_jax.simulation.options import Rule, Simulation
-from snn_jax.simulation.snn import SNN
-from snn_jax.spiking import bits, differential, pooling
 from snn_jax.spiking.state import LayerState, before_first_spike
 
 DEFAULT_RULE = Rule()
@@ -40,7 +41,7 @@ class State(NamedTuple):
     time: Int[Array, ""]
     layers: tuple[LayerState, ...]
     readout: Float[Array, "batch ..."]
-    pools: dict[int, pooling.State]  # the max pools that work over time, by place in the graph
+    pools: dict[int, max_pooling.State]  # the max pools that work over time, by place in the graph
     sums: tuple[differential.Sums, ...] = ()  # for each layer, under the differential code
 
     def __repr__(self) -> str:
@@ -82,7 +83,7 @@ def at_rest(
     pools = {}
     nodes = network.graph.nodes
     for place in network.graph.pools_over_time(simulation.encoder.constant):
-        pools[place] = pooling.State(
+        pools[place] = max_pooling.State(
             total=jnp.zeros((batch_size, *nodes[nodes[place].inputs[0]].shape)),
             spike_count=jnp.zeros((batch_size, *nodes[place].shape)),
         )
@@ -210,7 +211,7 @@ def _block_runner(
         def max_pool(place: int, rows: Array) -> Array:
             maximum: Any = partial(network.graph.nodes[place].layer.apply, {})
             arriving = _only_at(is_valid, by_step(rows))
-            pools[place], leaving = pooling.max_pool(pools[place], arriving, maximum)
+            pools[place], leaving = max_pooling.max_pool(pools[place], arriving, maximum)
             block.pooled.append(leaving)
             return fold(leaving).astype(dtype)
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from snn_jax.spiking import bits
+from snn_jax.core.surrogates import Surrogate
+from snn_jax.fast import bits
 from snn_jax.spiking.state import Cell, LayerState, steps_later
-from snn_jax.spiking.surrogates import Surrogate
 
 Step = Callable[..., tuple[Any, Array]]  # a `Neuron.step`
 

@@ -7,10 +7,11 @@ import pytest
 
 import snn_jax
 from snn_jax import SNN, Network, Simulation, balance_thresholds, normalise_weights
-from snn_jax.conversion import balancing
+from snn_jax.graph import capacity
 from snn_jax.models import VGG, ResNet
-from snn_jax.simulation import capacity, inputs
+from snn_jax.simulation import inputs
 from snn_jax.simulation.inputs import example_keys
+from snn_jax.stages.conversion import balancing
 
 GOLDEN = np.load(Path(__file__).parents[1] / "golden" / "network.npz")
 CHAIN = Network(VGG(5, (4, "A", 6, 6, "A"), (12,)), (8, 8, 3))

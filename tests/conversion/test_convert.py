@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import snn_jax
-from snn_jax.conversion.diagnosis import diagnose
-from snn_jax.conversion.scales import fit_logit_scale, search_scale
-from snn_jax.measure.evaluation import measure_ann, measure_snn
 from snn_jax.runs.run import check_weights, trained_ann
+from snn_jax.stages.conversion.diagnosis import diagnose
+from snn_jax.stages.conversion.scales import fit_logit_scale, search_scale
+from snn_jax.stages.evaluation import measure_ann, measure_snn
 
 
 @pytest.fixture(scope="module")

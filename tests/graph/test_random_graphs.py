@@ -13,8 +13,8 @@ import reference
 from snn_jax import SNN, Network, Rule, Simulation, simulate
 from snn_jax.graph.network import random_weights
 from snn_jax.graph.nodes import Graph
-from snn_jax.measure.costs import ann_costs, costs
 from snn_jax.models import AvgPool, Conv, Dense, flatten
+from snn_jax.stages.measures.costs import ann_costs, costs
 
 SEEDS = range(8)
 BLOCKS = "chain", "shortcut", "projection", "pool", "concatenate", "crop"

@@ -11,8 +11,8 @@ from PIL import Image
 
 import snn_jax
 from snn_jax import InputError
-from snn_jax.cli import commands
 from snn_jax.report import summary
+from snn_jax.runs.cli import commands
 
 pytestmark = pytest.mark.frameworks
 RANDOM = np.random.default_rng(0)

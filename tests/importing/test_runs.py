@@ -13,9 +13,9 @@ from onnx_builder import Builder
 import snn_jax
 from snn_jax import InputError
 from snn_jax.graph.ann import run_ann
+from snn_jax.methods import batch_norm, warm_start
 from snn_jax.report import summary
 from snn_jax.runs import pipeline, preparation
-from snn_jax.training import batch_norm, warm_start
 
 pytestmark = pytest.mark.frameworks
 

@@ -4,7 +4,7 @@ import pytest
 
 from snn_jax import Network
 from snn_jax.models import VGG, catalogue
-from snn_jax.training.steps import training_logits
+from snn_jax.stages.training.steps import training_logits
 
 
 def build(name, side, classes=10):

@@ -9,9 +9,9 @@ import reference
 from snn_jax import Simulation
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
-from snn_jax.measure.costs import ann_costs, costs
 from snn_jax.models import VGG, ResNet
 from snn_jax.models.layers import AvgPool, Conv, Dense, MaxPool, flatten
+from snn_jax.stages.measures.costs import ann_costs, costs
 
 
 def network(body, image_shape):

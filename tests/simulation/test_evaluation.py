@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import snn_jax
+from snn_jax.graph import capacity
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import capacity, inputs
+from snn_jax.simulation import inputs
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,9 @@ import pytest
 
 from snn_jax import SNN, Network, Simulation
 from snn_jax.graph.network import random_weights
-from snn_jax.measure import early_stopping, evaluation
 from snn_jax.models import VGG
+from snn_jax.stages import evaluation
+from snn_jax.stages.measures import early_stopping
 
 CLASSES, EXAMPLES = 1000, 4
 NETWORK = Network(VGG(CLASSES, (), (8,)), (4, 4, 1))

@@ -11,11 +11,11 @@ from scipy import stats
 import snn_jax
 from snn_jax import SNN, Network, Simulation
 from snn_jax.data import Split
-from snn_jax.measure import metrics
-from snn_jax.measure.evaluation import measure_ann, measure_snn
-from snn_jax.measure.statistics import paired
 from snn_jax.models import VGG
 from snn_jax.report import findings, operations, page, summary
+from snn_jax.stages.evaluation import measure_ann, measure_snn
+from snn_jax.stages.measures import metrics
+from snn_jax.stages.measures.statistics import paired
 
 RANDOM = np.random.default_rng(0)
 IMAGES = (RANDOM.integers(256, size=(6, 6, 6, 1)) * (RANDOM.random((6, 6, 6, 1)) < 0.6)).astype(

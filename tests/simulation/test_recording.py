@@ -8,9 +8,10 @@ import reference
 
 import snn_jax
 from snn_jax import InputError, Rule
-from snn_jax.measure import early_stopping, recording
+from snn_jax.graph import capacity
 from snn_jax.report import figures
-from snn_jax.simulation import capacity, inputs
+from snn_jax.simulation import inputs
+from snn_jax.stages.measures import early_stopping, recording
 
 
 @pytest.fixture(scope="module")

@@ -8,15 +8,14 @@ import pytest
 
 import snn_jax
 from snn_jax import SNN, Network, Rule, Simulation
+from snn_jax.core.surrogates import STDB
 from snn_jax.data import Split
-from snn_jax.measure import activations
-from snn_jax.measure.costs import costs
-from snn_jax.measure.evaluation import measure_snn
+from snn_jax.methods import max_pooling, percentiles
+from snn_jax.methods.neurons import Signed
 from snn_jax.models import VGG, Conv, Dense, MaxPool, flatten
-from snn_jax.spiking import pooling
-from snn_jax.spiking.neurons import Signed
 from snn_jax.spiking.state import Cell, before_first_spike
-from snn_jax.spiking.surrogates import STDB
+from snn_jax.stages.evaluation import measure_snn
+from snn_jax.stages.measures.costs import costs
 
 IMAGES = np.random.default_rng(0).integers(256, size=(6, 4, 4, 1), dtype=np.uint8)
 
@@ -47,9 +46,9 @@ def test_signed_neurons_take_spikes_back_across_blocks():
 
 def test_a_pool_emits_spikes_that_count_up_to_the_largest_count():
     spikes = (np.random.default_rng(0).random((14, 2, 4, 4, 3)) < 0.4).astype(np.float32)
-    state, outputs = pooling.State(jnp.zeros((2, 4, 4, 3)), jnp.zeros((2, 2, 2, 3))), []
+    state, outputs = max_pooling.State(jnp.zeros((2, 4, 4, 3)), jnp.zeros((2, 2, 2, 3))), []
     for block in np.split(spikes, 2):
-        state, y = pooling.max_pool(state, jnp.array(block), lambda x: MaxPool().apply({}, x))
+        state, y = max_pooling.max_pool(state, jnp.array(block), lambda x: MaxPool().apply({}, x))
         outputs += list(y)
     largest = spikes.cumsum(0).reshape(14, 2, 2, 2, 2, 2, 3).max((3, 5))
     np.testing.assert_array_equal(np.cumsum(outputs, 0), largest)
@@ -86,7 +85,7 @@ def test_gradients_follow_the_anns(module, gradient):
 
     network = Network(module, (4, 4, 1))
     weights, simulation = network.init(), Simulation(50, "direct", 0.5, neuron="signed")
-    thresholds = activations.percentile_thresholds(network, weights, IMAGES, 100, False)
+    thresholds = percentiles.percentile_thresholds(network, weights, IMAGES, 100, False)
     snn = SNN.from_paper_thresholds(weights, [1] * len(thresholds))._replace(thresholds=thresholds)
 
     def spiking(weights):
@@ -107,4 +106,4 @@ def test_the_least_error_threshold_is_the_minimum(steps):
     values, grid = np.random.default_rng(0).exponential(size=500), np.linspace(0.01, 9, 5000)
     clipping = np.square(np.maximum(values[:, None] - grid, 0)).mean(0)
     best = grid[np.argmin(clipping + (grid / steps) ** 2 / 12)]
-    assert activations.least_error(values, steps) == pytest.approx(best, abs=0.002)
+    assert percentiles.least_error(values, steps) == pytest.approx(best, abs=0.002)

@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from snn_jax.spiking.encoders import Latency, Poisson
-from snn_jax.spiking.encoders.poisson import poisson_mean
+from snn_jax.methods.encoders import Latency, Poisson
+from snn_jax.methods.encoders.poisson import poisson_mean
 
 KEY = jax.random.key(0)
 STEPS = 20_000

@@ -9,7 +9,8 @@ import reference
 from jaxtyping import TypeCheckError
 
 from snn_jax import lif
-from snn_jax.spiking import bits, packed, surrogates
+from snn_jax.core import surrogates
+from snn_jax.fast import bits, packed
 from snn_jax.spiking.state import MAX_TIMESTEPS
 
 GOLDEN = json.loads((Path(__file__).parents[1] / "golden" / "lif.json").read_text())

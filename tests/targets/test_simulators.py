@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import snn_jax
-from snn_jax.cli import commands
 from snn_jax.interop.nir_targets import TARGETS
 from snn_jax.runs import measuring
+from snn_jax.runs.cli import commands
 from snn_jax.simulation.inputs import encode, example_keys
 
 pytestmark = pytest.mark.targets

@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 
 import snn_jax
-from snn_jax.measure import evaluation
+from snn_jax.methods import dense_as_conv
 from snn_jax.models import VGG
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.training import dense_as_conv, loop
+from snn_jax.stages import evaluation
+from snn_jax.stages.training import loop
 
 NETWORK = snn_jax.Network(VGG(3, (4, "A"), (64, 32)), (14, 14, 1), 0.0, 1.0)
 RECIPE = {"epochs": 8, "batch_size": 16, "optimizer": "muon", "learning_rate": 0.01}

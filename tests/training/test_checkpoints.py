@@ -228,7 +228,7 @@ FAILING_WRITES = """
 import gc, pathlib, resource, sys, time
 import numpy as np
 from snn_jax import InputError
-from snn_jax.cli.options import terminal
+from snn_jax.runs.cli.options import terminal
 from snn_jax.runtime.checkpoints import Checkpoints
 
 arrays = list(np.random.default_rng(0).random((100, 5000)))

@@ -16,12 +16,13 @@ from snn_jax import SNN, Network, Rule, Simulation
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.editing import normalised_layers
 from snn_jax.graph.network import random_weights
+from snn_jax.graph.qcfs import staircase
+from snn_jax.methods import batch_norm
 from snn_jax.models import VGG, AvgPool, Conv, Dense, ResNet, flatten
 from snn_jax.report import page, summary
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.spiking.staircase import staircase
+from snn_jax.stages.training import bptt, loop, rate_gradient
 from snn_jax.tasks.classification import CLASSIFICATION
-from snn_jax.training import batch_norm, bptt, loop, rate_gradient
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (12, 6, 6, 2), np.uint8)
 TARGETS = np.eye(3, dtype=np.float32)[np.arange(12) % 3]

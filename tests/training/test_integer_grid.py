@@ -12,9 +12,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 import snn_jax
 from snn_jax import SNN, InputError, Network, Simulation
 from snn_jax.interop import nir_export
+from snn_jax.methods import integer_grid
 from snn_jax.models import VGG, Conv, Dense, MaxPool, ResNet, flatten
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation import integer_grid
 from snn_jax.simulation.inputs import encode, example_keys
 
 

@@ -12,7 +12,7 @@ import pytest
 from snn_jax import SNN, InputError
 from snn_jax.runtime import devices, memory, orbax_io
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.training import loop, optimizers
+from snn_jax.stages.training import loop, optimizers
 
 
 @pytest.fixture(autouse=True)

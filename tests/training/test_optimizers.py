@@ -7,7 +7,8 @@ import reference
 
 import snn_jax
 from snn_jax import SNN
-from snn_jax.training import optimizers, whitening
+from snn_jax.methods import whitening
+from snn_jax.stages.training import optimizers
 
 
 def test_amsgrad_with_decay_at_a_constant_rate_is_pytorchs():

@@ -11,12 +11,13 @@ import reference
 
 import snn_jax
 from snn_jax import SNN, Output, Rule, Simulation, simulate
+from snn_jax.core import surrogates
 from snn_jax.graph.network import Network
+from snn_jax.methods import integer_grid
 from snn_jax.models import VGG, Conv, Dense, MaxPool, ResNet, flatten
-from snn_jax.simulation import integer_grid, simulator
-from snn_jax.spiking import surrogates
+from snn_jax.simulation import simulator
+from snn_jax.stages.training import bptt
 from snn_jax.tasks.classification import CLASSIFICATION
-from snn_jax.training import bptt
 
 GOLDEN = dict(np.load(Path(__file__).parents[1] / "golden" / "network.npz"))
 GOLDEN_LAYERS = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"

@@ -31,7 +31,7 @@ from snn_jax.interop.importing.functions import BATCH, Imported, Source
 from snn_jax.interop.limits import check_input
 from snn_jax.interop.pytorch import BRING_THE_NETWORK
 from snn_jax.interop.state_dict import read_state_dict
-from snn_jax.settings import fields
+from snn_jax.runs.settings import fields
 
 logger = logging.getLogger(__name__)
 

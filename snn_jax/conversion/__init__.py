@@ -1,1 +1,0 @@
-"""From a trained ANN to an SNN: finding thresholds, and checking the result."""

@@ -1,0 +1,1 @@
+"""The same results as the core, in less time and memory."""

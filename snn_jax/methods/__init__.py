@@ -1,0 +1,1 @@
+"""What goes beyond the paper, a file to a method."""

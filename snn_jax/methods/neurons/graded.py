@@ -1,0 +1,66 @@
+"""A neuron whose spikes have a size, and tell of changes."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from snn_jax.methods.neurons.base import Fire, Neuron, Shape
+from snn_jax.spiking.state import Cell, LayerState
+
+DEAD_BAND = 0.6  # in steps; above a half, so that a spike is not taken back at once
+_EXPONENT_BITS = 0x7F800000  # of a float32
+
+
+@dataclass(frozen=True)
+class Graded(Neuron):
+    """A sigma-delta neuron whose spikes are powers of two (after Huang et al., 2025).
+
+    Its current is the change in an activation a, so its membrane potential is u = a − Σ spikes·δ:
+    what it has still to send. The threshold is the step δ. With e = u/δ,
+
+        spike = sign(e) · 2^max(0, ⌊log₂(4|e|/3)⌋)      if |e| > 0.6, and otherwise none
+
+    A synapse then shifts and adds, and never multiplies. The gradient passes straight through.
+    """
+
+    is_differential = True
+
+    def parameters(self, key: Array, shape: Shape) -> dict[str, Array]:
+        return {"baseline": jnp.zeros(shape[-1:])}
+
+    def baseline(self, cell: Cell) -> Array:
+        """Each channel's usual activation, which is part of the next layer's bias."""
+        return jnp.asarray(cell.parameters["baseline"])
+
+    def init(self, cell: Cell, shape: Shape) -> Array:
+        return jnp.zeros(shape)
+
+    def step(self, cell: Cell, state: Array, current: Array, fire: Fire) -> tuple[Array, Array]:
+        potential = state + current
+        error = potential / cell.threshold
+        fires = fire(jnp.abs(error) / DEAD_BAND - 1)
+        spikes = fires * jnp.sign(error) * nearest_power_of_two(jnp.abs(error))
+        spikes = lax.stop_gradient(spikes) + (error - lax.stop_gradient(error))
+        return potential - cell.threshold * spikes, spikes
+
+    def potentials(
+        self, cell: Cell, state: LayerState, currents: Array, valid_steps: Array
+    ) -> Array:
+        def step(potential: Array, current: Array) -> tuple[Array, Array]:
+            after, _ = self.step(cell, potential, current, lambda z: (z > 0).astype(z.dtype))
+            return after, potential + current
+
+        over_batch = jax.vmap(step)
+        return lax.scan(over_batch, state.neuron, currents)[1]
+
+
+def nearest_power_of_two(x: Array) -> Array:
+    """2^max(0, ⌊log₂(4x/3)⌋), exactly: a float without its mantissa.
+
+    >>> nearest_power_of_two(jnp.array([0.7, 1.4, 1.6, 5.9, 6.1])).tolist()
+    [1.0, 1.0, 2.0, 4.0, 8.0]
+    """
+    as_bits = lax.bitcast_convert_type(jnp.maximum(x * (4 / 3), 1.0), jnp.int32)
+    return lax.bitcast_convert_type(as_bits & _EXPONENT_BITS, jnp.float32)

@@ -1,0 +1,1 @@
+"""The parts of `convert`: thresholds, their scale, and warnings about a poor result."""

@@ -1,0 +1,116 @@
+"""One optimiser step of the ANN or of the SNN, across all devices."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from snn_jax.graph.ann import run_ann
+from snn_jax.graph.network import Examples, Network
+from snn_jax.graph.running import Weights
+from snn_jax.graph.snn import SNN
+from snn_jax.methods import batch_norm
+from snn_jax.methods.encoders.poisson import poisson_mean
+from snn_jax.methods.integer_grid import off_grid
+from snn_jax.runtime import devices
+from snn_jax.simulation.options import Rule, Simulation
+from snn_jax.simulation.simulate import split_keys
+from snn_jax.stages.training import bptt, rate_gradient
+from snn_jax.tasks.classification import CLASSIFICATION
+from snn_jax.tasks.task import Task
+
+
+class TrainState(NamedTuple):
+    parameters: Any  # the ANN's weights, or an SNN
+    optimizer: optax.OptState
+
+
+class Batch(NamedTuple):
+    images: np.ndarray  # raw, [B, H, W, C]
+    targets: np.ndarray | Array  # float32 [B, classes], or still sharded from a pmap
+    keys: np.ndarray  # uint32 [B, 2]: one an image, so the number of devices does not matter
+    levels: np.ndarray | None = None  # float32 [B]: those of the ANN's staircase at this step
+
+
+# From a replicated state, which it uses up, and a sharded batch to the next state and the loss.
+Step = Callable[[TrainState, Batch], tuple[TrainState, Array]]
+
+
+def training_logits(
+    network: Network,
+    weights: Weights,
+    images: Examples,
+    keys: Array,
+    precision: str = "float32",
+    noise_steps: int | None = None,
+    levels: Array | None = None,
+) -> Array:
+    """The ANN as it trains: with dropout, batch norm, and `noise_steps` of Poisson noise."""
+    x = network.scale(images)
+    if noise_steps:
+        noise_keys, keys = split_keys(keys)
+        x = jax.vmap(poisson_mean, (0, 0, None))(noise_keys, x, noise_steps)
+    normalise = None
+    if network.batch_norm:
+        normalise = batch_norm.normaliser(network, weights, devices.AXIS)
+    masks = network.dropout_masks(keys)
+    return run_ann(network.graph, weights, x, precision, masks, levels, normalise).logits
+
+
+def ann_step(
+    network: Network,
+    precision: str,
+    optimizer: optax.GradientTransformation,
+    noise_steps: int | None = None,
+    whiten: Callable[[Weights], Weights] = lambda weights: weights,
+) -> Step:
+    def loss(
+        weights: Weights, images: Examples, targets: Array, keys: Array, levels: Any = None
+    ) -> Array:
+        logits = training_logits(
+            network, whiten(weights), images, keys, precision, noise_steps, levels
+        )
+        return optax.softmax_cross_entropy(logits, targets).mean()
+
+    return _parallel(jax.value_and_grad(loss), optimizer)
+
+
+def finetune_step(
+    network: Network,
+    simulation: Simulation,
+    rule: Rule,
+    optimizer: optax.GradientTransformation,
+    rounded: Callable[[SNN], SNN] = lambda snn: snn,
+    task: Task = CLASSIFICATION,
+) -> Step:
+    """The gradient is taken at the `rounded` network, and passes straight through the rounding."""
+    method = rate_gradient if rule.gradient == "rate" else bptt
+    evaluate = method.loss_and_gradient(network, simulation, rule, task)
+
+    def loss_and_gradient(snn: SNN, *batch: Array) -> bptt.Totals:
+        loss, gradient = evaluate(rounded(snn), *batch)
+        return loss, off_grid(gradient)
+
+    return _parallel(loss_and_gradient, optimizer)
+
+
+def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformation) -> Step:
+    def update(state: TrainState, gradient: Any, loss: Array) -> TrainState:
+        updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+            gradient, state.optimizer, state.parameters, value=loss
+        )
+        return TrainState(optax.apply_updates(state.parameters, updates), optimizer_state)
+
+    def step(state: TrainState, batch: Batch) -> tuple[TrainState, Array]:
+        keys = jax.random.wrap_key_data(jnp.asarray(batch.keys))
+        levels = [] if batch.levels is None else [batch.levels[0]]
+        own = loss_and_gradient(state.parameters, batch.images, batch.targets, keys, *levels)
+        # Even on one device, the mean would copy the gradient.
+        loss, gradient = lax.pmean(own, devices.AXIS) if jax.device_count() > 1 else own
+        return devices.in_place(update, state, gradient, loss), loss
+
+    return jax.pmap(step, devices.AXIS, donate_argnums=0)
