@@ -15,7 +15,7 @@ from snn_jax.core.surrogates import SURROGATES
 from snn_jax.fast.kernels import platforms
 from snn_jax.methods import integer_grid
 from snn_jax.models import VGG, Conv
-from snn_jax.runs import build
+from snn_jax.runs import datasets
 from snn_jax.stages.training import bptt
 from snn_jax.tasks.classification import CLASSIFICATION
 
@@ -139,7 +139,7 @@ def timed_step(precision: str, reduced: bool) -> dict[str, Any]:
     if reduced:
         config.model.update(name="vgg", features=(32, "A", 32, "A"), hidden=(64,))
         config.snn.timesteps, config.finetune.batch_size = 10, 8
-    figures = timed_steps(config, build.dataset(config).with_channels(3), repeats=3)
+    figures = timed_steps(config, datasets.dataset(config).with_channels(3), repeats=3)
     assert np.isfinite(figures["loss"]) and figures["least_gradient_norm"] > 0, figures
     return {"timesteps": config.snn.timesteps, "batch_size": config.finetune.batch_size, **figures}
 

@@ -19,7 +19,7 @@ import snn_jax
 from experiments.benchmark.case import peak_gb
 from snn_jax.data import Dataset
 from snn_jax.methods.percentiles import percentile_thresholds
-from snn_jax.runs import build
+from snn_jax.runs import build, datasets
 from snn_jax.runs.cli.options import parse_config, terminal
 from snn_jax.runs.cli.parsers import Parser
 from snn_jax.runtime import devices
@@ -84,7 +84,7 @@ def main(words: Sequence[str]) -> None:
     print(
         "step {step_seconds:.1f} s, compiling {compile_seconds:.0f} s, peak {peak_gb:.2f} GB, "
         "loss {loss:.3f}, least gradient norm of a layer {least_gradient_norm:.2g}".format(
-            **timed_steps(config, build.dataset(config))
+            **timed_steps(config, datasets.dataset(config))
         )
     )
 

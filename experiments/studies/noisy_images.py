@@ -15,7 +15,7 @@ from snn_jax.graph.ann import run_ann
 from snn_jax.graph.running import Weights
 from snn_jax.methods.encoders.poisson import poisson_mean
 from snn_jax.report.results import standard_error
-from snn_jax.runs import build
+from snn_jax.runs import datasets
 from snn_jax.runs.cli.options import terminal
 from snn_jax.runs.cli.parsers import Parser
 from snn_jax.runs.run import check_weights, trained_ann
@@ -37,7 +37,7 @@ def main(words: Sequence[str]) -> None:
         noisy = poisson_mean(key, network.scale(images), steps)
         return run_ann(network.graph, weights, noisy)[0].argmax(-1)
 
-    test, correct = build.dataset(run.config).test, 0
+    test, correct = datasets.dataset(run.config).test, 0
     for batch, (images, labels, indices) in enumerate(snn_jax.data.evaluation_batches(test, 100)):
         correct += int(((classify(weights, images, batch) == labels) & (indices >= 0)).sum())
     accuracy = correct / len(test)

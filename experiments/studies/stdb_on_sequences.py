@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 import snn_jax
 from snn_jax.core.surrogates import linear, stdb
-from snn_jax.runs import build, fitting
+from snn_jax.runs import build, datasets, fitting
 
 EPOCHS = 5
 SURROGATES = {
@@ -28,7 +28,7 @@ def main(path: str) -> None:
     config = snn_jax.load_config("sequences")
     config.data.update(path=path, validation_examples=800)
     config.snn.neuron = "binary"
-    data = build.dataset(config)
+    data = datasets.dataset(config)
     config = fitting.fitted(config, data, None)
     network = build.network(config, data.preprocessing.shape, data.class_names, None)
     simulation = build.simulation(config)

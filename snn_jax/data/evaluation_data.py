@@ -1,5 +1,6 @@
 """New labelled data, read as the test set of a network that is already trained."""
 
+import dataclasses
 import difflib
 import unicodedata
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ import numpy as np
 
 from snn_jax.data.binning import binned
 from snn_jax.data.preprocessing import Preprocessing
-from snn_jax.data.source import LabelledImages, Reading, split_to_test
+from snn_jax.data.source import Reading, split_to_test
 from snn_jax.data.sources import open_source
 from snn_jax.data.split import Split
 from snn_jax.errors import InputError
@@ -42,7 +43,7 @@ def load_test_split(
     if images.has_labels and known:
         present, positions = np.unique(images.labels, return_inverse=True)
         labels = _match_classes([names[label] for label in present], known, path)
-        images, names = LabelledImages(labels[positions], images.read), known
+        images, names = dataclasses.replace(images, labels=labels[positions]), known
     if source.changes_in_time:
         (images,) = binned([images], preprocessing)
     split = Split(images, preprocessing, None, np.arange(len(images)), names)

@@ -76,6 +76,12 @@ def subfolders(folder: Path) -> list[Path]:
     return [Path(entry) for entry in list_folder(folder) if entry.is_dir()]
 
 
+def stamp_of(path: str, root: Path) -> str:
+    """A file's name below `root` and its size, which are the same in every copy of the folder."""
+    name = unicodedata.normalize("NFC", Path(path).relative_to(root).as_posix())
+    return f"{name!a} {os.path.getsize(path)}"
+
+
 def is_image_name(name: str) -> bool:
     """Whether a file name ends like an image's, in any letter case."""
     return _IMAGE_NAME.fullmatch(name) is not None

@@ -26,19 +26,29 @@ class Recording(NamedTuple):
     content: Events | np.ndarray  # its events, or its frames
 
 
+class Listing(NamedTuple):
+    """A split before its classes are numbered: each example's class name, and how to read it."""
+
+    class_names: Sequence[str]
+    read: Callable[[int], Any]
+    stamp: Callable[[int], str] | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class LabelledImages:
     """Labels, int32 [N], and a thread-safe function from an index to an image [h, w, c].
 
     An image is uint8, unless it holds real values that are no 8-bit pixels. A source that changes
     in time gives a `Recording` in its place. Without classes `has_labels` is off and every label is
-    0, but there may be `targets`, float32 [N, ...].
+    0, but there may be `targets`, float32 [N, ...]. Examples that lie in files have a `stamp`,
+    which tells one from another without decoding it.
     """
 
     labels: np.ndarray
     read: Callable[[int], Any]
     has_labels: bool = True
     targets: np.ndarray | None = None
+    stamp: Callable[[int], str] | None = None
 
     @classmethod
     def unlabelled(
@@ -56,6 +66,7 @@ class LabelledImages:
             labels=self.labels[indices],
             read=lambda index: self.read(int(indices[index])),
             targets=None if self.targets is None else self.targets[indices],
+            stamp=self.stamp and (lambda index: self.stamp(int(indices[index]))),  # type: ignore[misc]
         )
 
 
@@ -131,24 +142,25 @@ def split_to_test(splits: Collection[str]) -> str:
     return next(split for split in ("test", "validation", "train") if split in splits)
 
 
-def source_from_names(
-    splits: Mapping[str, tuple[Sequence[str], Callable[[int], Any]]],
-) -> Source:
+def source_from_names(splits: Mapping[str, tuple]) -> Source:
     """Builds a source from each split's class name of every image and its reading function.
 
     Classes are numbered over all splits together, so one that a split lacks shifts no label.
     """
+    splits = {split: Listing(*listing) for split, listing in splits.items()}
     # macOS spells accents in file names with two code points, and other systems with one.
     spelling = {
         name: unicodedata.normalize("NFC", name)
-        for names, _ in splits.values()
+        for names, _, _ in splits.values()
         for name in set(names)
     }
     class_names = _sort_classes(set(spelling.values()))
     label_of = {name: label for label, name in enumerate(class_names)}
     labelled = {
-        split: LabelledImages(np.array([label_of[spelling[n]] for n in names], np.int32), read)
-        for split, (names, read) in splits.items()
+        split: LabelledImages(
+            np.array([label_of[spelling[n]] for n in names], np.int32), read, stamp=stamp
+        )
+        for split, (names, read, stamp) in splits.items()
     }
     return Source(labelled, class_names)
 

@@ -1,6 +1,7 @@
 """One split of a data set: labels in memory, and images on demand."""
 
 import dataclasses
+import hashlib
 from collections.abc import Callable
 
 import numpy as np
@@ -93,6 +94,18 @@ class Split:
         """Reads the first min(count, N) images."""
         return self.read(np.arange(min(count, len(self))))
 
+    def digest(self) -> str:
+        """A SHA-256 of every example, label and target, in their order, wherever they are stored.
+
+        Files that are too many to cache count by their relative names and their sizes.
+        """
+        digest = hashlib.sha256(self.labels.astype("<i4").tobytes())
+        if self.targets is not None:
+            digest.update(self.targets.astype("<f4").tobytes())
+        for row in self.rows.tolist():
+            digest.update(self._content(row))
+        return digest.hexdigest()
+
     def relabelled(self, labels: np.ndarray, class_names: tuple[str, ...] | None) -> "Split":
         """The same images, with `labels[i]` in place of each label i."""
         originals = self.originals
@@ -102,8 +115,20 @@ class Split:
 
     def without_classes(self, targets: np.ndarray | None = None) -> "Split":
         """The same images with no labels, and with `targets` for all of the `originals`."""
-        originals = LabelledImages.unlabelled(len(self.originals), self.originals.read, targets)
+        labels = np.zeros(len(self.originals), np.int32)
+        originals = dataclasses.replace(
+            self.originals, labels=labels, has_labels=False, targets=targets
+        )
         return dataclasses.replace(self, originals=originals, class_names=None)
+
+    def _content(self, row: int) -> bytes:
+        if self.originals.stamp is None:
+            values = self.originals.read(row)
+        elif self.cache is not None:
+            values = self.cache.read(row)
+        else:
+            return self.originals.stamp(row).encode() + b"\n"
+        return repr(values.shape).encode() + values.tobytes()
 
     def _view(self, row: int) -> np.ndarray:
         if self.cache is not None:

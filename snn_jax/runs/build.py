@@ -2,14 +2,12 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Mapping
-from typing import Any
 
 import flax.linen as nn
 from ml_collections import ConfigDict
 
 from snn_jax.core.surrogates import SURROGATES
-from snn_jax.data import Dataset, Preprocessing, load_dataset
+from snn_jax.data import Dataset
 from snn_jax.energy import Prices
 from snn_jax.errors import InputError
 from snn_jax.graph import wiring
@@ -20,8 +18,6 @@ from snn_jax.methods.encoders import ENCODERS
 from snn_jax.methods.neurons import NEURONS
 from snn_jax.models import ResNet, catalogue
 from snn_jax.runs import targets
-from snn_jax.runs.settings.config import takes_frames
-from snn_jax.runs.settings.fields import DEFAULTS
 from snn_jax.simulation import checks
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.spiking.state import MAX_TIMESTEPS
@@ -30,51 +26,6 @@ from snn_jax.tasks import LOSSES
 from snn_jax.tasks.task import check_loss
 
 logger = logging.getLogger(__name__)
-
-
-def dataset(
-    config: ConfigDict,
-    earlier: Mapping[str, Any] | None = None,
-    shape: Any = None,
-    imported: bool = False,
-    load: Callable[..., Dataset] = load_dataset,
-    view: Mapping[str, Any] | None = None,
-) -> Dataset:
-    """With the record of an `earlier` run, images get the levels and labels that they had there.
-
-    A network that is `imported` may fix their `shape`, and ask for a `view`: values for those
-    fields on cropping and resizing that the config leaves at their defaults.
-    """
-    stretch = not earlier or earlier["preprocessing"]["pixel_max"] is not None
-    fixed = earlier if earlier and "origin" in earlier else None
-    if fixed and not imported:
-        shape = Preprocessing(**fixed["preprocessing"]).shape
-    if shape and config.data.image_size:
-        shape = config.data.image_size, config.data.image_size, shape[2]
-    frozen = (imported or fixed or config.ann.checkpoint) and not config.ann.init
-    others = ("augmentation", "mean", "std", "split_seed")
-    given = {name: value for name, value in config.data.items() if name not in others}
-    view = fixed["origin"].get("view") if fixed else view
-    asked = {key: x for key, x in (view or {}).items() if given[key] == DEFAULTS[f"data.{key}"]}
-    if asked and imported:
-        shown = (f"data.{name}={value}" for name, value in asked.items())
-        logger.info("Cutting pictures as the network asks: %s.", ", ".join(shown))
-    loaded = load(
-        **given | asked,
-        seed=config.seed if config.data.split_seed is None else config.data.split_seed,
-        stretch=stretch,
-        shape=shape,
-        for_learning=config.finetune.epochs != 0 or not frozen,
-        frames=takes_frames(config.snn.encoding),
-    )
-    if loaded.preprocessing.values != config.data.values and loaded.preprocessing.columns:
-        raise InputError(
-            f"{config.data.path} is a table, whose features are no pixels; use --config=table, or "
-            "for a network of your own set data.values=real."
-        )
-    names = tuple(fixed["class_names"]) if fixed and not imported else ()
-    is_among = loaded.train.has_labels and set(loaded.class_names) <= set(names)
-    return loaded.among(names) if is_among else loaded
 
 
 def network(

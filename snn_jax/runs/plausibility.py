@@ -12,7 +12,7 @@ from snn_jax.data.sources import array_files, feature_tables, npz
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
-from snn_jax.runs import build
+from snn_jax.runs import datasets
 from snn_jax.stages.conversion.diagnosis import at_chance
 from snn_jax.stages.evaluation import measure_ann
 from snn_jax.stages.measures.statistics import paired
@@ -77,7 +77,9 @@ def check_values(config: ConfigDict, network: Network, weights: Weights, dataset
     real_config = copy.deepcopy(config)
     real_config.data.values = "real"
     try:
-        as_saved = _examples(build.dataset(real_config, None, network.input_shape, imported=True))
+        as_saved = _examples(
+            datasets.dataset(real_config, None, network.input_shape, imported=True)
+        )
     except InputError:  # such as an alpha channel, which only pixels have
         return
     as_pixels = _examples(dataset)

@@ -12,7 +12,17 @@ from snn_jax.graph.checks import check_module
 from snn_jax.graph.network import Network
 from snn_jax.interop.importing.sources import in_channel_order, is_trained
 from snn_jax.methods import warm_start
-from snn_jax.runs import ann_sources, build, fitting, folders, imports, plausibility, run, targets
+from snn_jax.runs import (
+    ann_sources,
+    build,
+    datasets,
+    fitting,
+    folders,
+    imports,
+    plausibility,
+    run,
+    targets,
+)
 from snn_jax.runs.ann_sources import Found
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoints
@@ -52,7 +62,7 @@ def prepare(
     if source := ann_sources.open_source(config, folder, module, earlier, stored):
         source = in_channel_order(source, config.ann.channel_order)
         shape, view = source.image_shape, source.view
-        dataset = build.dataset(config, earlier, shape, imported=True, load=load, view=view)
+        dataset = datasets.dataset(config, earlier, shape, imported=True, load=load, view=view)
         taken = imports.take(source, config, dataset, ann_sources.named_path(config))
         if earlier:
             imports.check_unchanged(folder, earlier, taken.origin)
@@ -62,7 +72,7 @@ def prepare(
         own = (like and folders.stored_graph(stored_in, like, module)) or module
         if own is None and config.model.name == "pretrained":
             build.network(config, (1, 1, 1), (), None)  # refuses before the data is loaded
-        dataset, origin = build.dataset(config, like, load=load), (like or {}).get("origin", {})
+        dataset, origin = datasets.dataset(config, like, load=load), (like or {}).get("origin", {})
         if like and like["graph"]:
             dataset = targets.as_recorded(like["graph"], dataset, tuple(like["class_names"]))
     config = fitting.fitted(config, dataset, earlier)

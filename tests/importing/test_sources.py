@@ -14,7 +14,7 @@ import snn_jax
 from snn_jax import InputError
 from snn_jax.data.class_names import match_classes
 from snn_jax.interop.importing import functions, sources
-from snn_jax.runs import build, imports, plausibility, preparation
+from snn_jax.runs import datasets, imports, plausibility, preparation
 
 CIFAR = ("airplane", "automobile", "bird", "cat")
 
@@ -223,7 +223,7 @@ def test_a_run_cuts_pictures_as_its_folder_asks_unless_the_config_says_otherwise
 
     def cut():
         record = preparation.prepare(config, tmp_path / "run", None).record
-        again = build.dataset(config, record).preprocessing  # as a resumed run loads it
+        again = datasets.dataset(config, record).preprocessing  # as a resumed run loads it
         assert dataclasses.asdict(again) == record["preprocessing"]
         return again.crop_fraction, again.interpolation, again.resize
 

@@ -1,14 +1,20 @@
 """Image files in one folder per class, with or without folders for the splits above them."""
 
 import logging
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from snn_jax.data.files import images_under, is_image_name, list_folder, subfolders
+from snn_jax.data.files import images_under, is_image_name, list_folder, stamp_of, subfolders
 from snn_jax.data.pixels import decode_image
-from snn_jax.data.source import LabelledImages, Reading, Source, source_from_names, split_in_name
+from snn_jax.data.source import (
+    LabelledImages,
+    Listing,
+    Reading,
+    Source,
+    source_from_names,
+    split_in_name,
+)
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -80,10 +86,20 @@ def _list_flat(folder: Path) -> LabelledImages:
     """One split without classes is enough to leave them all without."""
     if not (paths := images_under(folder)):
         raise InputError(f"{folder} holds no images; add some, or remove it.")
-    return LabelledImages.unlabelled(len(paths), lambda i: decode_image(paths[i], paths[i]))
+    _, read_one, stamp = list_images(paths, [], folder)
+    return LabelledImages(np.zeros(len(paths), np.int32), read_one, has_labels=False, stamp=stamp)
 
 
-def _list_split(folder: Path, trained: bool) -> tuple[list[str], Callable[[int], np.ndarray]]:
+def list_images(paths: list[str], class_names: list[str], root: Path) -> Listing:
+    """Image files below `root`, with the class of each."""
+    return Listing(
+        class_names,
+        read=lambda index: decode_image(paths[index], paths[index]),
+        stamp=lambda index: stamp_of(paths[index], root),
+    )
+
+
+def _list_split(folder: Path, trained: bool) -> Listing:
     paths: list[str] = []
     class_names: list[str] = []
     for class_folder in subfolders(folder):
@@ -101,4 +117,4 @@ def _list_split(folder: Path, trained: bool) -> tuple[list[str], Callable[[int],
         )
     if loose := loose_images(folder):
         logger.warning("Skipped %d image(s) outside any class: %s, ...", len(loose), loose[0])
-    return class_names, lambda index: decode_image(paths[index], paths[index])
+    return list_images(paths, class_names, folder)

@@ -6,17 +6,15 @@ import logging
 import os
 import re
 import unicodedata
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from snn_jax.data.files import images_under, subfolders
-from snn_jax.data.pixels import decode_image
-from snn_jax.data.source import Reading, Source, source_from_names, split_in_name
+from snn_jax.data.source import Listing, Reading, Source, source_from_names, split_in_name
 from snn_jax.data.sources.arrays import class_names_of
 from snn_jax.data.sources.feature_tables import tables_in
-from snn_jax.data.sources.folders import loose_images
+from snn_jax.data.sources.folders import list_images, loose_images
 from snn_jax.data.tables import Table, read_table, split_of_table
 from snn_jax.errors import InputError
 
@@ -80,7 +78,7 @@ def read(path: Path, reading: Reading) -> Source:
     if unlisted := [x for x in images if not any(x in some for some in labelled.values())]:
         logger.warning("Skipped %d image(s) with no label: %s, ...", len(unlisted), unlisted[0])
     return source_from_names(
-        {split: _listed(images, labelled[split]) for split in reading.wanted(labelled)}
+        {split: _listed(images, labelled[split], root) for split in reading.wanted(labelled)}
     )
 
 
@@ -157,7 +155,7 @@ def _labels_by_image(
     return found
 
 
-def _listed(images: list[str], labels: dict[str, str]) -> tuple[list[str], Callable]:
+def _listed(images: list[str], labels: dict[str, str], root: Path) -> Listing:
     """In the files' order, so that sorting the table changes nothing."""
     paths = [image for image in images if image in labels]
-    return [labels[path] for path in paths], lambda index: decode_image(paths[index], paths[index])
+    return list_images(paths, [labels[path] for path in paths], root)

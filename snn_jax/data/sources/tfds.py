@@ -224,7 +224,7 @@ def _labelled_images(records: Any, key: str, labels: np.ndarray, where: str) -> 
         encoded = _feature(record, key).bytes_list.value[0]
         return decode_image(io.BytesIO(encoded), f"Image {index} of {where}")
 
-    return LabelledImages(labels, read_image)
+    return LabelledImages(labels, read_image, stamp=lambda index: f"{index} of {where}")
 
 
 def _allow_open_files(shards: int) -> None:
