@@ -18,10 +18,10 @@ from snn_jax.runs.run import Run, load, save
 from snn_jax.runs.settings.config import default_config
 from snn_jax.runs.settings.files import load_config
 from snn_jax.runs.sweeps import sweep
+from snn_jax.simulation.lif import lif
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.simulate import Output, init_state, simulate, step
 from snn_jax.simulation.simulator import State
-from snn_jax.spiking.lif import lif
 from snn_jax.spiking.state import Cell
 from snn_jax.stages.conversion.balancing import balance_thresholds
 from snn_jax.stages.conversion.normalisation import normalise_weights

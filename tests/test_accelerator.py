@@ -3,7 +3,7 @@
 import pytest
 
 from experiments.accelerator import checks
-from snn_jax.fast.kernels import platforms
+from snn_jax.kernels import platforms
 
 
 def test_a_broken_kernel_fails_its_checks(monkeypatch):

@@ -12,8 +12,8 @@ import snn_jax
 from experiments.benchmark.step import timed_steps
 from snn_jax import SNN, Network, Rule, Simulation
 from snn_jax.core.surrogates import SURROGATES
-from snn_jax.fast.kernels import platforms
-from snn_jax.methods import integer_grid
+from snn_jax.kernels import platforms
+from snn_jax.methods import integer_weights
 from snn_jax.models import VGG, Conv
 from snn_jax.runs import datasets
 from snn_jax.stages.training import bptt
@@ -108,7 +108,7 @@ def integer_weights() -> dict[str, Any]:
     network, simulation = Network(VGG(10, (32, "A", 64)), (16, 16, 3)), Simulation(16, "direct")
     images = np.random.default_rng(0).integers(256, size=(8, 16, 16, 3), dtype=np.uint8)
     snn = SNN.from_paper_thresholds(network.init(), [2.3, 0.7])
-    snn = jax.device_get(integer_grid.rounding(network, snn, simulation, 8)(snn))
+    snn = jax.device_get(integer_weights.rounding(network, snn, simulation, 8)(snn))
     found = snn_jax.record(network, snn, simulation, images).spikes
 
     arriving = np.round(127 * network.scale(images))[None].repeat(16, 0) / 127

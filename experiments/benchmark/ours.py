@@ -15,8 +15,8 @@ import snn_jax
 from experiments.benchmark.case import Case, Measurement, peak_gb, seconds
 from snn_jax import SNN, Network, Rule, Simulation
 from snn_jax.core.surrogates import SURROGATES
-from snn_jax.fast.kernels.cpu import reuse_freed_memory
 from snn_jax.graph.ann import run_ann
+from snn_jax.kernels.cpu import reuse_freed_memory
 from snn_jax.models import VGG
 from snn_jax.models.vgg import VGGS
 from snn_jax.runtime import devices

@@ -25,8 +25,8 @@ from snn_jax.graph.checks import check_storable
 from snn_jax.graph.graded import with_graded_neurons
 from snn_jax.graph.nodes import Graph, SpikingLayer
 from snn_jax.graph.running import Weights, shape_difference
+from snn_jax.kinds import STEPS
 from snn_jax.printing import brief
-from snn_jax.spiking.state import STEPS
 
 Examples = Shaped[Array | np.ndarray, "batch ..."]  # raw input: uint8 pixels, or float32 values
 Keys = Key[Array, " batch"]  # one random key per example

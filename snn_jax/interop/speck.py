@@ -18,7 +18,7 @@ from scipy.optimize import linear_sum_assignment
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.snn import SNN
-from snn_jax.methods import integer_grid
+from snn_jax.methods import integer_weights
 from snn_jax.simulation.options import Simulation
 
 logger = logging.getLogger(__name__)
@@ -119,7 +119,7 @@ def with_integer_weights(network: Network, snn: SNN, simulation: Simulation) -> 
             f"train or convert again with snn.timesteps={network.time_bins}."
         )
     try:
-        rounded = integer_grid.rounding(network, snn, simulation, WEIGHT_BITS)(snn)
+        rounded = integer_weights.rounding(network, snn, simulation, WEIGHT_BITS)(snn)
     except InputError as error:
         raise InputError(
             "Speck needs a network that can take finetune.weight_bits=8, and this one cannot: "

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snn_jax.errors import InputError
-from snn_jax.fast.kernels import platforms as kernels
-from snn_jax.fast.kernels.geometry import Geometry, Pair
+from snn_jax.kernels import platforms as kernels
+from snn_jax.kernels.geometry import Geometry, Pair
 
 HE = nn.initializers.variance_scaling(2.0, "fan_in", "normal")
 # Without batch norm nothing else keeps the first logits small.

@@ -13,6 +13,7 @@ from snn_jax.errors import InputError
 from snn_jax.graph import wiring
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
+from snn_jax.kinds import MAX_TIMESTEPS
 from snn_jax.methods import dense_as_conv
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.methods.neurons import NEURONS
@@ -20,7 +21,6 @@ from snn_jax.models import ResNet, catalogue
 from snn_jax.runs import targets
 from snn_jax.simulation import checks
 from snn_jax.simulation.options import Rule, Simulation
-from snn_jax.spiking.state import MAX_TIMESTEPS
 from snn_jax.stages.measures.fidelity import compares_outputs
 from snn_jax.tasks import LOSSES
 from snn_jax.tasks.task import check_loss

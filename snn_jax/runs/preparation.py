@@ -11,7 +11,7 @@ from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_module
 from snn_jax.graph.network import Network
 from snn_jax.interop.importing.sources import in_channel_order, is_trained
-from snn_jax.methods import warm_start
+from snn_jax.methods import qcfs
 from snn_jax.runs import (
     ann_sources,
     build,
@@ -103,7 +103,7 @@ def prepare(
 def _checked(found: Found, config: ConfigDict, network: Network, dataset: Dataset) -> Found:
     if found.log.history:  # a run has trained it, and judges it again
         return found
-    weights = warm_start.completed(network, found.weights, dataset.train)
+    weights = qcfs.completed(network, found.weights, dataset.train)
     if dataset.train.has_labels and not config.ann.init:
         network = check_simulation(network, build.simulation(config))  # as it will be tested
         plausibility.check_values(config, network, weights, dataset)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from snn_jax.fast.kernels.cpu import (
+from snn_jax.kernels.cpu import (
     keeping_nothing,
     make_room,
     release_freed_memory,

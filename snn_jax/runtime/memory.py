@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from snn_jax.fast.kernels.cpu import release_freed_memory, reusing_freed_memory
+from snn_jax.kernels.cpu import release_freed_memory, reusing_freed_memory
 
 Tree = TypeVar("Tree")
 SMALL_BYTES = 64_000_000

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from snn_jax.fast.kernels.cpu import keeping_nothing
+from snn_jax.kernels.cpu import keeping_nothing
 
 _ORBAX = re.compile("orbax|OCDBT|tensorstore")  # in a task's name, or in its error
 # TensorStore raises every failure as a ValueError. Error 2 is a missing file.

@@ -8,12 +8,12 @@ from typing import Any
 from snn_jax import kinds
 from snn_jax.core.surrogates import STDB, SURROGATES, Surrogate
 from snn_jax.errors import InputError
+from snn_jax.kinds import STEPS
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.methods.encoders.base import Encoder, FromFunction
 from snn_jax.methods.neurons import NEURONS
 from snn_jax.methods.neurons.base import Neuron
 from snn_jax.methods.neurons.binary import RESET
-from snn_jax.spiking.state import STEPS
 
 GRADIENT = kinds.choice(("bptt", "rate"))
 SURROGATE = kinds.choice(SURROGATES)

@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from snn_jax.kinds import whole
+from snn_jax.kinds import MAX_TIMESTEPS
 
 NEVER = -1000  # the last-spike time of a neuron that has not fired yet (Algorithm 2)
-MAX_TIMESTEPS = 30_000  # last-spike times are 16-bit
-STEPS = whole(1, MAX_TIMESTEPS)
 
 
 class Cell(NamedTuple):

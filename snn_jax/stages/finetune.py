@@ -12,7 +12,7 @@ from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
-from snn_jax.methods import integer_grid
+from snn_jax.methods import integer_weights
 from snn_jax.runs.settings import conflicts, fields
 from snn_jax.runs.settings.fields import FUNCTION_DEFAULTS as DEFAULTS
 from snn_jax.runtime import devices, memory
@@ -117,7 +117,7 @@ def finetune(
         checks.check_whole_frames(simulation, dataset.train)
     if per_channel_leaks and rule.learn_leaks:
         snn = with_leaks_per_channel(network, snn)
-    rounded = integer_grid.rounding(network, snn, simulation, weight_bits)
+    rounded = integer_weights.rounding(network, snn, simulation, weight_bits)
     first = rounded(snn)
     plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)._replace(stop_on_collapse=True)
     update = optimizers.for_snn(
@@ -134,7 +134,7 @@ def finetune(
 
     feed = dataset, network.classes, batch_size, augmentation, seed + 1, soften
     return loop.fit(
-        integer_grid.off_grid(snn._replace(thresholds=first.thresholds)),
+        integer_weights.off_grid(snn._replace(thresholds=first.thresholds)),
         update,
         steps.finetune_step(network, simulation, rule, update, rounded, task),
         partial(batches.batches, *feed),

@@ -10,7 +10,7 @@ from flax.traverse_util import unflatten_dict
 from snn_jax.data import Dataset
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
-from snn_jax.methods import batch_norm, warm_start
+from snn_jax.methods import batch_norm, qcfs
 from snn_jax.methods.dense_as_conv import twin, write_out
 from snn_jax.methods.whitening import Whitening, measure_whitening
 from snn_jax.runs.settings import conflicts, fields
@@ -113,7 +113,7 @@ def train_ann(
     def first_weights() -> Weights:
         if init is None:
             return batch_norm.with_gains(trained, trained.init(seed))
-        weights = warm_start.completed(network, init, data.train)
+        weights = qcfs.completed(network, init, data.train)
         if network.batch_norm:
             weights = batch_norm.unfold(network, weights, data.train, batch_size)
             return batch_norm.with_standard_kernels(network, whiten.unfold(weights))

@@ -13,7 +13,7 @@ from onnx_builder import Builder
 import snn_jax
 from snn_jax import InputError
 from snn_jax.graph.ann import run_ann
-from snn_jax.methods import batch_norm, warm_start
+from snn_jax.methods import batch_norm, qcfs
 from snn_jax.report import summary
 from snn_jax.runs import pipeline, preparation
 
@@ -142,7 +142,7 @@ def test_training_on_with_batch_norm_starts_from_the_same_function(onnx_file, ti
     plain, weights = snn_jax.import_network(onnx_file, mean=0.0, std=1.0)
     network = snn_jax.Network(plain.module, plain.image_shape, 0.0, 1.0, batch_norm=True)
     train = tiny_dataset.train
-    start = batch_norm.unfold(network, warm_start.completed(network, weights, train), train, 160)
+    start = batch_norm.unfold(network, qcfs.completed(network, weights, train), train, 160)
     images = train.read(range(160))
     normalise = batch_norm.normaliser(network, start)
     logits = run_ann(network.graph, start, network.scale(images), after=normalise).logits

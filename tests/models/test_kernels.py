@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import reference
 
-from snn_jax.fast.kernels import platforms as kernels
-from snn_jax.fast.kernels.cpu import events
+from snn_jax.kernels import platforms as kernels
+from snn_jax.kernels.cpu import events
 from snn_jax.models import Conv
 
 

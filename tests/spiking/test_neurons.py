@@ -11,7 +11,7 @@ from jaxtyping import TypeCheckError
 from snn_jax import lif
 from snn_jax.core import surrogates
 from snn_jax.fast import bits, packed
-from snn_jax.spiking.state import MAX_TIMESTEPS
+from snn_jax.kinds import MAX_TIMESTEPS
 
 GOLDEN = json.loads((Path(__file__).parents[1] / "golden" / "lif.json").read_text())
 

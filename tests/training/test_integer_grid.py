@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 import snn_jax
 from snn_jax import SNN, InputError, Network, Simulation
 from snn_jax.interop import nir_export
-from snn_jax.methods import integer_grid
+from snn_jax.methods import integer_weights
 from snn_jax.models import VGG, Conv, Dense, MaxPool, ResNet, flatten
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation.inputs import encode, example_keys
@@ -65,7 +65,7 @@ def rounded_snn(network, simulation, bits, per_channel=False):
     shapes = [layer.shape[-1:] * per_channel for layer in network.layers]
     thresholds = tuple(jnp.array(random.uniform(0.4, 0.7, shape)) for shape in shapes)
     snn = SNN(weights, thresholds, (jnp.float32(1),) * len(shapes), jnp.float32(0.3))
-    return integer_grid.rounding(network, snn, simulation, bits)(snn)
+    return integer_weights.rounding(network, snn, simulation, bits)(snn)
 
 
 def assert_same_spikes_in_integers(path, network, snn, simulation, images, bits):
@@ -140,7 +140,7 @@ def test_a_max_pool_before_the_neurons_keeps_currents_whole():
     # The same weights, with no current rounded, on input that is already on its grid.
     real = Network(PoolsCurrents(), (8, 8, 3), 0.0, 1.0, values="real")
     x = np.float32(np.round(127 * network.scale(images)) / 127)
-    free = snn_jax.record(real, integer_grid.off_grid(snn), simulation, x)
+    free = snn_jax.record(real, integer_weights.off_grid(snn), simulation, x)
     for layer, name in enumerate(["Conv_0", "Conv_1"]):
         assert len(np.unique(snn.weights[name]["kernel"])) < 2**4
         first_steps = free.potentials[layer][0], on_grid.potentials[layer][0]

@@ -13,7 +13,7 @@ import snn_jax
 from snn_jax import SNN, Output, Rule, Simulation, simulate
 from snn_jax.core import surrogates
 from snn_jax.graph.network import Network
-from snn_jax.methods import integer_grid
+from snn_jax.methods import integer_weights
 from snn_jax.models import VGG, Conv, Dense, MaxPool, ResNet, flatten
 from snn_jax.simulation import simulator
 from snn_jax.stages.training import bptt
@@ -204,7 +204,7 @@ def test_inference_has_the_references_spikes_in_any_batch(network, simulation):
 def test_integer_weights_give_the_references_spikes(encoding):
     snn, images, targets, keys = problem(RESNET)
     simulation = Simulation(9, encoding, initial_potential=0.5)
-    snn = integer_grid.rounding(RESNET, snn, simulation, 4)(snn)
+    snn = integer_weights.rounding(RESNET, snn, simulation, 4)(snn)
     masks = [1.0] * len(RESNET.layers)
     _, (counts, readouts, _) = reference.simulate(
         RESNET, snn, simulation, Rule(), images, targets, keys, masks
@@ -249,7 +249,7 @@ def test_lowers_for_accelerators_with_xlas_own_convolution(platform, precision):
 def test_integer_weights_are_multiplied_exactly_on_accelerators(precision):
     snn, *batch = problem(SMALL_VGG)
     simulation = Simulation(4, "direct", precision=precision)
-    snn = integer_grid.rounding(SMALL_VGG, snn, simulation, 8)(snn)
+    snn = integer_weights.rounding(SMALL_VGG, snn, simulation, 8)(snn)
     both_passes = bptt.loss_and_gradient(SMALL_VGG, simulation, Rule(), CLASSIFICATION)
     loss_alone = jax.jit(lambda *arguments: both_passes(*arguments)[0])
     text = jax.export.export(loss_alone, platforms=["cuda"])(snn, *batch).mlir_module()

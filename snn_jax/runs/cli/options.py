@@ -14,7 +14,7 @@ from ml_collections import ConfigDict
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from snn_jax.errors import InputError
-from snn_jax.fast.kernels.cpu import reuse_freed_memory
+from snn_jax.kernels.cpu import reuse_freed_memory
 from snn_jax.kinds import FLAG, nearest
 from snn_jax.runs import folders
 from snn_jax.runs.cli.parsers import Parser

@@ -11,13 +11,12 @@ from ml_collections import ConfigDict
 from snn_jax.data.augmentation import check_for_frames
 from snn_jax.data.scaling import check_mean
 from snn_jax.errors import InputError
-from snn_jax.kinds import FLAG, TEXT, nearest
+from snn_jax.kinds import FLAG, MAX_TIMESTEPS, TEXT, nearest
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.models.vgg import POOL
 from snn_jax.runs.settings import conflicts, fields
 from snn_jax.runs.settings.fields import CATALOGUES, DEFAULTS, FIELDS, FITTED
 from snn_jax.simulation.options import Rule, check_reset, check_settling, check_window
-from snn_jax.spiking.state import MAX_TIMESTEPS
 
 
 def default_config() -> ConfigDict:

@@ -22,6 +22,7 @@ from snn_jax.kinds import (
     PRECISION,
     SEED,
     SHARE,
+    STEPS,
     TEXT,
     Kind,
     choice,
@@ -35,7 +36,6 @@ from snn_jax.methods.neurons.binary import RESET
 from snn_jax.models.catalogue import MODELS
 from snn_jax.models.vgg import POOL
 from snn_jax.simulation.options import GRADIENT, SURROGATE, Rule, Simulation
-from snn_jax.spiking.state import STEPS
 from snn_jax.tasks import LOSSES
 
 ANN_OPTIMIZERS = ("sgd", "adamw", "muon")

@@ -15,7 +15,7 @@ from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
 from snn_jax.methods import batch_norm
 from snn_jax.methods.encoders.poisson import poisson_mean
-from snn_jax.methods.integer_grid import off_grid
+from snn_jax.methods.integer_weights import off_grid
 from snn_jax.runtime import devices
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.simulate import split_keys

@@ -1,7 +1,7 @@
 """Every workaround for XLA's CPU backend, behind these names. GPUs and TPUs use none of them."""
 
-from snn_jax.fast.kernels.cpu import convolution, dense, pooling
-from snn_jax.fast.kernels.cpu.allocation import (
+from snn_jax.kernels.cpu import convolution, dense, pooling
+from snn_jax.kernels.cpu.allocation import (
     keeping_nothing,
     make_room,
     release_freed_memory,

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from snn_jax.fast.kernels.cpu import convolution as on_cpu
-from snn_jax.fast.kernels.cpu import dense, pooling
-from snn_jax.fast.kernels.geometry import Geometry
+from snn_jax.kernels.cpu import convolution as on_cpu
+from snn_jax.kernels.cpu import dense, pooling
+from snn_jax.kernels.geometry import Geometry
 
 
 def multiply(x: Float[Array, "n c"], kernel: Float[Array, "c d"]) -> Float[Array, "n d"]:

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 from snn_jax.core.surrogates import STDB, Surrogate
 from snn_jax.errors import InputError
 from snn_jax.fast import bits
+from snn_jax.kinds import MAX_TIMESTEPS
 from snn_jax.methods.neurons.binary import RESET, Binary
-from snn_jax.spiking.state import MAX_TIMESTEPS, Cell, LayerState, before_first_spike
+from snn_jax.spiking.state import Cell, LayerState, before_first_spike
 
 
 def lif(
