@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-pytest_plugins = ["platforms"]
+pytest_plugins = ["import_checks", "platforms"]
 
 ROOT = Path(__file__).parent.parent
 # Set before JAX starts, and inherited by the processes that tests start. Those mostly compile the
@@ -25,6 +25,7 @@ os.environ.update(
     # The tests' arrays are so small that compiling is most of their time.
     XLA_FLAGS="--xla_backend_optimization_level=0" + QUICKER,
     JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2",
+    KERAS_BACKEND="jax",
     TF_CPP_MIN_LOG_LEVEL="3",
     ORT_DISABLE_TELEMETRY="1",
     PYTHONPATH=str(ROOT),

@@ -12,7 +12,7 @@ from snn_jax import InputError, Network, Simulation, import_network
 from snn_jax.graph.nodes import Graph
 from snn_jax.simulation.checks import check_simulation
 
-pytestmark = pytest.mark.frameworks
+pytestmark = pytest.mark.commands
 SHAPE = (8, 8, 3)
 X = np.random.default_rng(1).standard_normal((3, *SHAPE), np.float32)
 

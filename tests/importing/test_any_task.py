@@ -14,7 +14,7 @@ from snn_jax import InputError
 from snn_jax.report import summary
 from snn_jax.runs.cli import commands
 
-pytestmark = pytest.mark.frameworks
+pytestmark = pytest.mark.commands
 RANDOM = np.random.default_rng(0)
 X = RANDOM.standard_normal((120, 5), np.float32)
 

@@ -12,7 +12,7 @@ from snn_jax import InputError
 from snn_jax.interop.importing import onnx_graphs
 from snn_jax.interop.importing.onnx_operators import OPERATORS
 
-pytestmark = pytest.mark.frameworks
+pytestmark = pytest.mark.commands
 
 # The inputs from this one on are options, which a network holds as constants.
 FIRST_OPTION = dict.fromkeys(["Reshape", "Squeeze", "Unsqueeze", "Expand", "Tile", "Split"], 1)

@@ -75,7 +75,7 @@ def test_opset_6_broadcasts_from_an_axis(tmp_path):
     np.testing.assert_allclose(run(b.save(y, tmp_path / "model.onnx"), x), expected, atol=1e-6)
 
 
-@pytest.mark.frameworks
+@pytest.mark.commands
 @pytest.mark.parametrize(
     "name", ["bvlc_alexnet", "inception_v1", "inception_v2", "shufflenet", "squeezenet"]
 )

@@ -17,7 +17,7 @@ from snn_jax.methods import batch_norm, qcfs
 from snn_jax.report import summary
 from snn_jax.runs import pipeline, preparation
 
-pytestmark = pytest.mark.frameworks
+pytestmark = pytest.mark.commands
 
 
 @pytest.fixture(scope="module")

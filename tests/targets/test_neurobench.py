@@ -10,9 +10,7 @@ from flax.traverse_util import flatten_dict
 
 import snn_jax
 
-pytestmark = pytest.mark.targets
-
-PYTHON = Path(__file__).parents[2] / ".venv-targets" / "snntorch" / "bin" / "python"
+PYTHON = Path(__file__).parents[2] / ".venv-targets" / "bin" / "python"
 MODELS = {
     "vgg": {"features": (4, 4, "A", 8, 8), "hidden": (16, 16)},
     "resnet": {"name": "resnet8", "features": None, "hidden": None, "widths": (4, 8)},

@@ -1,8 +1,10 @@
-"""Exported runs in other simulators, each in its own environment, by the code of docs/export.md."""
+"""Exported runs in other simulators, by the code of docs/export.md."""
 
 import functools
+import os
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -15,8 +17,6 @@ from snn_jax.interop.nir_targets import TARGETS
 from snn_jax.runs import measuring
 from snn_jax.runs.cli import commands
 from snn_jax.simulation.inputs import encode, example_keys
-
-pytestmark = pytest.mark.targets
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = dict(
@@ -61,6 +61,15 @@ CASES = [
 ]
 
 
+def simulate_in(target, script, folder):
+    """What the script prints. Sinabs comes with the older `nir` that it needs."""
+    environment = dict(os.environ)
+    if target == "sinabs":
+        environment["PYTHONPATH"] = str(ROOT / ".venv-targets/sinabs")
+    command = [sys.executable, "-c", script]
+    return subprocess.check_output(command, cwd=folder, env=environment, text=True)
+
+
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     runs = tmp_path_factory.mktemp("targets") / "runs"
@@ -91,8 +100,7 @@ def test_a_target_gives_our_class(trained, tmp_path, target, reset, model, varia
     spikes = jnp.sign(encode(run.network, run.simulation, images, keys)(jnp.arange(12)))
     np.savez(tmp_path / "images.npz", images=images, spikes=spikes.swapaxes(0, 1))
     script = SAMPLES["Every target"] + SAMPLES[TARGETS[target].name] + CLASSIFY
-    python = ROOT / ".venv-targets" / target / "bin/python"
-    subprocess.run([python, "-c", script], cwd=tmp_path, check=True)
+    simulate_in(target, script, tmp_path)
     ours = run.predict(images).argmax(1)
     assert np.mean(ours == test.labels[:100]) > 0.5
     agreed = np.sum(np.load(tmp_path / "classes.npy") == ours)
@@ -111,8 +119,7 @@ def test_a_network_for_speck_passes_sinabss_memory_check_and_gives_our_class(tmp
     np.savez(tmp_path / "images.npz", images=frames, spikes=np.zeros(100))
     script = SAMPLES["Every target"] + SAMPLES["Sinabs"] + SAMPLES["Speck"] + CLASSIFY
     script += "import importlib.util\nassert not importlib.util.find_spec('samna')"
-    python = ROOT / ".venv-targets/sinabs/bin/python"
-    printed = subprocess.check_output([python, "-c", script], cwd=tmp_path, text=True)
+    printed = simulate_in("sinabs", script, tmp_path)
     assert printed.count("can be mapped") == len(run.network.layers) + 1
     ours = run.predict(frames).argmax(1)
     assert np.bincount(ours).max() < 70 and np.sum(np.load(tmp_path / "classes.npy") == ours) >= 98

@@ -13,8 +13,6 @@ from snn_jax.data.preprocessing import Preprocessing, resize_and_crop
 from snn_jax.data.scaling import standardise
 from snn_jax.interop.importing import hugging_face, transformers_models
 
-pytestmark = pytest.mark.frameworks
-
 SMALL = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
 SMALL |= {"image_size": 8, "patch_size": 4, "initializer_range": 0.5}
 

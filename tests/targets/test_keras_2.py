@@ -11,8 +11,6 @@ import pytest
 
 from snn_jax.interop.importing import keras_files, keras_models, sources
 
-pytestmark = pytest.mark.frameworks
-
 SAVED = Path(__file__).parents[1] / "fixtures/keras_2"
 
 

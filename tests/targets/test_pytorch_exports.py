@@ -9,7 +9,7 @@ from torch import nn
 from snn_jax import import_network
 from snn_jax.interop.importing import functions
 
-pytestmark = [pytest.mark.frameworks, pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 WIDTH, IMAGE = 4, (9, 10, 3)
 # The older exporter writes opsets 7 to 20, and the newer one those from 18 on.

@@ -1,4 +1,4 @@
-import os
+"""Fixtures that import a network, and compare it with its source or read its refusal."""
 
 import jax
 import numpy as np
@@ -7,8 +7,6 @@ import pytest
 from snn_jax import InputError, Simulation, import_network
 from snn_jax.graph.ann import run_ann
 from snn_jax.simulation.checks import check_simulation
-
-os.environ["KERAS_BACKEND"] = "jax"
 
 
 @pytest.fixture

@@ -1,9 +1,10 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 from torch import nn
-
-pytestmark = pytest.mark.frameworks
 
 
 def trained(model):
@@ -138,3 +139,11 @@ class PoolsPermuted(nn.Sequential):
 def test_a_pool_of_a_permuted_map(same_logits):
     model = trained(PoolsPermuted(unit(3, 8, 3), nn.Linear(8, 5)))
     assert "function" not in same_logits(model, logits_of(model), (12, 12, 3))
+
+
+def test_the_manuals_sample_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/importing.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(re.search(r'```python title="PyTorch"\n(.*?)```', page, re.DOTALL)[1], names)
+    assert names["snn"].thresholds[0].shape[-1] == 8

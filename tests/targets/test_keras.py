@@ -8,8 +8,6 @@ import h5py
 import numpy as np
 import pytest
 
-pytestmark = pytest.mark.frameworks
-
 
 @pytest.fixture(scope="module")
 def keras():
