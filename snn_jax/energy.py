@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from snn_jax.kinds import NOT_NEGATIVE
+from snn_jax.kinds import NOT_NEGATIVE, Options, setting
 
 ADD_PJ = 0.9  # in float32
 MAC_PJ = 4.6  # a multiplication at 3.7 pJ, and an addition
@@ -27,7 +27,7 @@ def energy_pj(accumulates: float, macs: float, shifts: float = 0.0) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Prices:
+class Prices(Options):
     """What a chip with 8-bit weights and activations pays, for the estimate with memory.
 
     Attributes:
@@ -37,14 +37,12 @@ class Prices:
         potential_bytes: The size of a membrane potential.
     """
 
-    add: float = 0.03
-    mac: float = 0.23
-    byte: float = 5.0
-    potential_bytes: float = 2
+    section = "prices"
 
-    def __post_init__(self) -> None:
-        for name, price in vars(self).items():
-            vars(self)[name] = NOT_NEGATIVE.check(f"prices.{name}", price)
+    add: float = setting(0.03, NOT_NEGATIVE, "an addition, in pJ")
+    mac: float = setting(0.23, NOT_NEGATIVE, "a multiply-accumulate, in pJ")
+    byte: float = setting(5.0, NOT_NEGATIVE, "reading or writing one byte, in pJ")
+    potential_bytes: float = setting(2, NOT_NEGATIVE, "the size of a membrane potential")
 
 
 def is_graded(stage: Mapping[str, Any]) -> bool:

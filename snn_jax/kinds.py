@@ -1,12 +1,21 @@
-"""The kinds of value that a setting can take, and the refusal of any other."""
+"""Settings: the kinds of value that one can take, and how a dataclass declares one.
 
+A setting is declared once, with `setting`, in the `Options` of the stage that reads it. The config,
+the command line, the checks and docs/configuration.md all follow from that.
+"""
+
+import dataclasses
 import difflib
+import inspect
 import math
 import os
+import re
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from snn_jax.errors import InputError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Kind(NamedTuple):
@@ -21,6 +30,77 @@ class Kind(NamedTuple):
         guess = f" Did you mean {nearest(str(value), self.choices)}?" if self.choices else ""
         shown = " ".join(repr(value).split())
         raise InputError(f"{name} is {shown:.80}, but must be {self.description}.{guess}")
+
+
+class Setting(NamedTuple):
+    default: Any  # A setting whose default is None may be left unset.
+    kind: Kind
+    meaning: str  # as docs/configuration.md shows it
+    fitted: bool  # A config may set it to None, and the data then decides it.
+    section: str | None  # of the config, if that is not its class's
+
+    def check(self, name: str, value: Any) -> Any:
+        if value is None and self.default is None:
+            return None
+        return self.kind.check(name, value)
+
+
+def setting(
+    default: Any,
+    kind: Kind,
+    meaning: str,
+    *,
+    fitted: bool = False,
+    section: str | None = None,
+    required: bool = False,
+) -> Any:
+    """A field of `Options`. One that is `required` has its default only in a config."""
+    metadata = {"setting": Setting(default, kind, meaning, fitted, section)}
+    if required:
+        return dataclasses.field(metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Settings that are checked, and turned into plain data, when they are given."""
+
+    section: ClassVar[str]  # of the config
+
+    def __post_init__(self) -> None:
+        for name, declared in self.settings().items():
+            field = name.rpartition(".")[2]
+            vars(self)[field] = declared.check(name, getattr(self, field))
+
+    @classmethod
+    def settings(cls) -> dict[str, Setting]:
+        """Each setting, by its dotted name in a config."""
+        found = {}
+        for field in dataclasses.fields(cls):
+            if declared := field.metadata.get("setting"):
+                section = cls.section if declared.section is None else declared.section
+                found[f"{section}.{field.name}".lstrip(".")] = declared
+        return found
+
+
+def with_keywords_of(options: type[Options]) -> Callable[[Function], Function]:
+    """Spell out a function's `**settings` as the fields of `options`, for `help` and the manual."""
+
+    def decorate(function: Function) -> Function:
+        signature, fields = inspect.signature(function), inspect.signature(options).parameters
+        *parameters, _ = signature.parameters.values()
+        entries = []
+        for dotted, declared in options.settings().items():
+            if (name := dotted.rpartition(".")[2]) not in signature.parameters:
+                parameters.append(fields[name].replace(kind=inspect.Parameter.KEYWORD_ONLY))
+                meaning = re.sub(r"\[([^][]*)\]\(.*?\)", r"\1", declared.meaning)  # without links
+                entries.append(f"{name}: {meaning[0].upper()}{meaning[1:]}.")
+        vars(function)["__signature__"] = signature.replace(parameters=parameters)
+        text = inspect.getdoc(function) or ""
+        function.__doc__ = re.sub(r"\*\*settings: .*", "\n    ".join(entries), text)
+        return function
+
+    return decorate
 
 
 def plain(value: Any) -> Any:

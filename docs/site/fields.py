@@ -6,21 +6,17 @@ from pathlib import Path
 from snn_jax.runs.settings.fields import FIELDS
 
 PAGE = Path(__file__).parents[1] / "configuration.md"
-TABLE = re.compile(r"<!-- fields of (\w+), from snn_jax/settings/fields.py -->\n(?:\n(?:\|.*\n)+)?")
+TABLE = re.compile(r"<!-- fields of (\w+) -->\n(?:\n(?:\|.*\n)+)?")
 
 
 def table(section: str) -> str:
     rows = ["| field | default | meaning |", "|---|---|---|"]
-    for name, (default, kind, meaning) in FIELDS.items():
+    for name, (default, kind, meaning, *_) in FIELDS.items():
         if (name.rpartition(".")[0] or "general") == section:
             choices = ", ".join(f"`{choice}`" for choice in kind.choices)
             takes = f"one of {choices}:<br>" if choices else ""
             rows.append(f"| `{name}` | `{default}` | {takes}{meaning} |")
-    return (
-        f"<!-- fields of {section}, from snn_jax/settings/fields.py -->\n\n"
-        + "\n".join(rows)
-        + "\n"
-    )
+    return f"<!-- fields of {section} -->\n\n" + "\n".join(rows) + "\n"
 
 
 def rewritten(text: str) -> str:

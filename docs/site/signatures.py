@@ -1,4 +1,4 @@
-"""A Griffe extension that shows defaults as values, where the source names a table of them."""
+"""A Griffe extension that shows what the source only names: defaults, and a stage's settings."""
 
 import dataclasses
 import inspect
@@ -11,9 +11,15 @@ import griffe
 class Signatures(griffe.Extension):
     def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
         if func.docstring and "Args:" in func.docstring.value:
-            for name, given in inspect.signature(
-                pkgutil.resolve_name(func.path)
-            ).parameters.items():
+            function = pkgutil.resolve_name(func.path)
+            if "settings" in func.parameters:
+                del func.parameters["settings"]
+                func.docstring.value = function.__doc__
+            for name, given in inspect.signature(function).parameters.items():
+                if name not in func.parameters:
+                    annotation = inspect.formatannotation(given.annotation)
+                    kind = griffe.ParameterKind.keyword_only
+                    func.parameters.add(griffe.Parameter(name, annotation=annotation, kind=kind))
                 if isinstance(given.default, int | float | str | None):
                     func.parameters[name].default = repr(given.default)
 

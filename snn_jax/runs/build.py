@@ -19,6 +19,7 @@ from snn_jax.methods.encoders import ENCODERS
 from snn_jax.methods.neurons import NEURONS
 from snn_jax.models import ResNet, catalogue
 from snn_jax.runs import targets
+from snn_jax.runs.settings.config import keywords
 from snn_jax.simulation import checks
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.stages.measures.fidelity import compares_outputs
@@ -86,10 +87,9 @@ def check_stages(config: ConfigDict, network: Network, dataset: Dataset) -> None
 
 def simulation(config: ConfigDict) -> Simulation:
     """A name stays a name, and a stored value's text becomes that value again."""
-    snn = config.snn.to_dict()
-    del snn["leak"]
+    snn = keywords(config, Simulation)
     snn["timesteps"] = snn["timesteps"] or MAX_TIMESTEPS  # until the data has decided it
-    options = Simulation(precision=config.precision, **snn)
+    options = Simulation(**snn)
     if options.neuron not in NEURONS.ours:
         options = dataclasses.replace(options, neuron=options.neuron_model)
     if options.encoding not in ENCODERS.ours:
@@ -116,14 +116,7 @@ def is_from_scratch(config: ConfigDict, imported: bool) -> bool:
 
 def rule(config: ConfigDict) -> Rule:
     finetune = config.finetune
-    has_beta = finetune.beta is not None and finetune.surrogate != "linear"
-    return Rule(
-        SURROGATES[finetune.surrogate](finetune.alpha, *[finetune.beta] * has_beta),
-        gate=finetune.gate,
-        window=finetune.window,
-        spike_penalty=finetune.spike_penalty,
-        spike_budget=finetune.spike_budget,
-        learn_thresholds=finetune.learn_thresholds,
-        learn_leaks=finetune.learn_leaks,
-        gradient=finetune.gradient,
-    )
+    shape = [finetune.alpha]
+    if finetune.beta is not None and finetune.surrogate != "linear":
+        shape.append(finetune.beta)
+    return Rule(SURROGATES[finetune.surrogate](*shape), **keywords(config, Rule))

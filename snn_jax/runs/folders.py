@@ -281,12 +281,18 @@ def _write_record(folder: Path, record: Record) -> None:
 
 
 def _changes(stored: ConfigDict, wanted: ConfigDict) -> dict[str, str]:
-    before = flatten(as_stored(stored))
+    before, now = _compared(stored), _compared(wanted)
     return {
         name: f"{name} is {before[name]!r} there and {value!r} here"
-        for name, value in flatten(as_stored(wanted)).items()
+        for name, value in now.items()
         if value != before[name] and not name.startswith(_FREE_FIELDS)
     }
+
+
+def _compared(config: ConfigDict) -> dict[str, Any]:
+    """`fused` is the `binary` neuron made faster, so a run may go on with either."""
+    values = flatten(as_stored(config))
+    return values | {"snn.neuron": re.sub(r"^fused\b", "binary", values["snn.neuron"])}
 
 
 def same_images(a: Record, b: Record, splits: int = 3) -> bool:

@@ -19,7 +19,7 @@ from snn_jax.graph.snn import SNN
 from snn_jax.report import page
 from snn_jax.runs import ann_sources, build, folders, forecast, frames_baseline, preparation, run
 from snn_jax.runs.experiment import Experiment
-from snn_jax.runs.settings.config import as_stored, resolve
+from snn_jax.runs.settings.config import as_stored, keywords, resolve
 from snn_jax.runs.settings.files import load_config
 from snn_jax.runs.testing import Tester
 from snn_jax.runtime import compiling, devices, memory
@@ -28,9 +28,9 @@ from snn_jax.stages.conversion import graded
 from snn_jax.stages.conversion.diagnosis import FAR_BELOW, diagnose, diagnose_ann
 from snn_jax.stages.convert import convert
 from snn_jax.stages.evaluation import evaluate, measure_ann, measure_snn
-from snn_jax.stages.finetune import finetune
+from snn_jax.stages.finetune import FinetuneOptions, finetune
 from snn_jax.stages.measures import recording, statistics
-from snn_jax.stages.train_ann import train_ann
+from snn_jax.stages.train_ann import AnnOptions, train_ann
 from snn_jax.stages.training.loop import Log
 
 logger = logging.getLogger(__name__)
@@ -165,11 +165,7 @@ def _ann_stage(experiment: Experiment) -> tuple[Weights, Log]:
         network,
         dataset,
         init=saved and run.check_weights(saved, "best", network, experiment.folder),
-        **{
-            name: value
-            for name, value in config.ann.items()
-            if name not in ("checkpoint", "init", "channel_order", "levels")
-        },
+        **keywords(config, AnnOptions),
         augmentation=config.data.augmentation,
         precision=config.precision,
         seed=config.seed,
@@ -267,25 +263,17 @@ def _finetuning_stage(
     experiment: Experiment, tester: Tester, converted: SNN
 ) -> tuple[SNN, Results]:
     config = experiment.config
+    settings = keywords(config, FinetuneOptions)
+    if experiment.from_scratch:
+        settings["distillation"] = 0.0
     snn, log = finetune(
         experiment.network,
         converted,
         experiment.simulation,
         experiment.dataset,
-        epochs=config.finetune.epochs,
+        **settings,
         rule=build.rule(config),
-        loss=config.finetune.loss,
-        batch_size=config.finetune.batch_size,
-        optimizer=config.finetune.optimizer,
-        learning_rate=config.finetune.learning_rate,
-        schedule=config.finetune.schedule,
-        weight_decay=config.finetune.weight_decay,
-        distillation=0.0 if experiment.from_scratch else config.finetune.distillation,
-        weight_bits=config.finetune.weight_bits,
         augmentation=config.data.augmentation,
-        label_smoothing=config.finetune.label_smoothing,
-        clip_norm=config.finetune.clip_norm,
-        per_channel_leaks=config.finetune.per_channel_leaks,
         seed=config.seed,
         checkpoints=experiment.checkpoints("finetune"),
     )

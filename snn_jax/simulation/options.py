@@ -5,22 +5,31 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from snn_jax import kinds
 from snn_jax.core.surrogates import STDB, SURROGATES, Surrogate
 from snn_jax.errors import InputError
-from snn_jax.kinds import STEPS
+from snn_jax.kinds import (
+    AT_LEAST_ONE,
+    FLAG,
+    NOT_NEGATIVE,
+    PRECISION,
+    SHARE,
+    STEPS,
+    Options,
+    choice,
+    setting,
+    whole,
+)
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.methods.encoders.base import Encoder, FromFunction
 from snn_jax.methods.neurons import NEURONS
 from snn_jax.methods.neurons.base import Neuron
 from snn_jax.methods.neurons.binary import RESET
 
-GRADIENT = kinds.choice(("bptt", "rate"))
-SURROGATE = kinds.choice(SURROGATES)
+SURROGATE = choice(SURROGATES)
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Options):
     """How an SNN runs.
 
     Attributes:
@@ -40,28 +49,63 @@ class Simulation:
         'subtract'
     """
 
-    timesteps: int
-    encoding: str | Callable[..., Any] = "poisson"
-    initial_potential: float = 0.0
-    precision: str = "float32"
-    settling: int = 0
-    input_gain: float = 1.0
-    neuron: str | Neuron = "binary"
-    reset: str = "subtract"
+    section = "snn"
+
+    timesteps: int = setting(
+        100,
+        STEPS,
+        "T, the number of time steps; under `frames`, `None` is one for each frame",
+        fitted=True,
+        required=True,
+    )
+    encoding: str | Callable[..., Any] = setting(
+        "poisson",
+        ENCODERS.kind,
+        "`poisson` is rate coding; `direct` feeds the values themselves at every step, "
+        "`latency` one spike each, and [`frames`](events.md) input that changes in time. It may "
+        "also be [your own](own-neuron.md#an-encoding)",
+    )
+    initial_potential: float = setting(
+        0.0,
+        SHARE,
+        "the first membrane potential, as a share of the threshold; 0.5 suits direct input, and "
+        "about 0.2 Poisson input",
+    )
+    precision: str = setting(
+        "float32",
+        PRECISION,
+        "the format of the products; membrane potentials, sums and weights stay in float32",
+        section="",
+    )
+    settling: int = setting(
+        0,
+        whole(0),
+        "over this many first steps the layers [begin one after another](few-steps.md#settling), "
+        "the readout last",
+    )
+    input_gain: float = setting(
+        1.0,
+        AT_LEAST_ONE,
+        "Poisson input fires this many times as often, with spikes as many times smaller; see "
+        "[Few steps](few-steps.md)",
+    )
+    neuron: str | Neuron = setting(
+        "binary",
+        NEURONS.kind,
+        "`binary` is the paper's, and a [`signed`](importing.md#signed-neurons) one also fires −1. "
+        "A [`graded`](graded.md) one fires powers of two, and carries any network. "
+        "[The others](own-neuron.md#those-that-come-with-it) take fields, as in "
+        "`adaptive(jump=0.3)`. It may also be [your own](own-neuron.md)",
+    )
+    reset: str = setting(
+        "subtract",
+        RESET,
+        "a spike subtracts the threshold (soft reset), or [sets the membrane potential to "
+        "zero](method.md#other-neurons) (hard reset)",
+    )
 
     def __post_init__(self) -> None:
-        kinds.PRECISION.check("precision", self.precision)
-        _check_fields(
-            self,
-            "snn",
-            timesteps=STEPS,
-            encoding=ENCODERS.kind,
-            initial_potential=kinds.SHARE,
-            settling=kinds.whole(0),
-            input_gain=kinds.AT_LEAST_ONE,
-            neuron=NEURONS.kind,
-            reset=RESET,
-        )
+        super().__post_init__()
         check_settling(self.settling, self.timesteps)
         check_reset(self.reset, self.neuron)
         for value in self.neuron_model, self.encoder:
@@ -80,7 +124,7 @@ class Simulation:
 
 
 @dataclass(frozen=True)
-class Rule:
+class Rule(Options):
     """How an SNN learns.
 
     Fine-tuning adds this penalty to the loss:
@@ -103,14 +147,37 @@ class Rule:
         'bptt'
     """
 
+    section = "finetune"
+
     surrogate: Surrogate = STDB
-    gate: bool = False
-    window: int | None = None
-    spike_penalty: float = 0.0
-    spike_budget: float = 0.0
-    learn_thresholds: bool = False
-    learn_leaks: bool = False
-    gradient: str = "bptt"
+    gate: bool = setting(
+        False,
+        FLAG,
+        "no gradient at a saturated neuron, whose membrane potential is at least twice its "
+        "threshold; advised for a short T",
+    )
+    window: int | None = setting(
+        None, STEPS, "truncates backpropagation through time to this many steps"
+    )
+    spike_penalty: float = setting(
+        0.0,
+        NOT_NEGATIVE,
+        "adds this times the mean firing rate, in spikes per neuron and step, to the loss",
+    )
+    spike_budget: float = setting(
+        0.0,
+        NOT_NEGATIVE,
+        "the spikes per neuron that an image may use before that penalty applies. [Set it with "
+        "the penalty](troubleshooting.md#too-many-spikes)",
+    )
+    learn_thresholds: bool = setting(False, FLAG, "trains the thresholds too")
+    learn_leaks: bool = setting(False, FLAG, "trains the leaks too")
+    gradient: str = setting(
+        "bptt",
+        choice(("bptt", "rate")),
+        "`bptt` is backpropagation through time, as in the paper; "
+        "[`rate`](few-steps.md#the-rate-gradient) goes through firing rates",
+    )
 
     def __post_init__(self) -> None:
         if self.surrogate in SURROGATES.values():
@@ -118,18 +185,7 @@ class Rule:
         if not callable(self.surrogate):
             name = SURROGATE.check("finetune.surrogate", self.surrogate)
             vars(self)["surrogate"] = SURROGATES[name]()
-        if self.window is not None:
-            _check_fields(self, "finetune", window=STEPS)
-        _check_fields(
-            self,
-            "finetune",
-            gate=kinds.FLAG,
-            spike_penalty=kinds.NOT_NEGATIVE,
-            spike_budget=kinds.NOT_NEGATIVE,
-            learn_thresholds=kinds.FLAG,
-            learn_leaks=kinds.FLAG,
-            gradient=GRADIENT,
-        )
+        super().__post_init__()
         if self.gradient == "rate" and (self.window or self.learn_leaks):
             raise InputError(
                 f"finetune.{'window' if self.window else 'learn_leaks'} needs a gradient through "
@@ -156,12 +212,6 @@ def check_reset(reset: str, neuron: str | Neuron) -> None:
             f"The {NEURONS.name(neuron)} neuron has a reset of its own, which snn.reset cannot "
             "change; set snn.neuron=binary, or snn.reset=subtract."
         )
-
-
-def _check_fields(options: Any, section: str, **kind_of: kinds.Kind) -> None:
-    """Refuse a field that is not of its kind, and make the others plain data."""
-    for name, kind in kind_of.items():
-        vars(options)[name] = kind.check(f"{section}.{name}", getattr(options, name))
 
 
 def _check_hashable(value: Any) -> None:

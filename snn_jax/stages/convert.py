@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -11,14 +12,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snn_jax.data import Dataset
+from snn_jax.errors import InputError
 from snn_jax.graph.ann import trained_threshold
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
+from snn_jax.kinds import (
+    COUNT,
+    FLAG,
+    POSITIVE,
+    SEED,
+    SHARE,
+    Options,
+    choice,
+    number,
+    setting,
+    with_keywords_of,
+)
 from snn_jax.methods import percentiles
 from snn_jax.models.resnet import STEM_LAYERS
-from snn_jax.runs.settings import conflicts, fields
-from snn_jax.runs.settings.fields import DEFAULTS
 from snn_jax.runtime import memory
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation import checks
@@ -30,6 +42,65 @@ from snn_jax.stages.labelled import Arrays, as_dataset
 from snn_jax.stages.measures import fidelity
 
 logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ConversionOptions(Options):
+    section = "conversion"
+
+    method: str | None = setting(
+        None,
+        choice(("balance", "balance_stem", "percentile", "least_error", "trained")),
+        "`balance`: every layer by Algorithm 1. `balance_stem`: the first three layers, and v = 1"
+        " after them, as the paper does for ResNets. `percentile`: from the ANN's activations. "
+        "`least_error`: [from those too, for this T](importing.md#signed-neurons). `trained`: a "
+        "staircase's own. Unset is `trained` under `ann.levels`, `least_error` for an imported "
+        "network, `balance_stem` for a `resnet`, and otherwise `balance`",
+    )
+    scale: float | None = setting(
+        None,
+        POSITIVE,
+        "multiplies the thresholds; unset searches from 1 down to 0.1 for the least validation "
+        "loss, but leaves `trained` ones as they are. For graded neurons it searches by "
+        "`conversion.tolerance`",
+    )
+    examples: int = setting(
+        512,
+        COUNT,
+        "how many training images set the thresholds, and how many validation images the scales",
+    )
+    percentile: float = setting(
+        99.9,
+        number("above 0 and at most 100", lambda x: 0 < x <= 100),
+        "of the positive activations, for `percentile`",
+    )
+    per_channel: bool = setting(False, FLAG, "one threshold per channel, for `percentile`")
+    tolerance: float | None = setting(
+        None,
+        POSITIVE,
+        "[graded neurons](graded.md#the-tolerance) get the largest steps that keep the outputs' "
+        "relative error within this on validation examples; unset is 0.05 for data with labels, "
+        "and 0.02 for any other",
+    )
+    leak: float = setting(
+        1.0,
+        SHARE,
+        "λ, the share of the membrane potential that a step keeps; 1 is no leak",
+        section="snn",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.per_channel and self.method != "percentile":
+            raise InputError(
+                "conversion.per_channel needs conversion.method=percentile; set that too."
+            )
+
+    def check_levels(self, levels: int | None) -> None:
+        if self.method == "trained" and not levels:
+            raise InputError(
+                "conversion.method=trained needs an ANN with a staircase; set ann.levels."
+            )
 
 
 class Conversion(NamedTuple):
@@ -46,21 +117,16 @@ class Conversion(NamedTuple):
     unscaled: SNN  # for a long T
 
 
+@with_keywords_of(ConversionOptions)
 def convert(
     network: Network,
     weights: Weights,
     simulation: Simulation,
     dataset: Dataset | Arrays | ArrayLike,
     *,
-    method: str | None = DEFAULTS["conversion.method"],
-    scale: float | None = DEFAULTS["conversion.scale"],
-    examples: int = DEFAULTS["conversion.examples"],
-    percentile: float = DEFAULTS["conversion.percentile"],
-    per_channel: bool = DEFAULTS["conversion.per_channel"],
-    tolerance: float | None = DEFAULTS["conversion.tolerance"],
-    leak: float = DEFAULTS["snn.leak"],
-    seed: int = DEFAULTS["seed"],
+    seed: int = 0,
     checkpoints: Checkpoints | None = None,
+    **settings: Any,
 ) -> Conversion:
     """Turn an ANN into an SNN: find thresholds, scale them, and fit the logit scale s.
 
@@ -69,7 +135,8 @@ def convert(
         θ · spikes / T ≈ clip(z, 0, θ)
 
     For graded neurons θ is each channel's step δ, and its scale is the largest that keeps the
-    outputs within `tolerance` of the ANN's.
+    outputs within `tolerance` of the ANN's. An unset `method` is `trained` for a network with
+    `levels`, and otherwise `balance`.
 
     Args:
         network: The layers, and the input that they take.
@@ -77,20 +144,9 @@ def convert(
         simulation: The SNN's time steps, encoding and neuron.
         dataset: Its training images set the thresholds, and its validation images the scales.
             Of arrays (x, y), or of x alone, a fifth is held out for that.
-        method: `balance` (Algorithm 1), `balance_stem` (the paper's rule for ResNets: v = 1 after
-            the stem), `percentile`, `least_error` (for this T, per channel), or `trained` (a
-            staircase's own). None is `trained` for a network with `levels`, and otherwise
-            `balance`.
-        scale: Multiplies the thresholds. None searches for the best, but leaves trained ones as
-            they are.
-        examples: How many images of each split to use.
-        percentile: Of the positive activations, for `percentile`.
-        per_channel: One threshold per channel, for `percentile`.
-        tolerance: For graded neurons, the relative error that the outputs may have on validation
-            examples. None is 0.05 for data with labels, and 0.02 for any other.
-        leak: The share λ of its membrane potential that every neuron keeps in a step.
         seed: Decides the input spikes, and a neuron's own parameters.
         checkpoints: For the command alone; it is not public.
+        **settings: The fields of `ConversionOptions`.
 
     Returns:
         The SNN, with its scale.
@@ -100,11 +156,9 @@ def convert(
         >>> 0.1 <= conversion.scale <= 1
         True
     """
-    fields.check("conversion", method=method, examples=examples, percentile=percentile)
-    scale = fields.check("conversion", scale=scale, per_channel=per_channel)["scale"]
-    fields.check("", seed=seed)
-    conflicts.check_per_channel(per_channel, method)
-    fields.check("conversion", tolerance=tolerance)
+    options = ConversionOptions(**settings)
+    SEED.check("seed", seed)
+    scale, examples, leak = options.scale, options.examples, options.leak
     network = checks.check_simulation(network, simulation)
     network.check_weights(weights)
     dataset = as_dataset(network, dataset, needs_labels=False)
@@ -118,15 +172,15 @@ def convert(
             dataset,
             examples=examples,
             scale=scale,
-            tolerance=tolerance,
+            tolerance=options.tolerance,
             seed=seed,
             checkpoints=checkpoints,
         )
         for warning in calibration.warnings:
             logger.warning("%s", warning)
         return Conversion(calibration.snn, calibration.scale, calibration.unscaled)
-    conflicts.check_trained(method, network.levels)
-    method = method or ("trained" if network.levels else "balance")
+    options.check_levels(network.levels)
+    method = options.method or ("trained" if network.levels else "balance")
     if method == "trained":
         scale = scale or 1.0
         if simulation.initial_potential != 0.5:
@@ -138,7 +192,9 @@ def convert(
         if method == "trained":
             return [trained_threshold(weights, layer) for layer in range(layers)]
         if method == "percentile":
-            return percentiles.percentile_thresholds(network, weights, x, percentile, per_channel)
+            return percentiles.percentile_thresholds(
+                network, weights, x, options.percentile, options.per_channel
+            )
         if method == "least_error":
             steps = simulation.timesteps - simulation.settling
             return percentiles.least_error_thresholds(network, weights, x, steps)

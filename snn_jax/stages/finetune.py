@@ -1,20 +1,34 @@
 """Fine-tuning the SNN."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 import optax
 
 from snn_jax.data import Dataset
+from snn_jax.errors import InputError
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
+from snn_jax.kinds import (
+    BELOW_ONE,
+    COUNT,
+    FLAG,
+    NOT_NEGATIVE,
+    POSITIVE,
+    SHARE,
+    Options,
+    choice,
+    setting,
+    whole,
+    with_keywords_of,
+)
 from snn_jax.methods import integer_weights
-from snn_jax.runs.settings import conflicts, fields
-from snn_jax.runs.settings.fields import FUNCTION_DEFAULTS as DEFAULTS
 from snn_jax.runtime import devices, memory
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.compiling import compile_on_call
@@ -29,6 +43,61 @@ from snn_jax.tasks.classification import CLASSIFICATION
 from snn_jax.tasks.task import Loss, check_loss
 
 
+@dataclass(frozen=True)
+class FinetuneOptions(Options):
+    section = "finetune"
+
+    epochs: float = setting(
+        20,
+        NOT_NEGATIVE,
+        "may be a fraction; 0 converts only, and `None` [suits the data's size]"
+        "(events.md#what-the-presets-fit)",
+        fitted=True,
+    )
+    batch_size: int = setting(
+        32, COUNT, "over all devices; under `bptt`, memory does not grow with it"
+    )
+    learning_rate: float = setting(1e-4, POSITIVE, "the weights' peak learning rate")
+    optimizer: str = setting(
+        "adam",
+        choice(("adam", "amsgrad", "adamw")),
+        "the paper's authors use `amsgrad`, as PyTorch has it",
+    )
+    schedule: str = setting(
+        "cosine",
+        choice(("cosine", "constant")),
+        "`cosine` warms up and then decays; the paper's is `constant`",
+    )
+    weight_decay: float = setting(
+        0.0,
+        NOT_NEGATIVE,
+        "this times each weight is added to its gradient before the optimiser sees it (L2); the "
+        "paper's authors use 5e-4. Under `adamw` it is decoupled, and 0.05 is usual",
+    )
+    clip_norm: float | None = setting(
+        None, POSITIVE, "a gradient with a larger norm is scaled down to this one"
+    )
+    label_smoothing: float = setting(0.0, BELOW_ONE, "as `ann.label_smoothing`")
+    loss: str | Loss = setting(
+        "cross_entropy",
+        LOSSES.kind,
+        "`tet` is a loss on every step's logits. It may also be [your own](own-neuron.md#a-loss)",
+    )
+    distillation: float = setting(
+        0.0, SHARE, "the share of each target that is the ANN's prediction instead of the label"
+    )
+    weight_bits: int | None = setting(
+        None,
+        whole(2, 8),
+        "fine-tunes and stores the weights [on an integer grid](export.md#training-for-a-chip) of"
+        " this many bits",
+    )
+    per_channel_leaks: bool = setting(
+        False, FLAG, "with `finetune.learn_leaks`, each channel learns a leak of its own"
+    )
+
+
+@with_keywords_of(FinetuneOptions)
 def finetune(
     network: Network,
     snn: SNN,
@@ -37,20 +106,11 @@ def finetune(
     *,
     epochs: float,
     rule: Rule | None = None,
-    loss: str | Loss = DEFAULTS["finetune.loss"],
-    batch_size: int = DEFAULTS["finetune.batch_size"],
     optimizer: str | optax.GradientTransformation | None = None,
-    learning_rate: float = DEFAULTS["finetune.learning_rate"],
-    schedule: str = DEFAULTS["finetune.schedule"],
-    weight_decay: float = DEFAULTS["finetune.weight_decay"],
-    distillation: float = DEFAULTS["finetune.distillation"],
-    weight_bits: int | None = DEFAULTS["finetune.weight_bits"],
-    augmentation: str = DEFAULTS["data.augmentation"],
-    label_smoothing: float = DEFAULTS["finetune.label_smoothing"],
-    clip_norm: float | None = DEFAULTS["finetune.clip_norm"],
-    per_channel_leaks: bool = DEFAULTS["finetune.per_channel_leaks"],
-    seed: int = DEFAULTS["seed"],
+    augmentation: str = "none",
+    seed: int = 0,
     checkpoints: Checkpoints | None = None,
+    **settings: Any,
 ) -> tuple[SNN, loop.Log]:
     """Train through the spikes (the paper's Algorithm 3), by STDB unless `rule` says otherwise.
 
@@ -68,23 +128,12 @@ def finetune(
             Of arrays (x, y), a fifth is held out for that.
         epochs: How many passes over the training images; may be a fraction.
         rule: The surrogate gradient, and what else shapes the gradient.
-        loss: `cross_entropy`, `tet`, or your own function from an `Output` and the targets
-            [batch, classes] to one loss per example.
-        batch_size: The examples in one step, over all devices together.
         optimizer: `adam`, `amsgrad`, `adamw`, or any of optax's for the weights, which then has
             its own learning rate and schedule. None is `adam`.
-        learning_rate: The peak of the schedule.
-        schedule: `cosine`, which warms up and then decays, or `constant`.
-        weight_decay: This times each weight is added to its gradient (L2), as in PyTorch's Adam.
-            Under `adamw` it is decoupled.
-        distillation: The share d of each target that is the ANN's prediction.
-        weight_bits: Keeps the weights on an integer grid of 2 to 8 bits.
         augmentation: `none`, `shift`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
-        label_smoothing: The share of each label that is spread evenly over the classes.
-        clip_norm: A gradient with a larger norm is scaled down to this one.
-        per_channel_leaks: Where `rule` learns the leaks, each channel learns its own.
         seed: Decides the order, augmentation, dropout and input spikes.
         checkpoints: For the command alone; it is not public.
+        **settings: The other fields of `FinetuneOptions`.
 
     Returns:
         The network that validated best, which may be the one it started from, and the log.
@@ -94,43 +143,43 @@ def finetune(
         >>> len(np.unique(tuned.weights["Conv_0"]["kernel"])) <= 2**3
         True
     """
-    fields.check("finetune", epochs=epochs, batch_size=batch_size, weight_bits=weight_bits)
-    fields.check("finetune", learning_rate=learning_rate, distillation=distillation)
-    fields.check("finetune", schedule=schedule, weight_decay=weight_decay)
-    fields.check("finetune", label_smoothing=label_smoothing, clip_norm=clip_norm)
-    fields.check("finetune", per_channel_leaks=per_channel_leaks)
-    optimizer = DEFAULTS["finetune.optimizer"] if optimizer is None else optimizer
     if isinstance(optimizer, str):
-        fields.check("finetune", optimizer=optimizer)
-    fields.check("data", augmentation=augmentation)
-    fields.check("", seed=seed)
+        settings["optimizer"] = optimizer
+    options = FinetuneOptions(epochs, **settings)
+    batches.check_feed(augmentation, seed)
+    batch_size, weight_bits = options.batch_size, options.weight_bits
     rule = checks.check_rule(rule, simulation)
     network = checks.check_snn(network, snn, simulation)
-    task = CLASSIFICATION._replace(loss=LOSSES.value(loss))
+    task = CLASSIFICATION._replace(loss=LOSSES.value(options.loss))
     check_loss(task.loss, network, simulation)
     dataset = as_dataset(network, dataset)
     checks.check_range(network, simulation, dataset.train)
     snn = with_neuron_parameters(network, snn, simulation, seed)
     leaky = rule.learn_leaks or any(np.any(np.asarray(leak) != 1) for leak in snn.leaks)
-    conflicts.check_weight_bits(weight_bits, leaky)
+    check_weight_bits(weight_bits, leaky)
     if weight_bits:
         checks.check_whole_frames(simulation, dataset.train)
-    if per_channel_leaks and rule.learn_leaks:
+    if options.per_channel_leaks and rule.learn_leaks:
         snn = with_leaks_per_channel(network, snn)
     rounded = integer_weights.rounding(network, snn, simulation, weight_bits)
     first = rounded(snn)
     plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)._replace(stop_on_collapse=True)
     update = optimizers.for_snn(
-        learning_rate, plan.steps, optimizer, schedule, weight_decay, clip_norm
+        options.learning_rate,
+        plan.steps,
+        options.optimizer if optimizer is None else optimizer,
+        options.schedule,
+        options.weight_decay,
+        options.clip_norm,
     )
-    teach = _teacher(network, snn.weights, simulation.precision, distillation)
+    teach = _teacher(network, snn.weights, simulation.precision, options.distillation)
     validation = dataset.validation
 
     def validate(snn: SNN) -> float:
         return measure_snn(network, snn, simulation, validation, seed).evaluation.accuracy
 
     def soften(images: np.ndarray, targets: np.ndarray) -> np.ndarray | jax.Array:
-        return teach(images, batches.smoothed(targets, label_smoothing))
+        return teach(images, batches.smoothed(targets, options.label_smoothing))
 
     feed = dataset, network.classes, batch_size, augmentation, seed + 1, soften
     return loop.fit(
@@ -144,6 +193,14 @@ def finetune(
         as_result=rounded,
         result_like=first,
     )
+
+
+def check_weight_bits(weight_bits: int | None, leaky: bool) -> None:
+    if weight_bits and leaky:
+        raise InputError(
+            "finetune.weight_bits keeps membrane potentials whole numbers, which a leak would "
+            "not; set snn.leak=1 and finetune.learn_leaks=False."
+        )
 
 
 def _teacher(

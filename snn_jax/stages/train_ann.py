@@ -2,19 +2,33 @@
 
 from collections.abc import Generator
 from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import optax
 from flax.traverse_util import unflatten_dict
 
 from snn_jax.data import Dataset
+from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
+from snn_jax.kinds import (
+    BELOW_ONE,
+    COUNT,
+    FLAG,
+    NOT_NEGATIVE,
+    POSITIVE,
+    PRECISION,
+    STEPS,
+    Options,
+    choice,
+    setting,
+    with_keywords_of,
+)
 from snn_jax.methods import batch_norm, qcfs
 from snn_jax.methods.dense_as_conv import twin, write_out
 from snn_jax.methods.whitening import Whitening, measure_whitening
-from snn_jax.runs.settings import conflicts, fields
-from snn_jax.runs.settings.fields import FUNCTION_DEFAULTS as DEFAULTS
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation import checks
 from snn_jax.stages.evaluation import measure_ann
@@ -24,24 +38,72 @@ from snn_jax.stages.training import batches, loop, optimizers, steps
 WARM_START = 0.7  # where trained weights enter the schedule of `levels_at`
 
 
+@dataclass(frozen=True)
+class AnnOptions(Options):
+    section = "ann"
+
+    epochs: float = setting(
+        250,
+        NOT_NEGATIVE,
+        "may be a fraction; 0 trains the SNN [from scratch](own-neuron.md#training-from-scratch), "
+        "and `None` [suits the data's size](events.md#what-the-presets-fit)",
+        fitted=True,
+    )
+    batch_size: int = setting(64, COUNT, "over all devices")
+    optimizer: str = setting(
+        "sgd",
+        choice(("sgd", "adamw", "muon")),
+        "`sgd`: momentum 0.9, and a tenth of the learning rate at 60, 80 and 90% of the steps. "
+        "`adamw`: warm-up and cosine decay. `muon`: as `adamw`, with Muon for convolutions, for "
+        "schedules of a few epochs; under Poisson input it needs `ann.noise_steps`",
+    )
+    learning_rate: float = setting(0.01, POSITIVE, "the peak learning rate")
+    weight_decay: float = setting(
+        5e-4,
+        NOT_NEGATIVE,
+        "added to the gradient by `sgd`; decoupled in the others, where 0.05–0.3 is usual. `muon`"
+        " decays only kernels",
+    )
+    noise_steps: int | None = setting(
+        None,
+        STEPS,
+        "trains on images as noisy as the mean of this many steps of Poisson input; a little "
+        "below T suits. Validation and test images stay clean",
+    )
+    label_smoothing: float = setting(
+        0.0, BELOW_ONE, "the share of each target that is spread evenly over the classes"
+    )
+    dense_as_conv: bool = setting(
+        False,
+        FLAG,
+        "trains a VGG's hidden layers as 3×3 convolutions with as many neurons, of stride 2 on a "
+        "map larger than 4×4. The run stores them as dense matrices, whose entries fine-tuning "
+        "moves freely. Each hidden size must be a multiple of its map's places",
+    )
+    whitening: bool = setting(
+        False,
+        FLAG,
+        "trains the first convolution [on whitened patches](few-steps.md#whitening), which is "
+        "folded into its kernel",
+    )
+
+
+@with_keywords_of(AnnOptions)
 def train_ann(
     network: Network,
     dataset: Dataset | Arrays,
     *,
     epochs: float,
     init: Weights | None = None,
-    batch_size: int = DEFAULTS["ann.batch_size"],
-    optimizer: str | optax.GradientTransformation = DEFAULTS["ann.optimizer"],
-    learning_rate: float = DEFAULTS["ann.learning_rate"],
-    weight_decay: float = DEFAULTS["ann.weight_decay"],
-    noise_steps: int | None = DEFAULTS["ann.noise_steps"],
-    label_smoothing: float = DEFAULTS["ann.label_smoothing"],
-    dense_as_conv: bool = DEFAULTS["ann.dense_as_conv"],
-    whitening: bool = DEFAULTS["ann.whitening"],
-    augmentation: str = DEFAULTS["data.augmentation"],
-    precision: str = DEFAULTS["precision"],
-    seed: int = DEFAULTS["seed"],
+    # A config starts from the paper's schedule of days, and this from one that suits a notebook.
+    optimizer: str | optax.GradientTransformation = "adamw",
+    learning_rate: float = 2e-3,
+    weight_decay: float = 0.05,
+    augmentation: str = "none",
+    precision: str = "float32",
+    seed: int = 0,
     checkpoints: Checkpoints | None = None,
+    **settings: Any,
 ) -> tuple[Weights, loop.Log]:
     """Train the network as an ANN, on the cross-entropy of its logits.
 
@@ -51,20 +113,15 @@ def train_ann(
             Of arrays (x, y), a fifth is held out for that.
         epochs: How many passes over the training images; may be a fraction.
         init: The weights to start from; None draws random ones.
-        batch_size: The examples in one step, over all devices together.
         optimizer: `sgd`, `adamw` or `muon`, or any of optax's, which then has its own learning rate
             and weight decay.
         learning_rate: The peak of the schedule.
         weight_decay: Decoupled, except under `sgd`.
-        noise_steps: Trains on images as noisy as the mean of this many steps of Poisson input, so
-            that the ANN does not rely on detail that the spikes will not carry.
-        label_smoothing: The share of each target that is spread evenly over the classes.
-        dense_as_conv: Trains a VGG's hidden layers as convolutions, and returns those as matrices.
-        whitening: Trains the first convolution on whitened patches, and folds that into its kernel.
         augmentation: `none`, `shift`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
         precision: `float32`, or `bfloat16` for the products.
         seed: Decides the first weights, the order, augmentation and dropout.
         checkpoints: For the command alone; it is not public.
+        **settings: The other fields of `AnnOptions`.
 
     Returns:
         The weights that validated best, and the log.
@@ -74,17 +131,17 @@ def train_ann(
         >>> log.history[-1]["epoch"]
         2.0
     """
-    fields.check("ann", epochs=epochs, batch_size=batch_size, learning_rate=learning_rate)
-    fields.check("ann", weight_decay=weight_decay, noise_steps=noise_steps, whitening=whitening)
-    fields.check("ann", label_smoothing=label_smoothing, dense_as_conv=dense_as_conv)
-    fields.check("data", augmentation=augmentation)
-    fields.check("", precision=precision, seed=seed)
-    conflicts.check_start(None, init is not None, dense_as_conv)
+    if isinstance(optimizer, str):
+        settings["optimizer"] = optimizer
+    options = AnnOptions(epochs, learning_rate=learning_rate, weight_decay=weight_decay, **settings)
+    batches.check_feed(augmentation, seed)
+    PRECISION.check("precision", precision)
+    check_start(init is not None, options.dense_as_conv)
+    batch_size = options.batch_size
     checks.check_type("network", network, Network)
     data = as_dataset(network, dataset, needs_labels=not (checkpoints and checkpoints.latest()))
     plan = batches.plan("Training the ANN", data, epochs, batch_size)
     if isinstance(optimizer, str):
-        fields.check("ann", optimizer=optimizer)
         optimizer = optimizers.for_ann(optimizer, learning_rate, weight_decay, plan.steps)
     else:
         optimizers.check(optimizer)
@@ -93,7 +150,7 @@ def train_ann(
         return measure_ann(network, weights, data.validation, precision).evaluation.accuracy
 
     def smooth(_: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return batches.smoothed(targets, label_smoothing)
+        return batches.smoothed(targets, options.label_smoothing)
 
     def feed(start: int) -> Generator[steps.Batch, None, None]:
         how = data, network.classes, batch_size, augmentation, seed, smooth
@@ -108,7 +165,7 @@ def train_ann(
     def as_result(weights: Weights) -> Weights:
         weights = whiten.fold(weights)
         weights = fold(weights) if network.batch_norm else weights
-        return write_out(trained, weights) if dense_as_conv else weights
+        return write_out(trained, weights) if options.dense_as_conv else weights
 
     def first_weights() -> Weights:
         if init is None:
@@ -119,13 +176,13 @@ def train_ann(
             return batch_norm.with_standard_kernels(network, whiten.unfold(weights))
         return whiten.unfold(weights)
 
-    trained = twin(network) if dense_as_conv else network
-    whiten = measure_whitening(trained, data.train) if whitening else Whitening({})
+    trained = twin(network) if options.dense_as_conv else network
+    whiten = measure_whitening(trained, data.train) if options.whitening else Whitening({})
     fold = batch_norm.folder(trained, data.train, batch_size)
     return loop.fit(
         first_weights(),
         optimizer,
-        steps.ann_step(trained, precision, optimizer, noise_steps, whiten.fold),
+        steps.ann_step(trained, precision, optimizer, options.noise_steps, whiten.fold),
         feed,
         validate,
         plan,
@@ -133,6 +190,11 @@ def train_ann(
         as_result,
         result_like=unflatten_dict(dict.fromkeys(network.graph.weights, 0)),
     )
+
+
+def check_start(has_init: bool, dense_as_conv: bool) -> None:
+    if has_init and dense_as_conv:
+        raise InputError("ann.dense_as_conv is for a VGG that starts anew; set it to False.")
 
 
 def levels_at(progress: float, levels: int) -> int:

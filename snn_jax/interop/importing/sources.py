@@ -10,6 +10,7 @@ import flax.linen as nn
 import numpy as np
 
 from snn_jax.data import Preprocessing
+from snn_jax.data.options import DataOptions
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import one_logit
@@ -31,11 +32,10 @@ from snn_jax.interop.importing.functions import BATCH, Imported, Source
 from snn_jax.interop.limits import check_input
 from snn_jax.interop.pytorch import BRING_THE_NETWORK
 from snn_jax.interop.state_dict import read_state_dict
-from snn_jax.runs.settings import fields
 
 logger = logging.getLogger(__name__)
 
-_UNSET = fields.DEFAULTS["data.mean"], fields.DEFAULTS["data.std"]
+_UNSET = DataOptions.mean, DataOptions.std
 _OPENERS: dict[str, Callable[[Any], Source]] = {
     "torch": torch_modules.open_module,
     "keras": keras_models.open_model,

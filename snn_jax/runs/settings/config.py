@@ -2,8 +2,8 @@
 
 import ast
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar
 
 from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
@@ -11,12 +11,16 @@ from ml_collections import ConfigDict
 from snn_jax.data.augmentation import check_for_frames
 from snn_jax.data.scaling import check_mean
 from snn_jax.errors import InputError
-from snn_jax.kinds import FLAG, MAX_TIMESTEPS, TEXT, nearest
+from snn_jax.kinds import FLAG, MAX_TIMESTEPS, TEXT, Options, nearest
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.models.vgg import POOL
-from snn_jax.runs.settings import conflicts, fields
-from snn_jax.runs.settings.fields import CATALOGUES, DEFAULTS, FIELDS, FITTED
+from snn_jax.runs.settings.fields import CATALOGUES, DEFAULTS, FIELDS, FITTED, StartOptions
 from snn_jax.simulation.options import Rule, check_reset, check_settling, check_window
+from snn_jax.stages.convert import ConversionOptions
+from snn_jax.stages.finetune import check_weight_bits
+from snn_jax.stages.train_ann import check_start
+
+SomeOptions = TypeVar("SomeOptions", bound=Options)
 
 
 def default_config() -> ConfigDict:
@@ -38,6 +42,16 @@ def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
     return flatten_dict(nested, sep=".")
 
 
+def keywords(config: ConfigDict | Mapping[str, Any], options: type[Options]) -> dict[str, Any]:
+    """The config's values for the fields of `options`."""
+    values = flatten(config)
+    return {name.rpartition(".")[2]: values[name] for name in options.settings()}
+
+
+def options_of(config: ConfigDict | Mapping[str, Any], options: type[SomeOptions]) -> SomeOptions:
+    return options(**keywords(config, options))
+
+
 def as_stored(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
     """Nested plain data, with a user's neuron, encoder or loss as its name and fields."""
     values = flatten(config)
@@ -57,24 +71,24 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     for name in given.keys() - FIELDS.keys():
         raise InputError(f"There is no config field {name}; did you mean {nearest(name, FIELDS)}?")
     left_to_data = {name: given.pop(name) for name in FITTED if given.get(name, 0) is None}
-    values = DEFAULTS | fields.check("", **given)
+    values = DEFAULTS | {name: FIELDS[name].check(name, x) for name, x in given.items()}
     if takes_frames(values["snn.encoding"]):
         values["data.values"] = "real"
         check_for_frames(values["data.augmentation"])
     else:
-        conflicts.check_still_input(values, left_to_data)
+        _check_still_input(values, left_to_data)
     steps = MAX_TIMESTEPS if "snn.timesteps" in left_to_data else values["snn.timesteps"]
     check_window(values["finetune.window"], steps)
     shortest = min(steps, values["conversion.long_timesteps"] or steps)
     check_settling(values["snn.settling"], shortest)
-    conflicts.check_per_channel(values["conversion.per_channel"], values["conversion.method"])
-    conflicts.check_trained(values["conversion.method"], values["ann.levels"])
-    conflicts.check_start(*(values[f"ann.{k}"] for k in ("checkpoint", "init", "dense_as_conv")))
-    Rule(**{key: values[f"finetune.{key}"] for key in ("gradient", "window", "learn_leaks")})
+    options_of(values, ConversionOptions).check_levels(values["ann.levels"])
+    options_of(values, StartOptions)
+    options_of(values, Rule)
+    check_start(values["ann.init"] is not None, values["ann.dense_as_conv"])
     check_mean(values["data.mean"], values["data.values"])
     check_reset(values["snn.reset"], values["snn.neuron"])
     leaky = values["snn.leak"] != 1 or values["finetune.learn_leaks"]
-    conflicts.check_weight_bits(values["finetune.weight_bits"], leaky)
+    check_weight_bits(values["finetune.weight_bits"], leaky)
     return _nested(values | left_to_data)
 
 
@@ -83,6 +97,18 @@ def takes_frames(encoding: Any) -> bool:
     if isinstance(encoding, str):
         return ENCODERS.name(encoding) == "frames"
     return getattr(encoding, "takes_frames", False)
+
+
+def _check_still_input(values: Mapping[str, Any], left_to_data: Collection[str]) -> None:
+    """Refuse what only frames or real values have a use for."""
+    if "snn.timesteps" in left_to_data:
+        raise InputError("snn.timesteps is None, which only snn.encoding=frames takes; set it.")
+    for name in "data.mean", "data.std":
+        if name in left_to_data and values["data.values"] != "real":
+            raise InputError(f"{name} is None, which only data.values=real takes; give a number.")
+    for name in "data.time_bins", "data.sensor_size":
+        if values[name]:
+            raise InputError(f"{name} needs snn.encoding=frames; set that too, or leave it unset.")
 
 
 def parse_value(name: str, text: str) -> Any:

@@ -23,7 +23,6 @@ from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN, paper_thresholds
 from snn_jax.kinds import COUNT, SEED
-from snn_jax.runs.settings.fields import DEFAULTS
 from snn_jax.runtime import progress
 from snn_jax.runtime.probes import Measured, Probe, by_layer
 from snn_jax.simulation import checks
@@ -44,9 +43,9 @@ def balance_thresholds(
     simulation: Simulation,
     images: ArrayLike,
     *,
-    leak: float = DEFAULTS["snn.leak"],
+    leak: float = 1.0,
     layers: int | None = None,
-    seed: int = DEFAULTS["seed"],
+    seed: int = 0,
 ) -> np.ndarray:
     """Threshold balancing (the paper's Algorithm 1).
 

@@ -8,11 +8,18 @@ import jax
 import numpy as np
 
 from snn_jax.data import Dataset, train_batches
+from snn_jax.data.options import DataOptions
+from snn_jax.kinds import SEED
 from snn_jax.runtime import devices
 from snn_jax.stages.training import loop, steps
 
 VALIDATIONS = 4  # in a stage shorter than this many epochs
 _KEYS = 3  # a random stream apart from those of the data's order and augmentation
+
+
+def check_feed(augmentation: str, seed: int) -> None:
+    DataOptions(augmentation=augmentation)
+    SEED.check("seed", seed)
 
 
 def plan(title: str, dataset: Dataset, epochs: float, batch_size: int) -> loop.Plan:

@@ -1,0 +1,98 @@
+"""The `data` section of a config."""
+
+from dataclasses import dataclass
+
+from snn_jax.data.augmentation import AUGMENTATIONS
+from snn_jax.data.binning import SENSOR_SIZE
+from snn_jax.data.preprocessing import INTERPOLATION, RESIZE, VALUES
+from snn_jax.data.scaling import MEAN, STD
+from snn_jax.kinds import (
+    COUNT,
+    SEED,
+    STEPS,
+    TEXT,
+    Options,
+    choice,
+    number,
+    setting,
+)
+
+
+@dataclass(frozen=True)
+class DataOptions(Options):
+    section = "data"
+
+    name: str | None = setting(
+        None, TEXT, "a TFDS data set such as `cifar10`, or [one that is bundled](data.md#by-name)"
+    )
+    path: str | None = setting(None, TEXT, "your own folder or file, used instead of the name")
+    values: str = setting(
+        "pixels",
+        VALUES,
+        "`pixels` are 8-bit levels. [`real`](data.md#real-values) takes floats as they are, in "
+        "images, signals and tables",
+    )
+    label_column: str | None = setting(
+        None,
+        TEXT,
+        "the column of [a CSV table](data.md#tables) that holds the labels; unset is the one named "
+        "label, class or target, or else the last",
+    )
+    time_bins: int | None = setting(
+        None,
+        STEPS,
+        "how many frames [a recording](events.md) is cut into, each an equal span of its length; "
+        "unset is 10, or the number that binned frames have",
+    )
+    sensor_size: tuple[int, ...] | None = setting(
+        None, SENSOR_SIZE, "an event camera's (width, height); unset finds it from the recordings"
+    )
+    split_seed: int | None = setting(
+        None, SEED, "decides which examples are trained, validated and tested on; unset is `seed`"
+    )
+    image_size: int | None = setting(
+        None,
+        COUNT,
+        "the side of a square input; unset keeps the data's size. "
+        "For frames it is the longest side that is allowed",
+    )
+    crop_fraction: float = setting(
+        1.0,
+        number("above 0 and at most 1", lambda x: 0 < x <= 1),
+        "the share of an image's short side that testing keeps",
+    )
+    interpolation: str | None = setting(
+        None, INTERPOLATION, "the filter that resizes; unset is a model folder's own, or bilinear"
+    )
+    resize: str | None = setting(
+        None,
+        RESIZE,
+        "`crop` keeps a picture's proportions and `squash` does not; unset is a model folder's "
+        "own, or `crop`",
+    )
+    augmentation: str = setting(
+        "crop_flip",
+        choice(AUGMENTATIONS),
+        "[what training sees](data.md#size-and-channels) of an image",
+    )
+    mean: float | tuple[float, ...] = setting(
+        0.5,
+        MEAN,
+        "pixels p become (p/255 − mean) / std, and real values v become (v − mean) / std. Poisson "
+        "input needs the result in [−1, 1]. For real values, `None` "
+        "[measures it](events.md#what-the-presets-fit)",
+        fitted=True,
+    )
+    std: float | tuple[float, ...] = setting(0.5, STD, "see `data.mean`", fitted=True)
+    train_examples: int | None = setting(
+        None, COUNT, "use only this many training images, drawn evenly across classes"
+    )
+    test_examples: int | None = setting(None, COUNT, "the same for test images")
+    test_fraction: float = setting(
+        0.2,
+        number("between 0 and 1", lambda x: 0 < x < 1),
+        "the share that is tested on, of data that has no test split",
+    )
+    validation_examples: int = setting(
+        1000, COUNT, "the most images that choose scales and checkpoints; never test images"
+    )
