@@ -154,6 +154,7 @@ SHARE = number("from 0 to 1", lambda x: 0 <= x <= 1)
 BELOW_ONE = number("of at least 0 and below 1", lambda x: 0 <= x < 1)
 AT_LEAST_ONE = number("of at least 1", lambda x: x >= 1)
 SEED = whole(0, 2**31 - 1)
+CHANNEL_ORDER = choice(("rgb", "bgr"))
 PRECISION = choice(("float32", "bfloat16"))
 MAX_TIMESTEPS = 30_000  # a signed neuron counts its spikes in 16 bits
 STEPS = whole(1, MAX_TIMESTEPS)

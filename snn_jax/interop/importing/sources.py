@@ -11,7 +11,7 @@ import numpy as np
 
 from snn_jax.data import Preprocessing
 from snn_jax.data.options import DataOptions
-from snn_jax.data.scaling import check_scaling, standardise
+from snn_jax.data.scaling import MEAN, STD, check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import one_logit
 from snn_jax.graph.network import Network, as_map, check_shape
@@ -32,6 +32,7 @@ from snn_jax.interop.importing.functions import BATCH, Imported, Source
 from snn_jax.interop.limits import check_input
 from snn_jax.interop.pytorch import BRING_THE_NETWORK
 from snn_jax.interop.state_dict import read_state_dict
+from snn_jax.kinds import CHANNEL_ORDER
 
 logger = logging.getLogger(__name__)
 
@@ -74,7 +75,7 @@ def import_network(
         >>> imported.layers[0].shape
         (8,)
     """
-    scaling = tuple(fields.check("data", mean=mean, std=std).values())
+    scaling = MEAN.check("data.mean", mean), STD.check("data.std", std)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         opened = open_path(path, scaling) or refuse_state_dict(path)
@@ -162,7 +163,7 @@ def refuse_state_dict(path: Path) -> Source:
 
 def in_channel_order(source: Source, order: str) -> Source:
     """`source` on RGB pictures, if it was trained on colours in this `order`."""
-    fields.check("ann", channel_order=order)
+    CHANNEL_ORDER.check("ann.channel_order", order)
     return input_edits.from_bgr(source) if order == "bgr" else source
 
 

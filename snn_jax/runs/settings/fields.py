@@ -8,6 +8,7 @@ from snn_jax.energy import Prices
 from snn_jax.errors import InputError
 from snn_jax.kinds import (
     BELOW_ONE,
+    CHANNEL_ORDER,
     COUNT,
     FLAG,
     NOT_NEGATIVE,
@@ -113,7 +114,7 @@ class StartOptions(Options):
     )
     channel_order: str = setting(
         "rgb",
-        choice(("rgb", "bgr")),
+        CHANNEL_ORDER,
         "[the order of the colours](importing.md#pixels-and-classes) that an imported network was "
         "trained on",
     )
