@@ -13,7 +13,7 @@ nav:
   - Start: index.md
   - The method: method.md
   - Bring your own:
-      - Any network in four steps: graded.md
+      - Any network, with graded spikes: graded.md
       - A trained network: importing.md
       - A network to train: own-network.md
       - Your own neuron: own-neuron.md

@@ -2,7 +2,7 @@
 
     python -m experiments.main --config=configs/cifar10_low_latency.py
 
-docs/results.md has its accuracy at T = 1, 2, 4 and 8.
+docs/results.md has its accuracy.
 """
 
 from ml_collections import ConfigDict

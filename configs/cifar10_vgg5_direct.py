@@ -2,7 +2,7 @@
 
     python -m experiments.main --config=configs/cifar10_vgg5_direct.py
 
-After a run of that config it reuses the ANN. docs/results.md has its accuracy and run time.
+After a run of that config it reuses the ANN.
 """
 
 from ml_collections import ConfigDict

@@ -9,45 +9,48 @@ import numpy as np
 import pytest
 
 from docs.site import tables
-from snn_jax.report.results import mean_spikes, spiking_stages, stages, standard_error
+from snn_jax.report import operations
+from snn_jax.report.results import (
+    ON_ALL_FRAMES,
+    RATIOS,
+    energy_ratio,
+    mean_spikes,
+    spiking_stages,
+    stages,
+    standard_error,
+)
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # Settings, limits and worked examples, which nobody measured.
 CONSTANTS = {
     "data": {0.25, 0.875},
-    "graded": {0.93},
     "importing": {0.5, 0.00392157},
-    "report": {0.03, 0.23, 0.9, 3.7, 4.6, 5.1, 2.5, 7.5, 110.5},
+    "report": {0.03, 0.23, 2.5, 0.9, 4.6},
 }
 VERSIONS = r"\d+\.\d+\.\d+|(?:Python|SpikingJelly|arXiv) [\d.]+"
 DECIMAL = r"\d+\.\d+"
 
 
 def figures_of(path):
-    """A run's figures as its table has them, an evaluation's, or those of a printed table."""
+    """A run's figures as its table has them, or those of a printed table."""
     if path.suffix == ".txt":
         return [float(x) for x in re.findall(DECIMAL, path.read_text())]
     record = json.loads(path.read_text())
-    if "mean_steps" in record:
-        accuracies = 100 * record["accuracy"], 100 * record["accuracy_without_stopping"]
-        energy = record["energy_pj"] / record["ann_energy_pj"]
-        return [*accuracies, record["mean_steps"], record["margin"], energy]
     data = record["config"]["data"]
     found = [record["converted"]["scale"], *np.ravel(data["mean"]), *np.ravel(data["std"])]
     if record["ann"]["accuracy"] is None:  # Its figures stand in generated tables alone.
         return found
     for stage in stages(record).values():
         error = standard_error(stage["accuracy"], record["test_examples"])
-        found += [100 * stage["accuracy"], 100 * error, stage["energy_pj"] / 1e6]
-    for key, stage in spiking_stages(record).items():
-        found += [mean_spikes(record, key), stage["energy_pj"] / record["ann"]["energy_pj"]]
-        for count in "effective_energy_pj", "energy_with_memory_pj":
-            found += [stage[count] / record["ann"][count]] if count in stage else []
+        found += [100 * stage["accuracy"], 100 * error]
+    for key in spiking_stages(record):
+        found.append(mean_spikes(record, key))
+        for count, ann in itertools.product(RATIOS.values(), ("ann", ON_ALL_FRAMES)):
+            found += filter(None, [energy_ratio(record, key, count, ann)])
     found += [100 * pair["standard_error"] for pair in record.get("paired", ())]
-    if frames := record.get("ann_on_all_frames"):
-        energy = record["hybrid"]["effective_energy_pj"] / frames["effective_energy_pj"]
-        found += [100 * frames["accuracy"], energy]
+    if ON_ALL_FRAMES in record:
+        found.append(100 * record[ON_ALL_FRAMES]["accuracy"])
     pairs = itertools.combinations(stages(record).values(), 2)
     return found + [100 * abs(a["accuracy"] - b["accuracy"]) for a, b in pairs]
 
@@ -82,13 +85,24 @@ def test_tables_are_those_of_their_records(page):
     )
 
 
-def test_any_edited_figure_of_the_readmes_table_is_found():
-    text = PAGES[0].read_text()
-    figures = list(re.finditer(r"(?<=\| )\**[\d.,]*(\d)\**(?= \|)", text))
+@pytest.mark.parametrize("path", tables.RECORDS, ids=lambda path: path.stem)
+def test_a_records_energies_are_those_of_its_counts_at_the_default_prices(path):
+    for stage in json.loads(path.read_text()).values():
+        if isinstance(stage, dict) and "energy_with_memory_pj" in stage:
+            energy = operations.energy_with_memory(stage)
+            assert stage["energy_with_memory_pj"] == pytest.approx(energy), (
+                "python -m docs.site.tables"
+            )
+
+
+def test_any_edited_figure_of_a_table_is_found():
+    page = ROOT / "docs/graded.md"
+    text = page.read_text()
+    figures = list(re.finditer(r"(?<=\| )[\d.,]*(\d)(?= \|)", text))
     assert len(figures) > 12
     for figure in figures:
         edited = f"{text[: figure.start(1)]}{(int(figure[1]) + 1) % 10}{text[figure.end(1) :]}"
-        assert tables.rewritten(PAGES[0], edited) == text
+        assert tables.rewritten(page, edited) == text
 
 
 def test_a_wrong_figure_is_found():

@@ -30,11 +30,12 @@ def test_a_study_ends_in_a_table_and_a_figure(study, first, names, tiny_file, ti
 
 
 def test_the_comparison_draws_the_records_and_marks_what_is_published():
-    (axes,) = compare.draw(by_energy=False).axes
+    (axes,) = compare.by_steps().axes
     lines = {line.get_label(): line.get_xydata().tolist() for line in axes.lines}
-    assert lines["ours: VGG5, direct input"] == [[4, pytest.approx(85.68)]]
+    assert lines["ours: VGG5"] == [[75, pytest.approx(88.44)]]
     assert lines["published: Rathi et al., VGG16"] == [[100, 91.13]]
-    assert len(compare.draw(by_energy=True).axes[0].lines) == len(compare.OURS) + 1
+    ratios = {line.get_label(): line.get_xdata()[0] for line in compare.by_energy().axes[0].lines}
+    assert ratios["cifar10_t1, T=1"] == pytest.approx(1, abs=0.01) and "VGG5, T=75" not in ratios
 
 
 def test_an_ann_still_classifies_easy_images_under_noise(tiny_run, capsys):

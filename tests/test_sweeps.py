@@ -106,11 +106,11 @@ def test_older_results_compare_and_names_stay_text(tiny_run, tmp_path):
     table = snn_jax.compare(tmp_path / f"{name}.json", tiny_run)
     old, new = csv.DictReader(table.csv().splitlines())
     assert old["run"] == f"'{name}" and name in table.text()
-    assert old["energy / effective ANN's"] == "" != new["energy / effective ANN's"]
+    assert old["energy / ANN's"] == "" != new["energy / ANN's"]
     assert "snn.timesteps" in table.fields and "prices.add" not in table.fields
     assert r"=HYPERLINK(1)\_50\% \& \$x\$ \textbackslash{}input\{a\} U+732B &" in table.latex()
     (axes,) = table.figure().axes
-    assert "dense" in axes.get_xlabel() and len(axes.containers) == 2
+    assert len(axes.containers) == 1  # The older run has no energy.
 
 
 def test_compare_names_what_is_no_run(tmp_path):

@@ -1,44 +1,52 @@
-"""Fill the tables of the README and the manual from their records: python -m docs.site.tables
+"""Price the records, and fill the manual's tables from them: python -m docs.site.tables
 
-In a row that links a run's record, each column that is named below gets that run's figure, as
+Each record's energy with memory is worked out anew from its counts, at the default prices. Then, in
+a row that links a record, each column that is named below gets that run's figure, as
 `snn-jax compare` gives it. The row's other cells are written by hand.
 """
 
+import dataclasses
+import json
 import re
 from collections.abc import Callable
 from pathlib import Path
 
+from snn_jax.energy import Prices, energy_of_part
 from snn_jax.report.comparison import COLUMNS, Column, accuracy_of, cell, compare, energy_by
-from snn_jax.report.results import final_stage
-from snn_jax.report.scores import TARGET_ERROR
+from snn_jax.report.results import ENERGY, ON_ALL_FRAMES, TARGET_ERROR, Results, final_stage
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RECORDS = sorted(ROOT.glob("docs/results/*.json"))
 TABLE = re.compile(r"(?:^\|.*\n){2,}", re.MULTILINE)
 RECORD = re.compile(r"\]\(([^)]*results/\w+\.json)\)")
 PUBLISHED = re.compile(r"\[the paper's own (\w+)\]\(([^)]*)\)")
-
-
-def _over(snn_energy: str, ann_energy: str, ann: str = "ann") -> Column:
-    return Column(lambda run: run[final_stage(run)][snn_energy] / run[ann][ann_energy])
-
-
 FIGURES = COLUMNS | {
     "T": Column(lambda results: results[final_stage(results)]["timesteps"], "{:.0f}".format),
     "test images": Column(lambda results: results["test_examples"], "{:,.0f}".format),
     "SNN (%)": accuracy_of(None),
     "signed (%)": accuracy_of("converted"),
     "binary (%)": accuracy_of("converted_binary"),
-    "with 8-bit weights and memory": energy_by("energy_with_memory_pj"),
     "test examples": Column(lambda results: results["test_examples"], "{:,.0f}".format),
     "graded (%)": accuracy_of("converted"),
     "ANN from the targets (%)": accuracy_of("ann", TARGET_ERROR),
-    "as NeuroBench counts": _over("neurobench_energy_pj", "effective_energy_pj"),
-    "/ 8-bit ANN's": _over("effective_energy_pj", "eight_bit_energy_pj"),
-    "ANN on all frames (%)": accuracy_of("ann_on_all_frames"),
-    "energy / that ANN's": _over("effective_energy_pj", "effective_energy_pj", "ann_on_all_frames"),
-    "/ dense ANN's": COLUMNS["energy / dense ANN's"],
+    "ANN on all frames (%)": accuracy_of(ON_ALL_FRAMES),
+    "energy / that ANN's": energy_by(ENERGY, ON_ALL_FRAMES),
 }
+
+
+def reprice(record: Results) -> None:
+    """Bring its energies with memory to the default prices, if it has the counts for them."""
+    prices = Prices()
+    if ENERGY not in record["ann"] or record["config"]["prices"] == dataclasses.asdict(prices):
+        return
+    record["config"]["prices"] = dataclasses.asdict(prices)
+    for stage in record.values():
+        if isinstance(stage, dict) and ENERGY in stage:
+            stage.pop(f"{ENERGY}_by_step", None)  # A record lacks the counts of each step.
+            for part in stage, *stage["costs_by_layer"]:
+                if ENERGY in part:
+                    part[ENERGY] = energy_of_part(part, stage, prices)
 
 
 def rewritten(page: Path, text: str, blank: bool = False) -> str:
@@ -59,7 +67,7 @@ def _filled(page: Path, header: list[str], row: str, blank: bool) -> str:
     cells = _cells(row)
     for i, name in enumerate(header):
         if name in FIGURES:
-            bold = "**" * cells[i].startswith("**")
+            bold = "**" if cells[i].startswith("**") else ""
             cells[i] = "" if blank else f"{bold}{figure_of(name)}{bold}"
     return f"| {' | '.join(cells)} |"
 
@@ -81,5 +89,9 @@ def _cells(row: str) -> list[str]:
 
 
 if __name__ == "__main__":
+    for path in RECORDS:
+        record = json.loads(path.read_text("utf-8"))
+        reprice(record)
+        path.write_text(json.dumps(record) + "\n", "utf-8")
     for page in PAGES:
         page.write_text(rewritten(page, page.read_text("utf-8")), "utf-8")

@@ -9,8 +9,8 @@ import numpy as np
 
 from snn_jax.errors import InputError
 from snn_jax.methods.neurons.graded import DEAD_BAND
+from snn_jax.report.formats import shortened
 from snn_jax.report.panels import panels
-from snn_jax.report.units import shortened
 from snn_jax.stages.measures.recording import Recording, spread
 
 if TYPE_CHECKING:
@@ -51,8 +51,8 @@ def spike_raster(recording: Recording, image: int = 0) -> Figure:
         axes.set_ylim(-0.5 - 0.02 * spikes.shape[1], 1.02 * spikes.shape[1] - 0.5)
         axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=4)
         _time_axis(axes, len(spikes))
-    signed = any(spikes.min() < 0 for spikes in recording.spikes)
-    _label(figure, "time step" + " (orange spikes are negative)" * signed, "neuron")
+    is_signed = any(spikes.min() < 0 for spikes in recording.spikes)
+    _label(figure, "time step (orange spikes are negative)" if is_signed else "time step", "neuron")
     return figure
 
 

@@ -15,10 +15,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from snn_jax.errors import InputError
 from snn_jax.kinds import plain
-from snn_jax.report import formats, units
+from snn_jax.report import formats
 from snn_jax.report.panels import panels
-from snn_jax.report.results import Results, energy_ratio, final_stage, mean_spikes
-from snn_jax.report.scores import ACCURACY, SCORES, Score, scores_of
+from snn_jax.report.results import (
+    ACCURACY,
+    ENERGY,
+    RATIOS,
+    SCORES,
+    Results,
+    Score,
+    energy_ratio,
+    final_stage,
+    mean_spikes,
+    scores_of,
+)
 from snn_jax.runs.settings.config import flatten
 from snn_jax.runs.settings.fields import DEFAULTS
 
@@ -32,7 +42,7 @@ _IGNORED_FIELDS = ("seed", "save_seconds")
 
 class Column(NamedTuple):
     read: Callable[[Results], float | None]
-    write: Callable[[float], str] = units.rounded
+    write: Callable[[float], str] = formats.rounded
 
 
 def accuracy_of(key: str | None, score: Score = ACCURACY) -> Column:
@@ -45,19 +55,17 @@ def accuracy_of(key: str | None, score: Score = ACCURACY) -> Column:
     return Column(read, score.text)
 
 
-def energy_by(count: str) -> Column:
-    return Column(lambda results: energy_ratio(results, final_stage(results), count))
+def energy_by(count: str, ann: str = "ann") -> Column:
+    return Column(lambda run: energy_ratio(run, final_stage(run), count, ann), formats.times)
 
 
-FINAL_ACCURACY = accuracy_of(None)
 COLUMNS = {
     "ANN (%)": accuracy_of("ann"),
     "converted (%)": accuracy_of("converted"),
     "fine-tuned (%)": accuracy_of("hybrid"),
     **{score.title: accuracy_of(None, score) for score in SCORES if score is not ACCURACY},
     "spikes per neuron": Column(lambda results: mean_spikes(results, final_stage(results))),
-    "energy / effective ANN's": energy_by("effective_energy_pj"),
-    "energy / dense ANN's": energy_by("energy_pj"),
+    **{title: energy_by(count) for title, count in RATIOS.items()},
 }
 
 
@@ -88,7 +96,7 @@ class Comparison:
 
     def text(self) -> str:
         """Returns the table, aligned for a terminal."""
-        return "\n".join(units.aligned(self._cells())) if self.runs else "No run has finished."
+        return "\n".join(formats.aligned(self._cells())) if self.runs else "No run has finished."
 
     def csv(self) -> str:
         """Returns the table as CSV, unrounded, with each deviation in a column of its own."""
@@ -108,33 +116,37 @@ class Comparison:
     def figure(self) -> Figure:
         """Returns a figure of accuracy against energy, with bars of one deviation over seeds.
 
-        The energy is on the effective count, unless some run has only the dense one.
+        It leaves out older runs whose energy was not counted with memory.
         """
-        effective, dense = COLUMNS["energy / effective ANN's"], COLUMNS["energy / dense ANN's"]
-        is_fair = all(effective.read(results) is not None for results in self.runs.values())
         score = scores_of(results[final_stage(results)] for results in self.runs.values())[0]
         figure, ((axes,),) = panels(4.0, width=8.0)
         for labels, group in self._groups:
-            energy, energy_spread = _spread(effective if is_fair else dense, group)
+            energy, energy_spread = _spread(energy_by(ENERGY), group)
             accuracy, accuracy_spread = _spread(accuracy_of(None, score), group)
-            if accuracy is None:
+            if accuracy is None or energy is None:
                 continue
             axes.errorbar(
                 energy, accuracy, accuracy_spread, energy_spread, "o", color="#0072b2", lw=1
             )
-            name = units.shortened(", ".join(map(str, labels)), 40)
+            name = formats.shortened(", ".join(map(str, labels)), 40)
             style = {"textcoords": "offset points", "fontsize": 8, "parse_math": False}
             axes.annotate(name, (energy, accuracy), (5, 5), **style)
         axes.margins(0.15)
-        axes.set_xlabel(f"estimated energy / the {'effective' if is_fair else 'dense'} ANN's")
+        axes.set_xlabel("estimated energy / the ANN's, with memory")
         axes.set_ylabel("test accuracy (%)" if score is ACCURACY else score.title)
-        axes.set_title(units.shortened(", ".join(self._label_names), 90), size=10)
+        axes.set_title(formats.shortened(", ".join(self._label_names), 90), size=10)
         return figure
 
     @cached_property
     def _configs(self) -> dict[str, dict[str, Any]]:
-        """An older run lacks later fields, whose defaults are what it did."""
-        return {name: DEFAULTS | plain(flatten(run["config"])) for name, run in self.runs.items()}
+        """An older run lacks later fields, whose defaults are what it did.
+
+        A field that was left to the data is None here, as it was set: its value follows the seed.
+        """
+        return {
+            name: DEFAULTS | plain(flatten(run["config"])) | dict.fromkeys(run.get("fitted", ()))
+            for name, run in self.runs.items()
+        }
 
     @cached_property
     def _names_by_row(self) -> list[list[str]]:
@@ -157,7 +169,8 @@ class Comparison:
         """Each row's labels, and its runs."""
         groups = []
         for names in self._names_by_row:
-            known = {"run": names[0] + ", …" * (len(names) > 1), **self._configs[names[0]]}
+            run = f"{names[0]}, …" if len(names) > 1 else names[0]
+            known = {"run": run, **self._configs[names[0]]}
             labels = [_label(known[key]) for key in self._label_names]
             groups.append((labels, [self.runs[name] for name in names]))
         return groups
@@ -232,7 +245,7 @@ def _spread(column: Column, group: list[Results]) -> tuple[float | None, float |
 
 
 def _label(value: Any) -> Any:
-    return value if type(value) in (int, float) else units.shortened(str(value), 200)
+    return value if type(value) in (int, float) else formats.shortened(str(value), 200)
 
 
 def _results_files(path: Path) -> list[Path]:

@@ -7,15 +7,22 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from snn_jax.report import units
+from snn_jax.report import formats
 from snn_jax.report.activity import membrane_traces, rates_against_activations, spike_raster
 from snn_jax.report.panels import panels
-from snn_jax.report.results import Results, label, spiking_stages, stages
-from snn_jax.report.scores import ACCURACY, scores_of
+from snn_jax.report.results import (
+    ACCURACY,
+    ENERGY,
+    Results,
+    label,
+    scores_of,
+    spiking_stages,
+    stages,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -129,7 +136,7 @@ def spikes_by_layer(results: Results) -> Figure:
     """
     # The long run has more steps and other thresholds, so its spikes do not compare.
     shown = {key: results[key] for key in ("converted", "hybrid") if key in stages(results)}
-    names = [units.shortened(layer["name"], 20) for layer in results["layers"]]
+    names = [formats.shortened(layer["name"], 20) for layer in results["layers"]]
     if not shown or not names:
         return _notice("No spiking network was evaluated.")
     figure, ((axes,),) = panels(1.3 + (0.1 + 0.13 * len(shown)) * len(names), grid="x")
@@ -137,13 +144,13 @@ def spikes_by_layer(results: Results) -> Figure:
     for index, (key, stage) in enumerate(shown.items()):
         spikes, centres = stage["spikes_per_neuron"], places - 0.42 + (index + 0.5) * thickness
         bars = axes.barh(centres, spikes, thickness, color=COLOURS[key], label=label(results, key))
-        axes.bar_label(bars, [units.rounded(value) for value in spikes], padding=2, fontsize=9)
+        axes.bar_label(bars, [formats.rounded(value) for value in spikes], padding=2, fontsize=9)
     axes.set_yticks(places, names, parse_math=False, fontsize=9)
     axes.margins(x=0.2)
     axes.set(xlabel="spikes per neuron, over all steps", xlim=(0, None))
     axes.set_ylim(len(names) - 0.4, -0.6)
     thresholds = zip(*(stage["thresholds"] for stage in shown.values()), strict=True)
-    texts = ["v = " + " → ".join(dict.fromkeys(map(units.rounded, v))) for v in thresholds]
+    texts = ["v = " + " → ".join(dict.fromkeys(map(formats.rounded, v))) for v in thresholds]
     right = axes.secondary_yaxis("right")
     right.set_yticks(places, texts, fontsize=9)
     right.tick_params(length=0)
@@ -153,7 +160,7 @@ def spikes_by_layer(results: Results) -> Figure:
 
 
 def operations(results: Results) -> Figure:
-    """Effective operations per image: the SNNs' accumulates against the ANN's multiply-accumulates.
+    """Effective operations per example: the SNNs' accumulates and the ANN's multiply-accumulates.
 
     Args:
         results: The content of a run's results.json.
@@ -165,19 +172,22 @@ def operations(results: Results) -> Figure:
         >>> figures.operations(results).savefig("operations.png")
     """
     ran = stages(results)
-    prefix, count = _fairest_count(results)
+    has_effective = all("effective_macs" in stage for stage in ran.values())
+    prefix = "effective_" if has_effective else ""  # Older runs have only the dense count.
     macs = {key: stage[f"{prefix}macs"] for key, stage in ran.items()}
     totals = {key: macs[key] + ran[key].get(f"{prefix}synaptic_operations", 0) for key in ran}
     figure, ((axes,),) = panels(1.0 + 0.4 * len(ran), grid="x")
-    _bars(axes, results, totals, units.prefixed)
+    _bars(axes, results, totals, formats.prefixed)
     hatched = {"fill": False, "hatch": "///", "edgecolor": "black", "lw": 0}
     axes.barh(range(len(ran)), list(macs.values()), 0.7, **hatched)
-    axes.set_xlabel(f"{count} operations per image\n(hatched: multiply-accumulates)")
+    axes.set_xlabel(
+        f"{prefix.replace('_', ' ')}operations per example\n(hatched: multiply-accumulates)"
+    )
     return figure
 
 
 def energy(results: Results) -> Figure:
-    """Estimated energy per image by the effective count, and for the SNNs its product with T.
+    """Estimated energy per example, with 8-bit weights and memory traffic.
 
     Args:
         results: The content of a run's results.json.
@@ -188,24 +198,13 @@ def energy(results: Results) -> Figure:
     Examples:
         >>> figures.energy(results).savefig("energy.png")
     """
-    ran, spiking = stages(results), spiking_stages(results)
-    sizes = [len(group) + 0.5 for group in (ran, spiking) if group]
-    figure, grid = panels(1.2 + 0.4 * sum(sizes), len(sizes), grid="x", height_ratios=sizes)
-    prefix, count = _fairest_count(results)
-    energies = {key: stage[f"{prefix}energy_pj"] for key, stage in ran.items()}
-    _bars(grid[0, 0], results, energies, units.joules)
-    grid[0, 0].set_xlabel(f"energy per image, by the {count} count")
-    if spiking:
-        products = {key: energies[key] * stage["timesteps"] for key, stage in spiking.items()}
-        _bars(grid[1, 0], results, products, units.joule_steps)
-        grid[1, 0].set_xlabel("energy × time steps")
+    energies = {key: stage[ENERGY] for key, stage in stages(results).items() if ENERGY in stage}
+    if not energies:
+        return _notice("This run's energy was not counted with memory.")
+    figure, ((axes,),) = panels(0.9 + 0.4 * len(energies), grid="x")
+    _bars(axes, results, energies, formats.joules)
+    axes.set_xlabel("energy per example, with memory")
     return figure
-
-
-def _fairest_count(results: Results) -> tuple[str, str]:
-    """The prefix of its keys, and its name. Older runs have only the dense one."""
-    has_effective = all("effective_macs" in stage for stage in stages(results).values())
-    return ("effective_", "effective") if has_effective else ("", "dense")
 
 
 def _notice(text: str) -> Figure:
@@ -235,11 +234,12 @@ def _bars(
     limit = min(max(values.values()), OFF_SCALE * others or np.inf) or 1
     edge = 1.45 * limit
     for place, (key, value) in enumerate(values.items()):
-        cut = value > limit
-        bar = axes.barh(place, edge if cut else value, 0.7, color=COLOURS[key])
-        text = write(value) + " (off scale)" * cut
-        where: dict[str, Any] = {"label_type": "center"} if cut else {"padding": 4}
-        axes.bar_label(bar, [text], fontsize=9, **where)
+        if value > limit:
+            bar = axes.barh(place, edge, 0.7, color=COLOURS[key])
+            axes.bar_label(bar, [f"{write(value)} (off scale)"], fontsize=9, label_type="center")
+        else:
+            bar = axes.barh(place, value, 0.7, color=COLOURS[key])
+            axes.bar_label(bar, [write(value)], fontsize=9, padding=4)
     names = [textwrap.fill(label(results, key), LONG_LABEL) for key in values]
     axes.set_yticks(range(len(values)), names)
     axes.set(xlim=(0, edge), ylim=(len(values) - 0.5, -0.5))

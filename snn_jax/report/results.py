@@ -1,12 +1,14 @@
 """Read the stages of a run from `results`, the content of results.json."""
 
 import math
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
-from snn_jax.report.units import shortened
+from snn_jax.report.formats import shortened
 
 Results = dict[str, Any]
 
+ON_ALL_FRAMES = "ann_on_all_frames"  # the key of the ANN that a run on frames is judged against
 NAMES = {
     "ann": "ANN",
     "converted_long": "converted, long T",
@@ -14,6 +16,48 @@ NAMES = {
     "converted": "converted",
     "hybrid": "fine-tuned",
 }
+ENERGY = "energy_with_memory_pj"
+NEUROBENCH_ENERGY = "neurobench_energy_pj"
+# The two ratios of energy, by the heading of their columns. In each, both sides have one format.
+RATIOS = {"energy / ANN's": ENERGY, "as NeuroBench counts": NEUROBENCH_ENERGY}
+
+
+class Score(NamedTuple):
+    """What a network is judged by."""
+
+    key: str  # in a stage's results. With "_by_step" after it, it has a value for each step.
+    title: str
+    factor: float = 100
+    format: str = ".2f"
+
+    def value(self, stage: Mapping[str, Any]) -> float | None:
+        return None if stage.get(self.key) is None else self.factor * stage[self.key]
+
+    def by_step(self, stage: Mapping[str, Any]) -> list[float]:
+        return [self.factor * value for value in stage.get(f"{self.key}_by_step") or ()]
+
+    def text(self, value: float | None) -> str:
+        return "-" if value is None else format(value, self.format)
+
+
+ACCURACY = Score("accuracy", "accuracy (%)")
+AGREEMENT = Score("agreement", "agrees with the ANN (%)")
+KL_DIVERGENCE = Score("kl_divergence", "KL divergence", 1, ".3g")
+TARGET_ERROR = Score("target_error", "from the targets (%)")
+SCORES = (
+    ACCURACY,
+    AGREEMENT,
+    KL_DIVERGENCE,
+    Score("relative_error", "relative error (%)"),
+    TARGET_ERROR,
+)
+
+
+def scores_of(stages: Iterable[Mapping[str, Any]]) -> list[Score]:
+    """Those that some stage has, the most telling first. Beside an accuracy, logits are no news."""
+    stages = list(stages)
+    found = [x for x in SCORES if any(x.value(stage) is not None for stage in stages)]
+    return [x for x in found if x.key != "relative_error" or ACCURACY not in found]
 
 
 def stages(results: Results) -> dict[str, dict[str, Any]]:
@@ -30,10 +74,19 @@ def final_stage(results: Results) -> str:
     return "hybrid" if results.get("hybrid") else "converted"
 
 
-def energy_ratio(results: Results, key: str, count: str = "effective_energy_pj") -> float | None:
+def energy_ratio(results: Results, key: str, count: str = ENERGY, ann: str = "ann") -> float | None:
     """A network's energy over the ANN's by one count, if both were measured so."""
-    own, ann = results[key].get(count), (results.get("ann") or {}).get(count)
-    return own / ann if own is not None and ann else None
+    own, theirs = results[key].get(count), results.get(ann, {}).get(count)
+    if own is None or not theirs:
+        return None
+    return own / theirs
+
+
+def energy_ratios_by_step(results: Results, key: str) -> list[float]:
+    """The first of the two ratios after each step, if that was measured."""
+    if energy_ratio(results, key) is None:
+        return []
+    return [energy / results["ann"][ENERGY] for energy in results[key].get(f"{ENERGY}_by_step", ())]
 
 
 def kept_converted(results: Results) -> bool:
@@ -42,16 +95,24 @@ def kept_converted(results: Results) -> bool:
 
 
 def name(results: Results, key: str) -> str:
+    """A stage's name, with whatever sets its neurons and its training apart from the paper's."""
+    if key == ON_ALL_FRAMES:
+        return "ANN on all frames"
     stage = results[key]
-    neuron = stage.get("neuron", "binary").partition("(")[0]
-    kind = "" if neuron == "binary" else f", {shortened(neuron)}"
-    kind += ", reset to zero" * (stage.get("reset") == "zero")
-    kind += f", {stage['weight_bits']}-bit" if stage.get("weight_bits") else ""
+    kind = ""
+    if (neuron := stage.get("neuron", "binary").partition("(")[0]) not in ("binary", "fused"):
+        kind += f", {shortened(neuron)}"
+    if stage.get("reset") == "zero":
+        kind += ", reset to zero"
+    if stage.get("weight_bits"):
+        kind += f", {stage['weight_bits']}-bit"
     if results.get("from_scratch"):
-        return "trained from scratch" + kind if key == "hybrid" else f"{NAMES[key]}, untrained"
+        return f"trained from scratch{kind}" if key == "hybrid" else f"{NAMES[key]}, untrained"
     if key == "hybrid" and kept_converted(results):
         return f"converted{kind} (kept)"
-    return NAMES[key] + kind + " (rate gradient)" * (stage.get("gradient") == "rate")
+    if stage.get("gradient") == "rate":
+        kind += " (rate gradient)"
+    return NAMES[key] + kind
 
 
 def label(results: Results, key: str) -> str:
@@ -84,3 +145,10 @@ def mean_spikes(results: Results, key: str) -> float:
     sizes = [layer["neurons"] for layer in results["layers"]]
     layers = zip(sizes, results[key]["spikes_per_neuron"], strict=True)
     return sum(size * spikes for size, spikes in layers) / max(1, sum(sizes))
+
+
+def busiest_layer(results: Results, key: str) -> tuple[str, float]:
+    """The name of the layer that fires the most spikes, and its share of them all."""
+    layers = zip(results["layers"], results[key]["spikes_per_neuron"], strict=True)
+    spikes = [layer["neurons"] * rate for layer, rate in layers]
+    return results["layers"][spikes.index(max(spikes))]["name"], max(spikes) / sum(spikes)

@@ -17,7 +17,7 @@ from snn_jax.data.source import LabelledImages
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
-from snn_jax.report.frames import KEY
+from snn_jax.report.results import ON_ALL_FRAMES as KEY
 from snn_jax.runs import build
 from snn_jax.runs.experiment import Experiment
 from snn_jax.stages.evaluation import measure_ann
@@ -49,7 +49,7 @@ def measure(experiment: Experiment) -> dict[str, Any]:
     )
     test = measure_ann(network, weights, dataset.test, config.precision, checkpoints=tested)
     logger.info("The ANN on all frames: %.2f%%", 100 * test.evaluation.accuracy)
-    figures = metrics.of_ann(network, weights, test, build.prices(config))
+    figures = metrics.of_ann(network, weights, dataset.test, test, build.prices(config))
     return {KEY: {**figures, "history": log.history, "seconds": log.seconds}}
 
 

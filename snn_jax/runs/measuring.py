@@ -8,7 +8,7 @@ from snn_jax.data.evaluation_data import load_test_split
 from snn_jax.errors import InputError
 from snn_jax.runs import build, datasets, folders, targets
 from snn_jax.runs.run import Run, check_weights, layer_sizes, trained_ann
-from snn_jax.stages.evaluation import measure_ann, measure_snn
+from snn_jax.stages.evaluation import SnnTest, measure_ann, measure_snn
 from snn_jax.stages.labelled import as_split
 from snn_jax.stages.measures import early_stopping, metrics
 
@@ -24,24 +24,18 @@ def measure(folder: Path, run: Run, split: Split, margin: float | None = None) -
     saved = trained_ann(folders.local_path(folder))
     weights = check_weights(saved, "best", network, folder) if saved else snn.weights
     ann_test = measure_ann(network, weights, split, config.precision)
-    ann = metrics.of_ann(network, weights, ann_test, prices)
-    ann |= metrics.of_outputs(network, split, ann_test)
-    shared = ann_test, prices, config.finetune.weight_bits
+    ann = metrics.of_ann(network, weights, split, ann_test, prices)
+    test: SnnTest | early_stopping.Stopped
     if margin is None:
         test = measure_snn(network, snn, simulation, split, config.seed, ann_test, "Evaluating")
-        result = metrics.of_snn(network, snn, simulation, test.evaluation, test.pooled, *shared)
-        result |= metrics.by_step(network, simulation, test, result)
-        result |= metrics.of_outputs(network, split, ann_test, test)
     else:
-        stopped = early_stopping.evaluate(network, snn, simulation, split, margin, config.seed)
-        result = metrics.of_snn(
-            network, snn, simulation, stopped.evaluation, stopped.pooled, *shared, stopped.steps
-        )
+        test = early_stopping.evaluate(network, snn, simulation, split, margin, config.seed)
+    bits = config.finetune.weight_bits
+    result = metrics.of_snn(network, snn, simulation, split, test, ann_test, prices, bits)
+    if margin is not None:
         result["margin"] = margin
-        result["mean_steps"] = stopped.steps
-        result["accuracy_without_stopping"] = stopped.accuracy_without_stopping
-    compared = "accuracy", "energy_pj", "effective_energy_pj", "energy_with_memory_pj"
-    result |= {f"ann_{key}": ann[key] for key in compared}
+    energies = "energy_with_memory_pj", "neurobench_energy_pj", "effective_energy_pj", "energy_pj"
+    result |= {f"ann_{key}": ann[key] for key in ("accuracy", *energies)}
     return {**result, "test_examples": len(split), "layers": layer_sizes(network)}
 
 

@@ -108,6 +108,7 @@ def run_prepared(
         del found, prepared  # A large network's weights are read back when they are needed.
         model = network.graph.name if record["own_module"] else config.model.name
         results, snn = _run_stages(experiment, model, after_ann)
+        results["fitted"] = list(record.get("fitted", ()))
         _leave_stage(snn.weights)
         images = dataset.validation.first(SHOWN_IMAGES)
         shown = recording.glimpse(network, snn, experiment.simulation, images, config.seed)

@@ -33,8 +33,9 @@ class Tester:
             experiment.checkpoints("test_ann"),
         )
         self._is_right = {"ann": self._ann.answers == test.labels}
-        self.ann_metrics = metrics.of_ann(experiment.network, weights, self._ann, self._prices)
-        self.ann_metrics |= metrics.of_outputs(experiment.network, test, self._ann)
+        self.ann_metrics = metrics.of_ann(
+            experiment.network, weights, test, self._ann, self._prices
+        )
         if test.has_labels:
             logger.info("ANN: %.2f%%", 100 * self.ann_metrics["accuracy"])
 
@@ -60,11 +61,7 @@ class Tester:
         bits = config.finetune.weight_bits if name == "hybrid" else None
         if bits:
             self._check_rounding(bits)
-        result = metrics.of_snn(
-            network, snn, simulation, test.evaluation, test.pooled, self._ann, self._prices, bits
-        )
-        result |= metrics.by_step(network, simulation, test, result)
-        return result | metrics.of_outputs(network, split, self._ann, test)
+        return metrics.of_snn(network, snn, simulation, split, test, self._ann, self._prices, bits)
 
     def _check_rounding(self, bits: int) -> None:
         before, after = self._is_right["converted"], self._is_right["hybrid"]

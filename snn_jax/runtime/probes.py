@@ -1,7 +1,7 @@
 """The one loop over many examples: a batch at a time, across all devices, and resumable."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -76,9 +76,10 @@ def by_layer(
     checkpoints = checkpoints or Checkpoints()
     done, each, sums = 0, None, None
     saved = checkpoints.latest()
-    if saved and "examples" in saved.notes:  # Those of format 4 and before hold too little.
-        done = saved.notes["examples"]
-        each, sums = _restore(saved, probe, parameters, split, given, keep)
+    if saved and "examples" in saved.notes:
+        with suppress(KeyError):  # An earlier format measured less, so its pass starts again.
+            each, sums = _restore(saved, probe, parameters, split, given, keep)
+            done = saved.notes["examples"]
     if done < len(split):
         parameters = devices.share(parameters)
         totals = None if sums is None else devices.replicate(sums)

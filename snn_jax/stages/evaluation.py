@@ -26,7 +26,7 @@ from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.simulate import logits_of
 from snn_jax.simulation.simulator import Block, advance, at_rest, fold
 from snn_jax.stages.labelled import Arrays, as_split
-from snn_jax.stages.measures import fidelity
+from snn_jax.stages.measures import fidelity, neurobench
 from snn_jax.tasks.classification import CLASSIFICATION as TASK
 
 ANN_STEPS = 8  # an ANN's batch is sized like that of an SNN with this many steps
@@ -77,6 +77,7 @@ class SnnTest(NamedTuple):
     agreement_by_step: np.ndarray  # [T], with the answers that were given to compare with
     spikes_by_step: np.ndarray  # [T, 1 + layers]: the input's in each step, then each layer's
     errors_by_step: dict[str, np.ndarray]  # `fidelity.figures`, if the ANN's test had a reference
+    nonzero: dict[int, np.ndarray]  # what `neurobench.snn_operations` needs to be measured
 
 
 def evaluate(
@@ -176,9 +177,8 @@ def measure_snn(
     )
     evaluation = Evaluation(means["scores"], means["activity"], means["input_spikes"])
     errors = fidelity.figures(means["distances"], reference) if reference else {}
-    return SnnTest(
-        evaluation, answers, means["pooled"], means["agreement"], means["spikes"], errors
-    )
+    curves = means["agreement"], means["spikes"], errors
+    return SnnTest(evaluation, answers, means["pooled"], *curves, means["nonzero"])
 
 
 def measure_ann(
@@ -226,13 +226,16 @@ def snn_logits(
 def _snn_probe(network: Network, simulation: Simulation) -> Probe:
     steps = simulation.timesteps
 
-    def observe(snn: SNN, reference: Any, block: Block) -> tuple[Array, Array, dict[str, Array]]:
+    def observe(snn: SNN, reference: Any, block: Block) -> tuple:
         spikes = [(x != 0).reshape(*x.shape[:2], -1).sum(2, jnp.float32) for x in block.spikes]
         distances = {}
         if reference:
             distances = fidelity.distances(logits_of(snn, simulation, block.readouts), reference)
         answers = TASK.answer(block.readouts.reshape(*block.readouts.shape[:2], -1))
-        return answers, jnp.stack(spikes, -1), distances
+        merged = neurobench.nonzero_merged(
+            network.graph, snn.weights, simulation, block.spikes, block.pooled
+        )
+        return answers, jnp.stack(spikes, -1), distances, merged
 
     def measure(snn: SNN, x: Examples, keys: Keys, given: tuple) -> Measured:
         labels, others, reference = given
@@ -240,7 +243,9 @@ def _snn_probe(network: Network, simulation: Simulation) -> Probe:
         inputs = encode(network, simulation, x, keys)
         watch = partial(observe, snn, reference)
         state, seen = advance(network, snn, simulation, rest, inputs, steps, observe=watch)
-        answers, layer_spikes, distances = jax.tree.map(lambda x: fold(x)[:steps], seen)
+        answers, layer_spikes, distances, merged = jax.tree.map(lambda x: fold(x)[:steps], seen)
+        nonzero = neurobench.nonzero_inputs(network.graph, snn.weights, simulation, inputs)
+        nonzero |= {place: counts.sum(0) for place, counts in merged.items()}
         input_counts, input_by_step = input_spikes(network, simulation, x, keys)
         return Measured(
             each={"answers": answers[-1], "logits": logits_of(snn, simulation, state.readout)},
@@ -251,6 +256,7 @@ def _snn_probe(network: Network, simulation: Simulation) -> Probe:
                 "distances": jax.tree.map(jnp.transpose, distances),
                 "pooled": tuple(pool.spike_count for pool in state.pools.values()),
                 "input_spikes": input_counts,
+                "nonzero": nonzero,
                 "spikes": jnp.dstack([input_by_step, layer_spikes.swapaxes(0, 1)]),
             },
         )

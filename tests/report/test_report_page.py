@@ -1,14 +1,17 @@
 import base64
-import subprocess
-import sys
+import json
 from html.parser import HTMLParser
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 from matplotlib.text import Text
 
+import snn_jax
 from snn_jax.report import figures, page, summary
-from snn_jax.report.findings import findings
+from snn_jax.report.formats import joules, prefixed
+
+RECORDS = Path(__file__).parents[2] / "docs" / "results"
 
 
 def spiking(accuracy, timesteps, spikes, operations):
@@ -28,6 +31,7 @@ def spiking(accuracy, timesteps, spikes, operations):
 
 @pytest.fixture
 def results():
+    """As the first format has them, with only the dense counts."""
     history = [
         {"step": 0, "epoch": 0.0, "loss": None, "validation_accuracy": 0.5},
         {"step": 10, "epoch": 1.0, "loss": 1.2, "validation_accuracy": 0.75},
@@ -47,15 +51,18 @@ def results():
 
 
 class Page(HTMLParser):
-    """What a browser would find: tags, texts, and the texts inside each figure."""
+    """What a browser would find: tags, texts, table rows, and the texts inside each figure."""
 
     def __init__(self, results):
         super().__init__()
         self.tags, self.texts, self.figures = set(), [], []
+        self.rows = []
         self.feed(page.render(results))
 
     def handle_starttag(self, tag, attrs):
         self.tags.add(tag)
+        if tag == "tr":
+            self.rows.append([])
         if tag == "img":
             data = dict(attrs)["src"].removeprefix("data:image/svg+xml;base64,")
             svg = ElementTree.fromstring(base64.b64decode(data, validate=True))
@@ -63,50 +70,93 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.texts.append(data)
+        if self.lasttag in ("td", "th") and data.strip():
+            self.rows[-1].append(data)
 
 
-def test_table_has_sampling_errors_and_spikes_weighted_by_layer_size(results):
-    assert summary.table(results).splitlines() == [
-        "vgg on digits",
-        "network             accuracy (%)      T   spikes per neuron   energy / effective ANN's"
-        "   / dense ANN's",
-        "-" * 102,
-        "ANN                 90.00 ± 3.00      -                   -"
-        + "-".rjust(27)
-        + "1".rjust(16),
-        "converted, long T   90.00 ± 3.00   2500                  80"
-        + "-".rjust(27)
-        + "97.8".rjust(16),
-        "converted           50.00 ± 5.00      4                 1.5"
-        + "-".rjust(27)
-        + "0.391".rjust(16),
-        "fine-tuned          80.00 ± 4.00      4                0.75"
-        + "-".rjust(27)
-        + "0.196".rjust(16),
-        "± is one standard error on 100 test images.",
+@pytest.fixture
+def fine_tuned(tiny_run):
+    return snn_jax.load(tiny_run).results
+
+
+@pytest.fixture
+def graded():
+    return json.loads((RECORDS / "pretrained_graded_resnet20.json").read_text())
+
+
+@pytest.mark.parametrize(("run", "final"), [("fine_tuned", "hybrid"), ("graded", "converted")])
+def test_the_reports_figures_are_those_of_results_json(run, final, request):
+    results = request.getfixturevalue(run)
+    networks = [results[key] for key in ("ann", "converted", "hybrid") if key in results]
+    ann, snn = results["ann"], results[final]
+    counts = "energy_with_memory_pj", "neurobench_energy_pj"
+    ratios = [f"{float(f'{snn[count] / ann[count]:.2g}'):g}" for count in counts]
+    energies = [f"{joules(snn[count])} ({x}×)" for count, x in zip(counts, ratios, strict=True)]
+
+    rows = Page(results).rows
+    closing = rows[len(networks)]
+    assert closing[1].startswith(f"{100 * snn['accuracy']:.2f}") and closing[-2:] == ratios
+    assert summary.table(results).splitlines()[2 + len(networks)].split()[-2:] == ratios
+    assert [*energies, joules(snn["energy_delay_pj_steps"]) + "·steps"] in [x[1:] for x in rows]
+    assert [
+        "effective multiply-accumulates",
+        *(prefixed(x["effective_macs"]) for x in networks),
+    ] in rows
+
+    def bars(figure):
+        return [bar.get_width() for bar in figure(results).axes[0].patches]
+
+    assert bars(figures.energy) == [x["energy_with_memory_pj"] for x in networks]
+    assert bars(figures.spikes_by_layer) == [
+        n for x in networks[1:] for n in x["spikes_per_neuron"]
     ]
+    operations = [x["effective_macs"] + x["effective_synaptic_operations"] for x in networks]
+    assert bars(figures.operations) == operations + [x["effective_macs"] for x in networks]
 
 
-def test_page_states_the_costs_and_their_constants(results):
+def test_an_old_run_has_its_spikes_by_layer_and_no_ratio_of_energy(results):
+    assert summary.rows(results)[1:] == [
+        ["ANN", "90.00 ± 3.00", "-", "-", "-", "-"],
+        ["converted, long T", "90.00 ± 3.00", "2500", "80", "-", "-"],
+        ["converted", "50.00 ± 5.00", "4", "1.5", "-", "-"],
+        ["fine-tuned", "80.00 ± 4.00", "4", "0.75", "-", "-"],
+    ]
+    results["hybrid"]["spikes_per_neuron"] = [0.5, 4.5]
     found = Page(results)
-    assert len(found.figures) == 5
-    # The hybrid's energy, with its share of the ANN's, and times T.
-    assert {"9 nJ (0.196×)", "36 nJ·steps", "snn.timesteps"} <= set(found.texts)
-    for fact in ("0.9 pJ", "4.6 pJ", "Horowitz", "fires 0.5× as many spikes"):
-        assert fact in "".join(found.texts)
+    assert ["Dense_0", "100", "300", "450", "1.88"] in found.rows
+    assert ["all", "400", "600", "600"] in found.rows and ["snn.timesteps", "4"] in found.rows
+    assert "Dense_0 spikes most: it fires 75%" in "".join(found.texts)
 
 
-def test_a_table_gives_each_layers_neurons_total_spikes_and_threshold(results):
-    cells = " ".join(" ".join(Page(results).texts).split())
-    assert "Conv_0 300 300 150 2.5 Dense_0 100 300 150 1.88 all 400 600 300" in cells
+def test_an_snn_that_costs_more_is_said_to_with_its_break_even(fine_tuned):
+    energies = fine_tuned["hybrid"]["energy_with_memory_pj_by_step"]
+    for ann_energy, words in [
+        (1.001 * energies[1], "break even at T=2"),
+        (energies[0] / 2, "first step already costs more"),
+        (2 * energies[-1], "less than its ANN: 0.5 times"),
+    ]:
+        fine_tuned["ann"]["energy_with_memory_pj"] = ann_energy
+        assert words in summary.findings(fine_tuned)[0]
 
 
-def test_a_few_validation_images_name_no_cheapest_t(results):
-    results["ann"]["effective_energy_pj"] = results["hybrid"]["effective_energy_pj"] = 1.0
+def test_a_few_validation_examples_name_no_cheapest_t(results):
     results |= {"paired": [], "cheapest": {"timesteps": 1, "validation_examples": 12}}
-    assert findings(results) == [
-        "The run has too few validation images (12) to find the cheapest T."
-    ]
+    assert "too few validation examples (12)" in summary.table(results)
+
+
+@pytest.mark.commands
+def test_seeds_of_a_table_share_a_row_although_their_scaling_differs(tmp_path):
+    rows = (f"{i % 2 + i % 7 / 9:.2f},{i % 5 / 3:.2f},{i % 2}\n" for i in range(100))
+    (tmp_path / "data.csv").write_text("a,b,label\n" + "".join(rows))
+    config, means = snn_jax.load_config("table"), []
+    config.data.path, config.ann.epochs = str(tmp_path / "data.csv"), 1
+    config.finetune.epochs, config.conversion.scale = 0, 1.0
+    for config.seed in 1, 2:
+        results = snn_jax.train_and_evaluate(config, tmp_path / "runs" / f"seed{config.seed}")
+        means.append(results["config"]["data"]["mean"])
+    table = snn_jax.compare(tmp_path / "runs")
+    assert means[0] != means[1] and table.fields == ()
+    assert table.latex().splitlines()[4].startswith(r"seed1, \dots{} & 2 &")
 
 
 def test_text_in_figures_can_be_read_on_a_phone(results):
@@ -162,8 +212,3 @@ def test_the_long_run_does_not_flatten_the_other_bars(results):
     (axes,) = figures.operations(results).axes
     assert [text.get_text() for text in axes.texts] == ["10 k", "5 M (off scale)", "20 k", "10 k"]
     assert axes.get_xlim()[1] < 1e5
-
-
-def test_matplotlib_is_not_imported_until_a_figure_is_drawn():
-    code = "import sys, snn_jax.report.page; print('matplotlib' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

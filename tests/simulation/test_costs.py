@@ -35,7 +35,7 @@ def each_fires(net, spikes):
 
 @pytest.fixture
 def worked():
-    """The example of docs/report.md: a network, its input spikes and its layers' spikes."""
+    """A network, its input spikes and its layers' spikes."""
     net = network(residual, (4, 4, 1))
     inputs, counts = np.zeros((4, 4, 1)), each_fires(net, 0.0)
     inputs[0, 0], inputs[1, 2] = 2, 1

@@ -1,7 +1,6 @@
-"""The effective count, the estimate with memory, and the figures by step and by pair."""
+"""The effective count, NeuroBench's, the estimate with memory, and the figures by step and pair."""
 
-import dataclasses
-
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -11,8 +10,8 @@ from scipy import stats
 import snn_jax
 from snn_jax import SNN, Network, Simulation
 from snn_jax.data import Split
-from snn_jax.models import VGG
-from snn_jax.report import findings, operations, page, summary
+from snn_jax.models import VGG, AvgPool, Conv, Dense, MaxPool, flatten
+from snn_jax.report import operations
 from snn_jax.stages.evaluation import measure_ann, measure_snn
 from snn_jax.stages.measures import metrics
 from snn_jax.stages.measures.statistics import paired
@@ -25,13 +24,14 @@ NETWORK = Network(VGG(3, (4, 4)), (6, 6, 1), mean=0.0, std=1.0)
 PRICES = operations.Prices()
 
 
-def both(network, weights, snn, simulation):
-    split = Split.of_arrays(IMAGES)
-    ann = measure_ann(network, weights, split, "float32")
+def both(network, snn, simulation, x=IMAGES):
+    """The entries of the ANN with the same weights, and of the SNN."""
+    split = Split.of_arrays(x)
+    ann = measure_ann(network, snn.weights, split, "float32")
     test = measure_snn(network, snn, simulation, split, 0, ann)
-    spiking = metrics.of_snn(network, snn, simulation, test.evaluation, test.pooled, ann, PRICES)
-    return metrics.of_ann(network, weights, ann, PRICES), spiking | metrics.by_step(
-        network, simulation, test, spiking
+    return (
+        metrics.of_ann(network, snn.weights, split, ann, PRICES),
+        metrics.of_snn(network, snn, simulation, split, test, ann, PRICES),
     )
 
 
@@ -46,7 +46,7 @@ def products(x, kernel):
 def test_effective_operations_are_the_products_without_a_zero():
     weights = jax.tree.map(lambda w: w * (RANDOM.random(w.shape) < 0.7), NETWORK.init())
     snn, simulation = SNN.from_paper_thresholds(weights, [0.8, 0.8]), Simulation(5, "direct")
-    ann, spiking = both(NETWORK, weights, snn, simulation)
+    ann, spiking = both(NETWORK, snn, simulation)
     recording = snn_jax.record(NETWORK, snn, simulation, IMAGES)
     first, *later = (weights[name]["kernel"] for name in ("Conv_0", "Conv_1", "readout"))
     by_layer = [products(IMAGES, first), *map(products, recording.activations, later)]
@@ -67,34 +67,102 @@ def test_effective_operations_are_the_products_without_a_zero():
     assert spiking["footprint_bytes"] == 4 * (kernels.size + 2 * 2 + 2 * 144 + 3)
 
 
-def test_a_staircase_of_one_level_costs_what_its_snn_does():
-    network = Network(VGG(3, (4, "A", 4)), (6, 6, 1), levels=1)
+def test_neurobench_pays_for_direct_input_at_every_step_and_multiplies_averaged_spikes():
+    network = Network(VGG(3, (4, "A", 4)), (6, 6, 1), mean=0.0, std=1.0)
+    weights = jax.tree.map(lambda w: w * (RANDOM.random(w.shape) < 0.7), network.init())
+    snn = SNN.from_paper_thresholds(weights, [0.8, 0.4])
+    simulation = Simulation(27, "direct")  # more than one block of steps
+    ann, spiking = both(network, snn, simulation)
+    first, second = snn_jax.record(network, snn, simulation, IMAGES).spikes
+    averaged = first.reshape(-1, 3, 2, 3, 2, 4).mean((2, 4))
+    macs = 27 * products(IMAGES, weights["Conv_0"]["kernel"])
+    macs += products(averaged, weights["Conv_1"]["kernel"])
+    accumulates = products(second, weights["readout"]["kernel"])
+    assert spiking["neurobench_macs"] == pytest.approx(macs)
+    assert spiking["neurobench_accumulates"] == pytest.approx(accumulates) and accumulates > 0
+    assert spiking["neurobench_energy_pj"] == pytest.approx(4.6 * macs + 0.9 * accumulates)
+    assert ann["neurobench_energy_pj"] == pytest.approx(ann["effective_energy_pj"])
+
+
+def test_neurobench_adds_frames_only_if_no_count_is_above_one():
+    network = Network(VGG(3, (4,)), (6, 6, 1), mean=0.0, std=1.0, values="real", time_bins=3)
+    snn = SNN.from_paper_thresholds(network.init(), [1e6])  # so that only the input costs
+    events = np.float32(RANDOM.random((len(IMAGES), 3, 6, 6, 1)) < 0.3)
+    count = products(events, snn.weights["Conv_0"]["kernel"])
+    for factor, expected in (1, (count, 0)), (2, (0, count)):
+        _, found = both(network, snn, Simulation(3, "frames"), factor * events)
+        assert (found["neurobench_accumulates"], found["neurobench_macs"]) == pytest.approx(
+            expected
+        )
+        assert found["effective_synaptic_operations"] == pytest.approx(factor * count)
+
+
+class Pooled(nn.Module):
+    @nn.compact
+    def __call__(self, x, activate):
+        x = AvgPool()(activate(Conv(4)(x)))
+        x = MaxPool()(activate(Conv(4)(x)))
+        return Dense(3)(flatten(x))
+
+
+def test_a_qcfs_ann_pays_for_the_bits_of_its_integers():
+    network, split = Network(Pooled(), (6, 6, 1), levels=4), Split.of_arrays(IMAGES)
     weights = network.init()
-    snn = SNN.from_paper_thresholds(weights, [1, 1])
-    ann, spiking = both(network, weights, snn, Simulation(1, "direct", 0.5))
+    test = measure_ann(network, weights, split, "float32")
+    ann = metrics.of_ann(network, weights, split, test, PRICES)
+    macs = [layer["effective_macs"] for layer in ann["costs_by_layer"]]
+    bits = np.array([8, 5, 3])  # pixels; a sum of four, 0 to 16; a maximum, 0 to 4
+    assert min(macs) > 0 and ann["activation_bits"] == pytest.approx(np.average(bits, weights=macs))
+    each = 0.03 + 0.2 * (bits - 1) / 7 + 2.5 * (1 + bits / 8)
+    others = 2.53 * sum(ann["other_operations"].values())
+    assert ann["energy_with_memory_pj"] == pytest.approx(each @ macs + others)
+
+
+def test_qcfs_of_one_level_costs_what_its_snn_does():
+    network = Network(VGG(3, (4, 4)), (6, 6, 1), levels=1)
+    snn = SNN.from_paper_thresholds(network.init(), [1, 1])
+    ann, spiking = both(network, snn, Simulation(1, "direct", 0.5))
     assert ann["effective_synaptic_operations"] > 0
-    assert ann["effective_energy_pj"] == pytest.approx(spiking["effective_energy_pj"])
+    for count in "energy_with_memory_pj", "neurobench_energy_pj":
+        assert ann[count] == pytest.approx(spiking[count])
 
 
 def test_the_estimate_with_memory_by_hand():
     others = {"neuron_updates": 10, "bias_additions": 4}
     ann = {"effective_synaptic_operations": 0, "effective_macs": 100, "other_operations": others}
     snn = ann | {"effective_synaptic_operations": 50, "timesteps": 2}
-    prices = operations.Prices(add=1, mac=10, byte=100, potential_bytes=3)
-    assert operations.energy_with_memory(ann, prices) == 100 * 210 + 10 * 101 + 4 * 101
-    assert operations.energy_with_memory(snn, prices) == 50 * 701 + 100 * 210 + 10 * 601 + 4 * 101
+    functions = {"function_inputs": 3, "function_operations": 7}
+    prices = operations.Prices(add=1, mac=15, byte=100, potential_bytes=3)
+    for stage, energy in [
+        (ann, 100 * 215 + 10 * 101 + 4 * 101),
+        (ann | {"activation_bits": 4}, 100 * (7 + 150) + 10 * 101 + 4 * 101),
+        (snn, 50 * 701 + 100 * 215 + 10 * 601 + 4 * 101),
+        (snn | {"timesteps": 1}, 50 * (1 + 112.5) + 100 * 215 + 10 * 101 + 4 * 101),
+        (ann | {"other_operations": functions}, 100 * 215 + 3 * 100 + 7 * 15),
+        (snn | {"other_operations": functions}, 50 * 702 + 100 * 215 + 3 * 300 + 7 * 15),
+    ]:
+        assert operations.energy_with_memory(stage, prices) == energy
+    assert operations.Prices().byte == 20 / 8  # Horowitz: 20 pJ for 64 bits of a 32 KB SRAM
 
 
-@pytest.mark.parametrize("encoding", ["poisson", "direct"])
-def test_the_figures_at_a_step_are_those_of_a_shorter_simulation(encoding):
+def test_the_figures_at_a_step_are_those_of_a_shorter_simulation():
     snn = SNN.from_paper_thresholds(NETWORK.init(), [0.8, 0.8])
-    long, short = (both(NETWORK, snn.weights, snn, Simulation(t, encoding))[1] for t in (8, 3))
+    long, short = (both(NETWORK, snn, Simulation(t, "direct"))[1] for t in (5, 3))
     assert long["agreement_by_step"][:3] == short["agreement_by_step"]
     assert long["spikes_by_step"][2] == pytest.approx(np.mean(short["spikes_per_neuron"]))
-    assert long["effective_energy_pj_by_step"][2] == pytest.approx(
-        short["effective_energy_pj"], rel=0.02
-    )
-    assert long["effective_energy_pj_by_step"][-1] == pytest.approx(long["effective_energy_pj"])
+    for count in "effective_energy_pj", "energy_with_memory_pj":
+        assert long[f"{count}_by_step"][2] == pytest.approx(short[count], rel=0.02)
+        assert long[f"{count}_by_step"][-1] == pytest.approx(long[count])
+        assert sum(layer[count] for layer in long["costs_by_layer"]) == pytest.approx(long[count])
+
+
+def test_poisson_input_costs_its_spikes_by_every_count(tiny_run):
+    stage = snn_jax.load(tiny_run).results["hybrid"]
+    first, _, readout = (x["effective_synaptic_operations"] for x in stage["costs_by_layer"])
+    assert stage["neurobench_accumulates"] == pytest.approx(first + readout)
+    assert stage["effective_macs"] == 0 < stage["neurobench_macs"]  # after the average pool
+    energies = np.array(stage["energy_with_memory_pj_by_step"])
+    assert energies / energies[-1] == pytest.approx(np.arange(1, 7) / 6, abs=0.06)
 
 
 def test_pairs_agree_with_scipy():
@@ -121,16 +189,3 @@ def test_a_run_chooses_its_cheapest_t_on_validation_images_and_compares_by_pairs
     for pair in results["paired"]:
         gain = results[pair["second"]]["accuracy"] - results[pair["first"]]["accuracy"]
         assert pair["difference"] == pytest.approx(gain)
-
-
-def test_an_snn_that_costs_more_is_said_to_with_its_break_even(tiny_run):
-    results = snn_jax.load(tiny_run).results
-    energies = results["hybrid"]["effective_energy_pj_by_step"]
-    for ann_energy, words in (
-        (1.001 * energies[1], "break even at T=2"),
-        (energies[0] / 2, "at no T"),
-    ):
-        results["ann"]["effective_energy_pj"] = ann_energy
-        assert words in " ".join(summary.table(results).split()) and words in page.render(results)
-    assert not findings.costs_more(results["hybrid"], 2 * energies[-1])
-    assert dataclasses.asdict(PRICES) == results["config"]["prices"]

@@ -32,7 +32,7 @@ from snn_jax.runtime.probes import Measured, Probe, by_layer
 from snn_jax.simulation.options import Simulation
 from snn_jax.stages import evaluation
 from snn_jax.stages.measures import fidelity
-from snn_jax.stages.measures.graded_costs import mean_fan_outs
+from snn_jax.stages.measures.costs import mean_fan_outs
 
 logger = logging.getLogger(__name__)
 

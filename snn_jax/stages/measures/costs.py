@@ -1,16 +1,19 @@
-"""Count what one image costs a network, as an SNN and as an ANN.
+"""Count what one example costs a network, as an SNN and as an ANN.
 
 Instead of a batch of values, the graph carries a tally of three rows:
 
     SPIKES     how many spikes pass through each element, over all T steps
     CONSTANT   positive where the element is an analog value, the same at every step
     CHANGING   positive where it is an analog value that changes from step to step
+
+Graded spikes reach only the layers with weights. Everything else in such a network works on present
+values: once if no neuron comes before it, and otherwise at every step.
 """
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,14 +22,32 @@ from snn_jax.errors import InputError
 from snn_jax.graph.checks import is_convertible
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph, Node
-from snn_jax.graph.primitives import INDEXING, SCALING
+from snn_jax.graph.primitives import ELEMENTWISE, INDEXING, LINEAR, REDUCTIONS, SCALING, WINDOWS
 from snn_jax.graph.running import apply
 from snn_jax.simulation.inputs import sends_spikes
 from snn_jax.simulation.options import Simulation
-from snn_jax.stages.measures import graded_costs
-from snn_jax.stages.measures.counts import Counts, Zeros, add, owners
 
 SPIKES, CONSTANT, CHANGING = range(3)
+Counts = Any  # a Counter of operations by kind, whose counts are means over examples
+ByPlace = Mapping[int, Any]  # an array for some of a graph's nodes
+
+
+class Traffic(NamedTuple):
+    """What passes through a network for one example."""
+
+    graph: Graph
+    tallies: ByPlace
+    is_graded: bool
+    steps: float = 1  # their mean, if examples stop before T
+    recurrent: Sequence[float] = ()  # for each layer, its spikes' operations on its own neurons
+    pools: Sequence[int] = ()  # the places of the max pools that work over time
+
+
+class Zeros(NamedTuple):
+    """What an effective count leaves out: every product with a zero on either side."""
+
+    fan_outs: ByPlace  # for each layer with weights, the non-zero ones that each input reaches
+    nonzero: ByPlace  # for the ANN's nodes, how often each value is not zero
 
 
 def costs(
@@ -36,7 +57,7 @@ def costs(
     spikes: Sequence[np.ndarray],
     pooled: Sequence[np.ndarray] = (),
 ) -> dict[str, Any]:
-    """Count an SNN's operations and estimate its energy, for one image.
+    """Count an SNN's operations for one image, and the energy of their arithmetic in float32.
 
         synaptic operations = Σ spikes · fan-out
         energy = 0.9 pJ · synaptic operations + 4.6 pJ · multiply-accumulates
@@ -59,46 +80,12 @@ def costs(
         >>> operations.costs(network, simulation, test.input_spikes, test.activity)["macs"]
         0.0
     """
-    result = total(layer_costs(network, simulation, input_spikes, spikes, pooled))
+    result = total(count(snn_traffic(network, simulation, input_spikes, spikes, pooled)))
     return {**result, "energy_delay_pj_steps": result["energy_pj"] * simulation.timesteps}
 
 
-def layer_costs(
-    network: Network,
-    simulation: Simulation,
-    input_spikes: np.ndarray,
-    spikes: Sequence[np.ndarray],
-    pooled: Sequence[np.ndarray] = (),
-    steps: float | None = None,
-    zeros: Zeros | None = None,
-) -> list[Counts]:
-    """The operations, by kind, that make each layer's current, and then the readout's.
-
-    `steps` is the mean number of steps, if images stop before T. With `zeros`, the effective
-    operations are counted too.
-    """
-    network = network.with_graded(simulation.neuron_model.is_differential)
-    shapes, expected = list(map(np.shape, spikes)), [layer.shape for layer in network.layers]
-    if shapes != expected:
-        raise InputError(
-            f"Spike counts have shapes {shapes}: give one array per layer, {expected}."
-        )
-    encoder, graph = simulation.encoder, network.graph
-    if network.graded:
-        return graded_costs.count(graph, spikes, steps or simulation.timesteps, zeros)
-    image = (CONSTANT if encoder.constant else CHANGING, 1)
-    outputs = [(SPIKES, input_spikes) if sends_spikes(simulation, input_spikes) else image]
-    outputs += [(SPIKES, counts) for counts in spikes]
-    pools = dict(zip(graph.pools_over_time(encoder.constant), pooled, strict=False))
-    layers = _count(graph, outputs, steps or simulation.timesteps, pools, zeros)
-    for totals, layer, counts in zip(layers, network.layers, spikes, strict=False):
-        own = simulation.neuron_model.synapses_per_spike(layer.shape) * np.sum(counts)
-        add(totals, "synaptic_operations", own, own if zeros else None)
-    return layers
-
-
 def ann_costs(network: Network) -> dict[str, Any]:
-    """Count the ANN's operations and estimate its energy, for one image.
+    """Count the ANN's operations for one image, and the energy of their arithmetic in float32.
 
     Zero activations are not skipped, and padding is.
 
@@ -112,109 +99,187 @@ def ann_costs(network: Network) -> dict[str, Any]:
         >>> operations.ann_costs(network)["macs"] == 82 * 82 * 4 + 784 * 32 + 32 * 10
         True
     """
-    return total(ann_layer_costs(network))
+    return total(count(ann_traffic(network)))
 
 
-def ann_layer_costs(network: Network, zeros: Zeros | None = None) -> list[Counts]:
-    """`layer_costs` for the ANN.
+def snn_traffic(
+    network: Network,
+    simulation: Simulation,
+    input_spikes: np.ndarray,
+    spikes: Sequence[np.ndarray],
+    pooled: Sequence[np.ndarray] = (),
+) -> Traffic:
+    network = network.with_graded(simulation.neuron_model.is_differential)
+    shapes, expected = list(map(np.shape, spikes)), [layer.shape for layer in network.layers]
+    if shapes != expected:
+        raise InputError(
+            f"Spike counts have shapes {shapes}: give one array per layer, {expected}."
+        )
+    encoder, graph = simulation.encoder, network.graph
+    sent = {i: _tally(graph, i, SPIKES, x) for i, x in zip(graph.neurons, spikes, strict=True)}
+    if network.graded:
+        return Traffic(graph, _graded_tallies(graph, sent), True, simulation.timesteps)
 
-    With a staircase of one level, its activations are spikes, and effectively cost what spikes do.
-    """
+    if sends_spikes(simulation, input_spikes):
+        sent[0] = _tally(graph, 0, SPIKES, input_spikes)
+    else:
+        sent[0] = _tally(graph, 0, CONSTANT if encoder.constant else CHANGING)
+    pools = dict(zip(graph.pools_over_time(encoder.constant), pooled, strict=False))
+    recurrent = [simulation.neuron_model.synapses_per_spike(x.shape) * np.sum(x) for x in spikes]
+    tallies = _tallies(graph, sent, pools)
+    return Traffic(graph, tallies, False, simulation.timesteps, recurrent, tuple(pools))
+
+
+def ann_traffic(network: Network, spikes: ByPlace | None = None) -> Traffic:
+    """An ANN whose activations are 0 or 1 may give their means as its `spikes`."""
+    if network.graded or not is_convertible(network.graph):
+        graph = network.with_graded(True).graph
+        return Traffic(graph, _graded_tallies(graph, {}), is_graded=True)
     graph = network.graph
-    if network.graded or not is_convertible(graph):
-        return graded_costs.count(network.with_graded(True).graph, None, 1, zeros)
-    layers = _count(graph, [(CONSTANT, 1)] * (1 + len(graph.neurons)), 1, {}, zeros)
-    if zeros and all(graph.nodes[i].options.get("levels") == 1 for i in graph.neurons):
-        outputs = [(CONSTANT, 1), *((SPIKES, zeros.nonzero[i]) for i in graph.neurons)]
-        for totals, binary in zip(layers, _count(graph, outputs, 1, {}, zeros), strict=True):
-            for kind in "effective_synaptic_operations", "effective_macs":
-                totals[kind] = binary[kind]
+    sent = {place: _tally(graph, place, CONSTANT) for place in (0, *graph.neurons)}
+    if spikes is not None:
+        sent |= {place: _tally(graph, place, SPIKES, spikes[place]) for place in graph.neurons}
+    return Traffic(graph, _tallies(graph, sent, pools={}), is_graded=False)
+
+
+def count(traffic: Traffic, zeros: Zeros | None = None) -> list[Counts]:
+    """The operations, by kind, that make each layer's current, and then the readout's.
+
+    With `zeros`, they are the effective ones.
+    """
+    graph = traffic.graph
+    others = _graded_operations if traffic.is_graded else _rate_operations
+    layers: list[Counts] = [Counter() for _ in range(len(graph.neurons) + 1)]
+    for place, layer in enumerate(owners(graph)):
+        if place in graph.weighted_layers:
+            layers[layer].update(_synapses(traffic, place, zeros))
+        if graph.signals(graph.nodes[place]):
+            layers[layer].update(others(traffic, place))
+    for totals, operations in zip(layers, traffic.recurrent, strict=False):
+        totals["synaptic_operations"] += operations
     return layers
 
 
 def total(layers: Sequence[Counts]) -> dict[str, Any]:
-    """The sum of these layers' operations, and its energy."""
-    totals: Counts = Counter()
-    for layer in layers:
-        totals.update(layer)
-    has_effective = any(kind.startswith("effective_") for kind in totals)
-    result: dict[str, Any] = {}
-    for prefix in ("", "effective_") if has_effective else ("",):
-        accumulates = float(totals.pop(f"{prefix}synaptic_operations", 0))
-        macs = float(totals.pop(f"{prefix}macs", 0))
-        result[f"{prefix}synaptic_operations"] = accumulates
-        result[f"{prefix}macs"] = macs
-        shifts = float(totals.pop(f"{prefix}shifts", 0))
-        result[f"{prefix}energy_pj"] = energy_pj(accumulates, macs, shifts)
-    others = {kind: float(count) for kind, count in sorted(totals.items()) if count}
-    return {**result, "other_operations": others}
-
-
-def _count(
-    graph: Graph,
-    outputs: Sequence[tuple[int, Any]],
-    steps: float,
-    pools: dict[int, np.ndarray],
-    zeros: Zeros | None,
-) -> list[Counts]:
-    """`outputs` has the row and the values that the image, then each layer of neurons, gives."""
-    layers: list[Counts] = [Counter() for _ in outputs]
-    owner = owners(graph)
-    tallies = {
-        i: _tally(graph.nodes[i].shape, *output)
-        for i, output in zip((0, *graph.neurons), outputs, strict=True)
+    """The sum of these layers' operations, and the energy of their arithmetic."""
+    totals = sum(layers, Counter())
+    accumulates = float(totals.pop("synaptic_operations", 0))
+    macs = float(totals.pop("macs", 0))
+    shifts = float(totals.pop("shifts", 0))
+    return {
+        "synaptic_operations": accumulates,
+        "macs": macs,
+        "energy_pj": energy_pj(accumulates, macs, shifts),
+        "other_operations": {kind: float(totals[kind]) for kind in sorted(totals)},
     }
-    constant_sources = {i for i in (0, *graph.neurons) if tallies[i][CONSTANT].any()}
-    for i, node in enumerate(graph.nodes):
-        if not graph.signals(node):
-            continue
-        source = graph.signals(node)[0]
-        x = tallies[source]
-        totals = layers[owner[i]]
+
+
+def owners(graph: Graph) -> list[int]:
+    """For each node, the first layer of neurons that it feeds. The readout comes after the last."""
+    found = [len(graph.neurons)] * len(graph.nodes)
+    for i, node in reversed(list(enumerate(graph.nodes))):
         if node.kind == "neurons":
-            # Spikes that no weights have consumed came by a shortcut: one accumulate each.
-            shortcut = x[SPIKES].sum()
-            add(totals, "synaptic_operations", shortcut, shortcut if zeros else None)
-            totals["neuron_updates"] += steps * math.prod(node.shape)
-        elif not node.is_layer:
-            tallies[i] = _route(graph, node, tallies)
-        elif node.options["parameters"]:
-            is_constant = graph.sources[i] <= constant_sources
-            fan_out = node.layer.fan_out(x.shape[1:])
-            evaluations = _evaluations(x, steps)
-            effective_accumulates = effective_macs = None
-            if zeros:
-                reached = zeros.fan_outs.get(i, fan_out)
-                # Zeros are measured in the ANN, whose values an SNN shares until its first neurons.
-                nonzero = zeros.nonzero[source] if is_constant else 1
-                effective_accumulates = (x[SPIKES] * reached).sum()
-                effective_macs = (evaluations * nonzero * reached).sum()
-            add(totals, "synaptic_operations", (x[SPIKES] * fan_out).sum(), effective_accumulates)
-            add(totals, "macs", (evaluations * fan_out).sum(), effective_macs)
-            if "bias" in node.options["parameters"]:
-                totals["bias_additions"] += math.prod(node.shape) * (1 if is_constant else steps)
-            tallies[i] = _tally(node.shape, CONSTANT if is_constant else CHANGING, 1)
+            found[i] = graph.neurons.index(i)
+        for j in node.inputs:
+            found[j] = min(found[j], found[i])
+    return found
+
+
+def fan_out(graph: Graph, layer: int) -> Any:
+    """How many weights each input of the layer at this place reaches."""
+    node = graph.nodes[layer]
+    return node.layer.fan_out(graph.nodes[node.inputs[0]].shape)
+
+
+def mean_fan_outs(graph: Graph) -> list[float]:
+    """For each layer of graded neurons, how many synapses one of its spikes reaches on average."""
+    tallies = _graded_tallies(graph, {})
+    synapses: Counts = Counter()
+    for layer in graph.weighted_layers:
+        (sender,) = graph.sources[layer]
+        present = tallies[graph.nodes[layer].inputs[0]][CONSTANT]
+        synapses[sender] += (present * fan_out(graph, layer)).sum()
+    return [synapses[place] / math.prod(graph.nodes[place].shape) for place in graph.neurons]
+
+
+def largest_values(graph: Graph, given: Mapping[int, float]) -> list[float]:
+    """For each node, the largest whole number that it can hold, or infinity if it is real.
+
+    `given` has that for the nodes that send whole numbers. Constant factors fold into the next
+    weights, so the mean of four integers from 0 to 4 counts as their sum, up to 16.
+    """
+    largest: list[float] = []
+    for place, node in enumerate(graph.nodes):
+        operands = [largest[i] for i in graph.signals(node)]
+        if place in given:
+            largest.append(given[place])
+        elif not operands or node.options.get("parameters"):
+            largest.append(math.inf)
+        elif node.kind == "AvgPool":
+            largest.append(operands[0] * math.prod(node.layer.window))
+        elif node.operation in ("reduce_sum", "reduce_window_sum"):
+            largest.append(operands[0] * _arithmetic(graph, node) / math.prod(node.shape))
+        elif node.operation in ("add", "sub"):
+            largest.append(sum(operands))
+        elif node.operation in ("MaxPool", "neurons", *LINEAR, *INDEXING):
+            largest.append(max(operands))
+        elif node.operation in SCALING and len(operands) == 1:
+            largest.append(operands[0])
         else:
-            tallies[i] = np.array(node.layer.route(x), np.float64)
-            for kind, each in node.layer.overhead().items():
-                totals[kind] += each * _evaluations(tallies[i], steps).sum()
-            if i in pools:
-                totals["max_pool_comparisons"] += tallies[i][SPIKES].sum()
-                tallies[i][SPIKES] = np.minimum(tallies[i][SPIKES], pools[i])
-    return layers
+            largest.append(math.inf)
+    return largest
 
 
-def _route(graph: Graph, node: Node, tallies: dict[int, np.ndarray]) -> np.ndarray:
+def _tally(graph: Graph, place: int, row: int, value: np.ndarray | float = 1) -> np.ndarray:
+    tally = np.zeros((3, *graph.nodes[place].shape))
+    tally[row] = value
+    return tally
+
+
+def _tallies(graph: Graph, sent: ByPlace, pools: ByPlace) -> ByPlace:
+    """Every signal's tally, from those that the input and the neurons `sent`."""
+    tallies = dict(sent)
+    constant_sources = {place for place, tally in sent.items() if tally[CONSTANT].any()}
+    for place, node in enumerate(graph.nodes):
+        if place in sent or not graph.signals(node):
+            continue
+        if place in graph.weighted_layers:
+            is_constant = graph.sources[place] <= constant_sources
+            tallies[place] = _tally(graph, place, CONSTANT if is_constant else CHANGING)
+        elif node.is_layer:
+            tallies[place] = np.array(node.layer.route(tallies[node.inputs[0]]), float)
+        else:
+            tallies[place] = _route(graph, node, tallies)
+        if place in pools:
+            tallies[place][SPIKES] = np.minimum(tallies[place][SPIKES], pools[place])
+    return tallies
+
+
+def _graded_tallies(graph: Graph, sent: ByPlace) -> ByPlace:
+    """The tallies that the layers with weights read. Only pads and reshapes lie on their way."""
+
+    def arriving(place: int) -> np.ndarray:
+        node = graph.nodes[place]
+        if node.kind == "reshape":
+            return arriving(node.inputs[0]).reshape(3, *node.shape)
+        if node.kind == "pad":
+            return np.asarray(apply(graph, node, [arriving(node.inputs[0]), 0.0]), float)
+        return sent[place] if place in sent else _tally(graph, place, CONSTANT)
+
+    read = [graph.nodes[layer].inputs[0] for layer in graph.weighted_layers]
+    return {**sent, **{place: arriving(place) for place in read if place not in sent}}
+
+
+def _route(graph: Graph, node: Node, tallies: ByPlace) -> np.ndarray:
     """A primitive moves spikes as it moves values. Its signs and factors fold into weights."""
 
     def operand(i: int) -> Any:
+        fixed = graph.nodes[i]
         if i in tallies:
             return tallies[i]
         if node.operation in INDEXING:
-            return np.array(
-                graph.nodes[i].options.get("value", np.zeros(graph.nodes[i].shape, int))
-            )
-        return np.full(graph.nodes[i].shape, float(node.operation in SCALING))
+            return np.array(fixed.options.get("value", np.zeros(fixed.shape, int)))
+        return np.full(fixed.shape, float(node.operation in SCALING))
 
     unsigned = node._replace(kind="add") if node.kind == "sub" else node
     if node.options.get("primitive") == "sub":
@@ -223,12 +288,77 @@ def _route(graph: Graph, node: Node, tallies: dict[int, np.ndarray]) -> np.ndarr
     return np.abs(np.nan_to_num(routed)).astype(float)
 
 
+def _synapses(traffic: Traffic, layer: int, zeros: Zeros | None) -> Counts:
+    source = traffic.graph.nodes[layer].inputs[0]
+    x = traffic.tallies[source]
+    reached = zeros.fan_outs[layer] if zeros else fan_out(traffic.graph, layer)
+    values = _evaluations(x, traffic.steps)
+    # Zeros are measured in the ANN, whose values an SNN shares until its first neurons.
+    if zeros and not (x[SPIKES].any() or x[CHANGING].any()):
+        values = values * zeros.nonzero[source]
+    accumulates = (x[SPIKES] * reached).sum()
+    return {
+        "synaptic_operations": accumulates,
+        "shifts": accumulates if traffic.is_graded else 0,
+        "macs": (values * reached).sum(),
+    }
+
+
+def _rate_operations(traffic: Traffic, place: int) -> Counts:
+    """A node's work besides that of its synapses."""
+    node, steps = traffic.graph.nodes[place], traffic.steps
+    if not node.is_layer and node.kind != "neurons":
+        return {}
+    arriving = traffic.tallies[node.inputs[0]]
+    if node.kind == "neurons":
+        shortcut = arriving[SPIKES].sum()  # Spikes that no weights have consumed: an addition each.
+        return {"synaptic_operations": shortcut, "neuron_updates": steps * math.prod(node.shape)}
+    results = _evaluations(traffic.tallies[place], steps).sum()
+    if "bias" in node.options["parameters"]:
+        return {"bias_additions": results}
+    work = Counter({kind: each * results for kind, each in node.layer.overhead().items()})
+    if place in traffic.pools:
+        work["max_pool_comparisons"] += float(np.sum(node.layer.route(arriving)[SPIKES]))
+    return work
+
+
+def _graded_operations(traffic: Traffic, place: int) -> Counts:
+    """The same under the differential code."""
+    graph, node = traffic.graph, traffic.graph.nodes[place]
+    size = math.prod(node.shape)
+    evaluations = 1 if graph.sources[place] == {0} else traffic.steps
+    if node.kind == "neurons":
+        is_spiking = place in traffic.tallies and not traffic.tallies[place][CONSTANT].any()
+        return {"neuron_updates": traffic.steps * size} if is_spiking else {}
+    if place in graph.weighted_layers:
+        biases = size if "bias" in node.options["parameters"] else 0
+        return {"bias_additions": biases, "function_inputs": evaluations * size}
+    if node.is_layer:
+        return {kind: evaluations * each * size for kind, each in node.layer.overhead().items()}
+    kind = "macs" if node.operation == "dot_general" else "function_operations"
+    return {kind: evaluations * _arithmetic(graph, node)}
+
+
 def _evaluations(x: np.ndarray, steps: float) -> np.ndarray:
     """How often each element has a new analog value: at every step, once, or never."""
     return np.where(x[CHANGING] != 0, steps, x[CONSTANT] != 0)
 
 
-def _tally(shape: tuple[int, ...], row: int, value: np.ndarray | float) -> np.ndarray:
-    tally = np.zeros((3, *shape))
-    tally[row] = value
-    return tally
+def _arithmetic(graph: Graph, node: Node) -> int:
+    """The operations of one evaluation of a primitive. Moving values about takes none."""
+    size, options = math.prod(node.shape), node.options.get("options", node.options)
+    if node.operation == "dot_general":
+        summed = options["dimension_numbers"][0][0]
+        return size * math.prod(_operand_shape(graph, node)[axis] for axis in summed)
+    if node.operation in REDUCTIONS:
+        return math.prod(_operand_shape(graph, node))
+    if node.operation in WINDOWS:
+        return size * math.prod(options["window_dimensions"])
+    return size if node.operation in ELEMENTWISE or "levels" in options else 0
+
+
+def _operand_shape(graph: Graph, node: Node) -> tuple[int, ...]:
+    if node.kind == "function":
+        return node.options["shapes"][0]
+    shape = graph.nodes[node.inputs[0]].shape
+    return (1, *shape) if graph.sources[node.inputs[0]] else shape

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from snn_jax.data import Split
-from snn_jax.energy import MAC_PJ, Prices, energy_with_memory
+from snn_jax.energy import FULL_BITS, MAC_PJ, Prices, energy_of_part, energy_with_memory
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
@@ -14,28 +14,43 @@ from snn_jax.graph.snn import SNN, paper_thresholds
 from snn_jax.methods.neurons import NEURONS
 from snn_jax.simulation.inputs import sends_spikes
 from snn_jax.simulation.options import Simulation
-from snn_jax.stages.evaluation import AnnTest, Evaluation, SnnTest
-from snn_jax.stages.measures import fidelity, graded_costs, sparsity
-from snn_jax.stages.measures.costs import ann_layer_costs, layer_costs, total
-from snn_jax.stages.measures.counts import Counts, Zeros, owners
+from snn_jax.stages.evaluation import AnnTest, SnnTest
+from snn_jax.stages.measures import costs, fidelity, neurobench
+from snn_jax.stages.measures.costs import Counts, Zeros
+from snn_jax.stages.measures.early_stopping import Stopped
 
 Metrics = dict[str, Any]
 TOLERANCE = 0.01  # in accuracy, of the cheapest T from the ANN
 
 
-def of_ann(network: Network, weights: Weights, test: AnnTest, prices: Prices) -> Metrics:
+def of_ann(
+    network: Network, weights: Weights, split: Split, test: AnnTest, prices: Prices
+) -> Metrics:
+    """The entry of an ANN that was tested on `split`."""
     graph = network.graph
-    zeros = Zeros(sparsity.nonzero_fan_outs(graph, weights), test.nonzero)
+    zeros = Zeros(neurobench.nonzero_fan_outs(graph, weights), test.nonzero)
+    levels = {i: x.options["levels"] for i, x in enumerate(graph.nodes) if x.options.get("levels")}
+    largest = costs.largest_values(graph, levels)
+    traffic = effective = costs.ann_traffic(network)
+    if not traffic.is_graded and all(levels.get(place) == 1 for place in graph.neurons):
+        # QCFS of one level is a binary network, and counts as its SNN does. Only its input is real.
+        effective, bits = costs.ann_traffic(network, spikes=test.nonzero), float(FULL_BITS)
+    else:
+        bits = activation_bits([(largest[i], n) for i, n in neurobench.products(graph, zeros)])
     active = [test.nonzero[place] for place in graph.neurons]
     metrics = {
-        "accuracy": test.evaluation.accuracy,
-        **_costs(network, ann_layer_costs(network, zeros)),
-        "footprint_bytes": sparsity.ann_footprint(network),
-        "connection_sparsity": sparsity.connection_sparsity(graph, weights),
+        "accuracy": test.evaluation.accuracy if split.has_labels else None,
+        **_costs(network, costs.count(traffic), costs.count(effective, zeros)),
+        "activation_bits": bits,
+        **neurobench.operations(graph, zeros, largest),
+        "footprint_bytes": neurobench.ann_footprint(network),
+        "connection_sparsity": neurobench.connection_sparsity(graph, weights),
         "activation_sparsity": 1 - _mean_over_neurons(active),
     }
     if network.graded:
         metrics["eight_bit_energy_pj"] = prices.mac * metrics["effective_macs"]
+    if test.reference and split.targets is not None:
+        metrics["target_error"] = fidelity.relative_error(test.reference.outputs, split.targets)
     return {**metrics, "energy_with_memory_pj": energy_with_memory(metrics, prices)}
 
 
@@ -43,18 +58,18 @@ def of_snn(
     network: Network,
     snn: SNN,
     simulation: Simulation,
-    evaluation: Evaluation,
-    pooled: Sequence[np.ndarray],
+    split: Split,
+    test: SnnTest | Stopped,
     ann: AnnTest,
     prices: Prices,
     weight_bits: int | None = None,
-    mean_steps: float | None = None,
 ) -> Metrics:
-    """`ann` is the ANN on the same examples. Those that stop early give their `mean_steps`."""
-    steps = mean_steps or simulation.timesteps
-    zeros = Zeros(sparsity.nonzero_fan_outs(network.graph, snn.weights), ann.nonzero)
-    spikes = evaluation.input_spikes, evaluation.activity, pooled
-    costs = _costs(network, layer_costs(network, simulation, *spikes, steps, zeros))
+    """The entry of an SNN that was tested on `split`, as the `ann` was."""
+    evaluation = test.evaluation
+    steps = test.steps if isinstance(test, Stopped) else simulation.timesteps
+    zeros = Zeros(neurobench.nonzero_fan_outs(network.graph, snn.weights), ann.nonzero)
+    spikes = evaluation.input_spikes, evaluation.activity, test.pooled
+    traffic = costs.snn_traffic(network, simulation, *spikes)._replace(steps=steps)
     metrics = {
         "accuracy": evaluation.accuracy,
         "timesteps": simulation.timesteps,
@@ -63,76 +78,38 @@ def of_snn(
         "spikes_per_neuron": [float(counts.mean()) for counts in evaluation.activity],
         "thresholds": paper_thresholds(snn.thresholds).tolist(),
         "accuracy_by_step": evaluation.accuracy_by_step.tolist(),
-        **costs,
-        "energy_delay_pj_steps": costs["energy_pj"] * steps,
-        "footprint_bytes": sparsity.snn_footprint(network, snn, simulation, weight_bits),
-        "connection_sparsity": sparsity.connection_sparsity(network.graph, snn.weights),
+        **_costs(network, costs.count(traffic), costs.count(traffic, zeros)),
+        "footprint_bytes": neurobench.snn_footprint(network, snn, simulation, weight_bits),
+        "connection_sparsity": neurobench.connection_sparsity(network.graph, snn.weights),
         "activation_sparsity": 1 - _mean_over_neurons(evaluation.activity) / steps,
     }
-    if network.graded:
-        operations = costs["effective_synaptic_operations"] + costs["effective_macs"]
-        metrics["neurobench_energy_pj"] = MAC_PJ * operations
-    return {**metrics, "energy_with_memory_pj": energy_with_memory(metrics, prices)}
-
-
-def by_step(network: Network, simulation: Simulation, test: SnnTest, metrics: Metrics) -> Metrics:
-    """Agreement with the ANN, spikes per neuron and effective energy, if it stopped at each step.
-
-    Each layer's synaptic operations are spread over the steps as the spikes that feed it are.
-    """
-    graph, steps = network.graph, simulation.timesteps
-    spikes_so_far = test.spikes_by_step.cumsum(0)
-    columns = {place: column for column, place in enumerate((0, *graph.neurons))}
-    if not sends_spikes(simulation, test.evaluation.input_spikes):
-        del columns[0]
-    ends = [*(graph.nodes[place].inputs[0] for place in graph.neurons), graph.output]
-    sources = _senders(graph) if network.graded else [graph.sources[end] for end in ends]
-    energy = np.zeros(steps)
-    for senders, layer in zip(sources, metrics["costs_by_layer"], strict=True):
-        feeding = [columns[place] for place in senders if place in columns]
-        arrived = spikes_so_far[:, feeding].sum(1)
-        share = arrived / arrived[-1] if arrived[-1] else np.ones(steps)
-        energy += (layer["effective_energy_pj"] - MAC_PJ * layer["effective_macs"]) * share
-        runs_once = simulation.encoder.constant and 0 in senders
-        share = np.ones(steps) if runs_once else np.arange(1, steps + 1) / steps
-        energy += MAC_PJ * layer["effective_macs"] * share
-    neurons = sum(counts.size for counts in test.evaluation.activity)
-    return {
-        "agreement_by_step": test.agreement_by_step.tolist(),
-        "spikes_by_step": (spikes_so_far[:, 1:].sum(1) / neurons).tolist(),
-        "effective_energy_pj_by_step": energy.tolist(),
-    }
-
-
-def _senders(graph: Graph) -> list[frozenset[int]]:
-    """For each layer of graded neurons and the readout, whose spikes its own operations carry."""
-    owner = owners(graph)
-    return [
-        frozenset(graded_costs.sender(graph, i) for i in graph.weighted_layers if owner[i] == layer)
-        for layer in range(len(graph.neurons) + 1)
-    ]
-
-
-def of_outputs(
-    network: Network, split: Split, ann: AnnTest, test: SnnTest | None = None
-) -> Metrics:
-    """What goes beside the accuracy of an SNN's `test`, or of the ANN, or takes its place."""
-    if not (reference := ann.reference):
-        return {}
-    metrics: Metrics = {} if split.has_labels else {"accuracy": None}
-    if test is None:
-        if split.targets is not None:
-            metrics["target_error"] = fidelity.relative_error(reference.outputs, split.targets)
+    metrics["energy_delay_pj_steps"] = metrics["energy_pj"] * steps
+    metrics["energy_with_memory_pj"] = energy_with_memory(metrics, prices)
+    for layer in metrics["costs_by_layer"]:
+        layer["energy_with_memory_pj"] = energy_of_part(layer, metrics, prices)
+    if isinstance(test, Stopped):
+        metrics["mean_steps"] = steps
+        metrics["accuracy_without_stopping"] = test.accuracy_without_stopping
         return metrics
-    curves = {"agreement": test.agreement_by_step, **test.errors_by_step}
-    if not split.has_labels:
-        metrics["accuracy_by_step"] = None
-    if not fidelity.may_be_scores(network, split):
-        metrics["agreement_by_step"] = None
-        del curves["agreement"], curves["kl_divergence"]
-    for name, curve in curves.items():
-        metrics |= {name: float(curve[-1]), f"{name}_by_step": curve.tolist()}
+
+    metrics |= neurobench.snn_operations(traffic, zeros, test.nonzero)
+    metrics |= _by_step(network.graph, simulation, test, metrics, prices)
+    if ann.reference:
+        metrics |= _of_outputs(network, split, test)
     return metrics
+
+
+def activation_bits(layers: Sequence[tuple[float, float]]) -> float:
+    """The mean bits of the activation in a product, from each layer's largest input and products.
+
+    The integers from 0 to n take ⌈log₂(n + 1)⌉ bits, and real values take 8.
+
+    >>> activation_bits([(np.inf, 10), (4, 40)])
+    4.0
+    """
+    largest, products = np.transpose(layers)
+    bits = np.minimum(np.ceil(np.log2(largest + 1)), FULL_BITS)
+    return float(np.average(bits, weights=products)) if products.any() else FULL_BITS
 
 
 def fewest_steps(accuracy_by_step: np.ndarray, ann_accuracy: float) -> int | None:
@@ -145,13 +122,82 @@ def fewest_steps(accuracy_by_step: np.ndarray, ann_accuracy: float) -> int | Non
     return int(close_enough.argmax()) + 1 if close_enough.any() else None
 
 
-def _costs(network: Network, layers: Sequence[Counts]) -> Metrics:
+def _costs(network: Network, dense: Sequence[Counts], effective: Sequence[Counts]) -> Metrics:
+    def of_layers(layers: slice) -> Metrics:
+        without_zeros = costs.total(effective[layers])
+        kinds = "synaptic_operations", "macs", "energy_pj"
+        return costs.total(dense[layers]) | {f"effective_{x}": without_zeros[x] for x in kinds}
+
     names = [*(layer.name for layer in network.layers), "readout"]
-    nothing = {"effective_synaptic_operations": 0.0, "effective_macs": 0.0}
-    by_layer = [
-        {"name": name, **total([nothing, layer])} for name, layer in zip(names, layers, strict=True)
-    ]
-    return {**total([nothing, *layers]), "costs_by_layer": by_layer}
+    by_layer = [{"name": name, **of_layers(slice(i, i + 1))} for i, name in enumerate(names)]
+    return {**of_layers(slice(None)), "costs_by_layer": by_layer}
+
+
+def _by_step(
+    graph: Graph, simulation: Simulation, test: SnnTest, metrics: Metrics, prices: Prices
+) -> Metrics:
+    """Agreement with the ANN, spikes per neuron and energy, if it stopped at each step.
+
+    Each layer's synaptic operations are spread over the steps as the spikes that feed it are.
+    """
+    steps = simulation.timesteps
+    elapsed = np.arange(1, steps + 1) / steps
+    spikes_so_far = test.spikes_by_step.cumsum(0)
+    columns = {place: column for column, place in enumerate((0, *graph.neurons))}
+    if not sends_spikes(simulation, test.evaluation.input_spikes):
+        del columns[0]
+
+    def price(synaptic: float = 0, macs: float = 0) -> float:
+        counts = {"effective_synaptic_operations": synaptic, "effective_macs": macs}
+        return energy_of_part(counts | {"other_operations": {}}, metrics, prices)
+
+    arithmetic, with_memory = np.zeros(steps), np.zeros(steps)
+    for senders, layer in zip(_senders(graph), metrics["costs_by_layer"], strict=True):
+        arrived = spikes_so_far[:, [columns[place] for place in senders if place in columns]].sum(1)
+        of_spikes = arrived / arrived[-1] if arrived[-1] > 0 else np.ones(steps)
+        of_macs = np.ones(steps) if simulation.encoder.constant and 0 in senders else elapsed
+        macs = layer["effective_macs"]
+        arithmetic += (layer["effective_energy_pj"] - MAC_PJ * macs) * of_spikes
+        arithmetic += MAC_PJ * macs * of_macs
+        synapses, products = (
+            price(synaptic=layer["effective_synaptic_operations"]),
+            price(macs=macs),
+        )
+        with_memory += synapses * of_spikes + products * of_macs
+        with_memory += (layer["energy_with_memory_pj"] - synapses - products) * elapsed
+    neurons = sum(counts.size for counts in test.evaluation.activity)
+    return {
+        "agreement_by_step": test.agreement_by_step.tolist(),
+        "spikes_by_step": (spikes_so_far[:, 1:].sum(1) / neurons).tolist(),
+        "effective_energy_pj_by_step": arithmetic.tolist(),
+        "energy_with_memory_pj_by_step": with_memory.tolist(),
+    }
+
+
+def _senders(graph: Graph) -> list[frozenset[int]]:
+    """For each layer of neurons and the readout, whose output its own operations carry."""
+    if not graph.is_graded:
+        ends = [*(graph.nodes[place].inputs[0] for place in graph.neurons), graph.output]
+        return [graph.sources[end] for end in ends]
+    senders: list[frozenset[int]] = [frozenset()] * (len(graph.neurons) + 1)
+    owners = costs.owners(graph)
+    for layer in graph.weighted_layers:
+        senders[owners[layer]] |= graph.sources[layer]
+    return senders
+
+
+def _of_outputs(network: Network, split: Split, test: SnnTest) -> Metrics:
+    """What goes beside the accuracy, or takes its place."""
+    metrics: Metrics = {}
+    curves = {"agreement": test.agreement_by_step, **test.errors_by_step}
+    if not split.has_labels:
+        metrics["accuracy"] = metrics["accuracy_by_step"] = None
+    if not fidelity.may_be_scores(network, split):
+        metrics["agreement_by_step"] = None
+        del curves["agreement"], curves["kl_divergence"]
+    for name, curve in curves.items():
+        metrics |= {name: float(curve[-1]), f"{name}_by_step": curve.tolist()}
+    return metrics
 
 
 def _mean_over_neurons(layers: Sequence[np.ndarray]) -> float:
