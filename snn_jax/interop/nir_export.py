@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from snn_jax.data import Preprocessing
 from snn_jax.errors import InputError
 from snn_jax.graph.finite import check_finite
 from snn_jax.graph.network import Network
 from snn_jax.graph.snn import SNN
 from snn_jax.interop import nir_targets, speck
-from snn_jax.interop.extras import require
 from snn_jax.interop.nir_nodes import Builder
+from snn_jax.interop.refusals import require
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.methods.neurons import NEURONS
 from snn_jax.runtime.files import write_whole
@@ -28,7 +29,11 @@ logger = logging.getLogger(__name__)
 
 
 def to_nir(
-    network: Network, snn: SNN, simulation: Simulation, target: str | None = None
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    target: str | None = None,
+    preprocessing: Preprocessing | None = None,
 ) -> "nir.NIRGraph":
     """Write a spiking network as a NIR graph.
 
@@ -41,6 +46,7 @@ def to_nir(
         target: `sinabs`, `norse`, `snntorch` or `spikingjelly`, for the form that it reads, or
             `speck` for Sinabs's form with 8-bit weights and the chip's `cores` in the metadata.
             Sinabs has an older `nir`, and needs the file that `snn-jax export` writes.
+        preprocessing: The run's. If that stretched arrays, the graph's scaling includes it.
 
     Returns:
         The graph, for `nir.write`.
@@ -57,7 +63,8 @@ def to_nir(
     refusal = nir_targets.refusal(consumer, network, snn, simulation)
     if target == "speck" and not nir_targets.has_shortcuts(network):
         # The sizes are judged now too, so that one new run can mend everything.
-        refusal = f"{refusal} {speck.refusal(_build(network, snn, simulation, consumer)[1])}"
+        _, unrounded = _build(network, snn, simulation, consumer)
+        refusal = f"{refusal} {speck.refusal(unrounded, network)}"
     if refusal.strip():
         raise InputError(refusal.strip())
     if target == "speck":
@@ -65,9 +72,13 @@ def to_nir(
     built, graph = _build(network, snn, simulation, consumer)
     logit_scale = math.exp(float(snn.log_scale)) / simulation.timesteps / built.output_scale
     mean, std = _input_scaling(network, built.input_offset)
-    caveats = _caveats(network, snn, simulation, built, mean, logit_scale)
+    if preprocessing and preprocessing.pixel_max is not None:
+        # The run's p/255 is (v − low) / (high − low), for the values v that the user has.
+        low, high = preprocessing.pixel_min, preprocessing.pixel_max
+        mean, std = (low + mean * (high - low)) / 255, std * (high - low) / 255
+    caveats = _caveats(network, snn, simulation, built, mean, std, logit_scale)
     caveats |= {"target": consumer.setup} if target else {}
-    caveats |= speck.caveats(graph, simulation) if target == "speck" else {}
+    caveats |= speck.caveats(graph) if target == "speck" else {}
     logger.warning(
         "NIR cannot express the following, so set it up in the importing simulator. "
         "The graph's metadata repeats it.%s",
@@ -103,14 +114,17 @@ def write(
     snn: SNN,
     simulation: Simulation,
     target: str | None = None,
+    preprocessing: Preprocessing | None = None,
 ) -> "nir.NIRGraph":
     """Save `to_nir`'s graph as a file that the target's `nir.read` reads, and return it."""
-    graph, content = to_nir(network, snn, simulation, target), io.BytesIO()
+    graph, content = to_nir(network, snn, simulation, target, preprocessing), io.BytesIO()
     _nir().write(content, graph)
     if not nir_targets.named(target).reads_reset:
-        with require("h5py", "nir", "Export to NIR").File(content, "r+") as file:
+        with require("h5py", "Export to NIR").File(content, "r+") as file:
             for node in file["node/nodes"].values():
                 node.pop("v_reset", None)
+                if target == "speck" and "v_threshold" in node:
+                    speck.share_threshold(node)
     write_whole(path, content.getbuffer())
     return graph
 
@@ -148,7 +162,7 @@ def _check_expressible(simulation: Simulation) -> None:
 
 
 def _nir() -> Any:
-    return require("nir", "nir", "Export to NIR")
+    return require("nir", "Export to NIR")
 
 
 def _caveats(
@@ -157,6 +171,7 @@ def _caveats(
     simulation: Simulation,
     built: Builder,
     mean: np.ndarray,
+    std: np.ndarray,
     logit_scale: float,
 ) -> dict[str, str]:
     """What a consumer has to do besides running the graph."""
@@ -177,7 +192,7 @@ def _caveats(
         "time": f"Run {steps} steps of dt={built.target.dt:g}, with no delay between layers, "
         "anew for each example.",
         "pixels": f"Scale {raw} − {_numbers(mean, 'pixel_mean')}) / "
-        f"{_numbers(network.std, 'pixel_std')}. "
+        f"{_numbers(std, 'pixel_std')}. "
         "Then put the channels first: of x [H, W, C], the input is "
         "x.ravel()[metadata['input_order']].",
         "encoding": encodings[str(simulation.encoding)],

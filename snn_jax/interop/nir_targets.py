@@ -36,8 +36,8 @@ class Target(NamedTuple):
 TARGETS = {
     "sinabs": Target(
         "Sinabs",
-        "Give each neuron layer spike_fn=SingleSpike and min_v_mem=None.",
-        resets=("subtract",),
+        "Give each neuron layer spike_fn=SingleSpike and min_v_mem=None. For a reset to zero, "
+        "give it reset_fn=MembraneReset() too.",
         leaks=False,
         settles=False,
         shortcuts=False,

@@ -1,165 +1,175 @@
-"""PyTorch's weights as a network's parameters: all of them, or an error that names the tensor."""
+"""PyTorch's checkpoints, read without running any code from them, and the authors' VGG in one."""
 
+import contextlib
+import logging
 import os
 import re
-from typing import NamedTuple
+import warnings
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import traverse_util
 
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
-from snn_jax.interop.state_dict import read_state_dict
-from snn_jax.models.standard_resnet import StandardResNet
+from snn_jax.interop.refusals import LOAD_IT_YOURSELF, require, some
 from snn_jax.models.vgg import POOL, VGG
 
-BATCH_NORM_EPSILON = 1e-5  # PyTorch's default, which a checkpoint does not record
-BATCH_NORM_TENSORS = ("weight", "bias", "running_mean", "running_var")
+logger = logging.getLogger(__name__)
+
+Tensors = dict[str, np.ndarray]
 BRING_THE_NETWORK = (
     "load the weights into their model in PyTorch. Then give that as module=, or save it with "
     "torch.onnx.export and give that file."
 )
-_OTHER_NETWORK = (
-    "set model.name to the VGG that was saved, or to pretrained for a ResNet. "
-    f"For any other network, {BRING_THE_NETWORK}"
-)
-
-Tensors = dict[str, np.ndarray]
-Shapes = dict[str, tuple[int, ...]]
-LayerPath = tuple[str, ...]
-
-
-class Source(NamedTuple):
-    """The PyTorch modules that one layer is made from."""
-
-    layer: str
-    batch_norm: str | None = None
+_OTHER_NETWORK = f"set model.name to the VGG that was saved or, for any other, {BRING_THE_NETWORK}"
+_STATE_KEYS = ("state_dict", "model_state_dict", "model", "net")
+_OWNERS = r"(model|net|network|backbone)\."
 
 
 def load_weights(path: str | os.PathLike[str], network: Network) -> Weights:
-    """Read a safetensors or `.pth` file into the weights of a `VGG` or a `StandardResNet`."""
+    """Read a VGG as the paper's authors save it: `features.N` and `classifier.N`, by rising N."""
     module = network.module
-    if not isinstance(module, VGG | StandardResNet):
-        raise InputError(
-            f"PyTorch weights cannot be read into a {type(module).__name__}; {BRING_THE_NETWORK}"
-        )
+    if not isinstance(module, VGG):
+        raise InputError(f"{path} holds weights but not their network; {BRING_THE_NETWORK}")
     tensors = read_state_dict(path)
-    tensors = {name: x for name, x in tensors.items() if not name.endswith(".num_batches_tracked")}
-    template = traverse_util.flatten_dict(jax.eval_shape(network.init))
-    if isinstance(module, VGG):
-        sources = _vgg_sources(module, tensors, path)
-    else:
-        sources = {key[:-1]: _resnet_source(key[:-1]) for key in template}
-    expected: Shapes = {}
-    for layer, source in sources.items():
-        expected |= _shapes(source, template[*layer, "kernel"].shape, (*layer, "bias") in template)
-    _check(tensors, expected, path)
-    layers = {layer: _parameters(source, tensors) for layer, source in sources.items()}
-    if isinstance(module, VGG):
-        first = layers["Dense_0" if module.hidden else "readout",]
-        widths = [network.input_shape[2], *(f for f in module.features if f != POOL)]
-        first["kernel"] = _rows_channels_last(first["kernel"], int(widths[-1]))
-    return jax.tree.map(jnp.asarray, traverse_util.unflatten_dict(layers))
+    widths = [features for features in module.features if features != POOL]
+    convolutions = [f"Conv_{i}" for i in range(len(widths))]
+    dense = [*(f"Dense_{i}" for i in range(len(module.hidden))), "readout"]
+    names: dict[str, str] = {}
+    for group, layers in ("features", convolutions), ("classifier", dense):
+        found = _weights_in(group, tensors)
+        if len(found) != len(layers):
+            raise InputError(
+                f"{path} holds {len(found)} layers in `{group}`, but the network has "
+                f"{len(layers)}; {_OTHER_NETWORK}"
+            )
+        names.update(zip(layers, found, strict=True))
+    if extra := [name for name in tensors if name not in names.values()]:
+        raise InputError(f"{path} holds {some(extra)}, which the network lacks; {_OTHER_NETWORK}")
+
+    kernels = {}
+    for layer, name in names.items():
+        *window, inputs, outputs = network.graph.weights[layer, "kernel"]
+        tensor, shape = tensors[name], (outputs, inputs, *window)
+        if tensor.shape != shape:
+            raise InputError(
+                f"{path}: {name} has shape {tensor.shape}, but the network needs {shape}; "
+                f"check the image size and the number of classes, or {_OTHER_NETWORK}"
+            )
+        if not np.isfinite(tensor).all():
+            raise InputError(f"{path}: {name} holds NaN or infinite values; use another file.")
+        kernels[layer] = np.moveaxis(tensor, (0, 1), (-1, -2))
+
+    # PyTorch flattens a map as C, H, W, and we as H, W, C.
+    first, channels = kernels[dense[0]], int([network.input_shape[2], *widths][-1])
+    by_channel = first.reshape(channels, -1, first.shape[1])
+    kernels[dense[0]] = by_channel.swapaxes(0, 1).reshape(first.shape)
+    return {layer: {"kernel": jnp.asarray(kernel)} for layer, kernel in kernels.items()}
 
 
 def count_outputs(path: str | os.PathLike[str]) -> int:
     """Of a VGG's last layer."""
     tensors = read_state_dict(path)
-    matches = (re.fullmatch(r"classifier\.(\d+)\.weight", name) for name in tensors)
-    if not (numbers := [int(match[1]) for match in matches if match]):
+    if not (names := _weights_in("classifier", tensors)):
         raise InputError(f"{path} holds weights but not their network; {BRING_THE_NETWORK}")
-    return len(tensors[f"classifier.{max(numbers)}.weight"])
+    return len(tensors[names[-1]])
 
 
-def fold_batch_norm(
-    weight: np.ndarray, scale: np.ndarray, shift: np.ndarray, mean: np.ndarray, variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The OIHW kernel and the bias of a convolution followed by batch norm.
-
-    γ·(Wx − μ)/σ + β = (γ/σ)·Wx + (β − μ·γ/σ),  σ = √(variance + ε)
-    """
-    gain = scale / np.sqrt(variance + BATCH_NORM_EPSILON)
-    return weight * gain[:, None, None, None], shift - mean * gain
+def _weights_in(group: str, tensors: Tensors) -> list[str]:
+    names = [name for name in tensors if re.fullmatch(rf"{group}\.\d+\.weight", name)]
+    return sorted(names, key=lambda name: int(name.split(".")[1]))
 
 
-def _vgg_sources(
-    module: VGG, tensors: Tensors, path: str | os.PathLike[str]
-) -> dict[LayerPath, Source]:
-    """The paper's authors' layout: `features.N` and `classifier.N`, in the order of N."""
-    convolutions = [f"Conv_{i}" for i in range(sum(f != POOL for f in module.features))]
-    dense = [*(f"Dense_{i}" for i in range(len(module.hidden))), "readout"]
-    sources: dict[LayerPath, Source] = {}
-    for group, layers in (("features", convolutions), ("classifier", dense)):
-        matches = (re.fullmatch(rf"{group}\.(\d+)\.weight", name) for name in tensors)
-        found = sorted(int(match[1]) for match in matches if match)
-        # N also counts ReLUs, pools and dropouts, two after each of the authors' layers.
-        usual = range(0, 3 * len(layers), 3)
-        if len(found) != len(layers) and not (set(found) < set(usual) or set(found) > set(usual)):
-            names = ", ".join(f"{group}.{number}.weight" for number in found)
+def read_state_dict(path: str | os.PathLike[str]) -> Tensors:
+    """The tensors of a safetensors or `torch.save` file, in float32 and without prefixes."""
+    path = Path(path).expanduser()
+    content = read_checkpoint(path)
+    state = _unwrapped(content)
+    if not isinstance(state, Mapping):
+        raise InputError(
+            f"{path} holds a {type(state).__name__}, not named tensors; save model.state_dict()."
+        )
+    named = _without_prefixes({k: x for k, x in state.items() if k != "thresholds"}, path)
+    if state.get("thresholds", content.get("thresholds")) is not None:
+        logger.info("%s holds thresholds. They are not used: thresholds are balanced anew.", path)
+    return {name: _to_array(value, name, path) for name, value in named.items()}
+
+
+def read_checkpoint(path: Path, framework: str = "numpy") -> Any:
+    """What the file holds, as it was saved. A safetensors file gives `framework`'s arrays."""
+    try:
+        with path.open("rb") as file:
+            # A safetensors file opens with the 8-byte length of its JSON header.
+            is_safetensors = file.read(9)[8:] == b"{" or path.suffix == ".safetensors"
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be opened ({error.strerror}); give a .safetensors or .pth file."
+        ) from error
+    return _read_safetensors(path, framework) if is_safetensors else _read_pickle(path)
+
+
+def _unwrapped(content: Any) -> Any:
+    keys = _STATE_KEYS if isinstance(content, Mapping) else ()
+    return next((content[key] for key in keys if isinstance(content.get(key), Mapping)), content)
+
+
+def _without_prefixes(state: Mapping[Any, Any], path: Path) -> dict[str, Any]:
+    """Drop what DataParallel and torch.compile put into a name, and what all names begin with."""
+    given: dict[str, Any] = {}
+    for name in state:
+        short = re.sub(r"(?<![^.])(module|_orig_mod)\.", "", str(name))
+        if given.setdefault(short, name) != name:
+            raise InputError(f"{path} holds both {given[short]} and {name}; remove one of them.")
+    while given and all(re.match(_OWNERS, name) for name in given):
+        given = {name.partition(".")[2]: whole for name, whole in given.items()}
+    return {short: state[name] for short, name in given.items()}
+
+
+def _read_safetensors(path: Path, framework: str) -> Any:
+    safetensors = require(f"safetensors.{framework}", f"Reading {path}")
+    try:
+        return safetensors.load_file(path)
+    except Exception as error:  # The type depends on where the damage lies.
+        raise _damaged(path) from error
+
+
+def _read_pickle(path: Path) -> Any:
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        if any(name.endswith(("/constants.pkl", "/archive_format")) for name in archive.namelist()):
             raise InputError(
-                f"{path} holds {len(found)} layers in `{group}` ({names}), but the network has "
-                f"{len(layers)}; {_OTHER_NETWORK}"
+                f"{path} is a TorchScript or exported program, and no code is run from a file; "
+                f"{LOAD_IT_YOURSELF}"
             )
-        numbers = found if len(found) == len(layers) else usual
-        sources |= {(a,): Source(f"{group}.{n}") for a, n in zip(layers, numbers, strict=True)}
-    return sources
-
-
-def _resnet_source(layer: LayerPath) -> Source:
-    name = ".".join(layer).replace("_", ".")
-    if name == "fc":
-        return Source(name)
-    if name.endswith("downsample"):
-        return Source(f"{name}.0", f"{name}.1")
-    return Source(name, name.replace("conv", "bn"))
-
-
-def _shapes(source: Source, kernel: tuple[int, ...], has_bias: bool) -> Shapes:
-    """The tensors that make a layer with this HWIO or IO kernel."""
-    *window, inputs, outputs = kernel
-    shapes: Shapes = {f"{source.layer}.weight": (outputs, inputs, *window)}
-    if source.batch_norm:
-        return shapes | {f"{source.batch_norm}.{name}": (outputs,) for name in BATCH_NORM_TENSORS}
-    return shapes | {f"{source.layer}.bias": (outputs,)} if has_bias else shapes
-
-
-def _check(tensors: Tensors, expected: Shapes, path: str | os.PathLike[str]) -> None:
-    missing = [name for name in expected if name not in tensors]
-    extra = [name for name in tensors if name not in expected]
-    if missing or extra:
-        faults = [f"lacks {some(missing)}"] if missing else []
-        faults += [f"holds {some(extra)}, for which the network has no place"] if extra else []
-        raise InputError(f"{path} {', and '.join(faults)}; {_OTHER_NETWORK}")
-    for name, shape in expected.items():
-        if tensors[name].shape != shape:
+    torch = require("torch", f"Reading {path}")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # Unpickling damaged data raises many unrelated types.
+        if code := re.search(r"GLOBAL (\S+)", str(error)):
             raise InputError(
-                f"{path}: {name} has shape {tensors[name].shape}, but the network needs {shape}; "
-                f"check the image size and the number of classes; {_OTHER_NETWORK}"
-            )
-        if not np.isfinite(tensors[name]).all():
-            raise InputError(
-                f"{path}: {name} holds NaN or infinite values; use another checkpoint."
-            )
-        if name.endswith(".running_var") and (tensors[name] < 0).any():
-            raise InputError(f"{path}: {name} holds negative variances; use another checkpoint.")
+                f"{path} refers to {code[1]}, and no code is run from a file; {LOAD_IT_YOURSELF}"
+            ) from error
+        raise _damaged(path) from error
 
 
-def some(names: list[str], most: int = 4) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+def _damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path} is damaged, or is not an ONNX, Keras or PyTorch file; "
+        "download it again, or export the network to ONNX."
+    )
 
 
-def _parameters(source: Source, tensors: Tensors) -> Tensors:
-    weight, bias = tensors[f"{source.layer}.weight"], tensors.get(f"{source.layer}.bias")
-    if source.batch_norm:
-        statistics = (tensors[f"{source.batch_norm}.{name}"] for name in BATCH_NORM_TENSORS)
-        weight, bias = fold_batch_norm(weight, *statistics)
-    kernel = weight.transpose(*range(2, weight.ndim), 1, 0)
-    return {"kernel": kernel} if bias is None else {"kernel": kernel, "bias": bias}
-
-
-def _rows_channels_last(kernel: np.ndarray, channels: int) -> np.ndarray:
-    """Reorder the rows of a kernel on a flattened map from C, H, W to H, W, C."""
-    return kernel.reshape(channels, -1, kernel.shape[1]).swapaxes(0, 1).reshape(kernel.shape)
+def _to_array(value: Any, name: str, path: Path) -> np.ndarray:
+    if hasattr(value, "detach"):
+        value = value.detach().to_dense().float().numpy()
+    if not isinstance(value, np.ndarray):
+        raise InputError(
+            f"{path}: {name} is a {type(value).__name__}, not a tensor; "
+            "save the tensors alone, or under the key `state_dict`."
+        )
+    return value.astype(np.float32, copy=False)

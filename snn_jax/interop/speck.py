@@ -26,9 +26,9 @@ logger = logging.getLogger(__name__)
 KI = 1024
 KERNEL_MEMORY = KI * np.array([16, 16, 16, 32, 32, 64, 64, 16, 16])  # entries, by core
 NEURON_MEMORY = KI * np.array([64, 64, 64, 32, 32, 16, 16, 16, 16])
-WEIGHT_BITS = 8
-LARGEST_POTENTIAL = 2**15 - 1
+BITS = {"weight": 8, "bias": 8, "v_threshold": 16}
 LARGEST_INPUT, LARGEST_OUTPUT, LARGEST_KERNEL = 128, 64, 16  # a side
+LARGEST_PADDING = 7
 MOST_CHANNELS = 1024
 STRIDES, POOLS = {1, 2, 4, 8}, {1, 2, 4}
 
@@ -41,6 +41,7 @@ class CoreLayer(NamedTuple):
     output_map: tuple[int, ...]
     kernel: tuple[int, ...]
     stride: tuple[int, ...] = (1, 1)
+    padding: tuple[int, ...] = (0, 0)
     dilation: tuple[int, ...] = (1, 1)
     is_dense: bool = False
 
@@ -60,10 +61,12 @@ class CoreLayer(NamedTuple):
         return (self.kernel_memory <= KERNEL_MEMORY) & (self.neuron_memory <= NEURON_MEMORY)
 
 
-def refusal(graph: Any) -> str:
+def refusal(graph: Any, network: Network) -> str:
     """What of a NIR graph without shortcuts does not fit, and what to shrink; or ""."""
     layers = core_layers(graph)
-    faults = [*_faults_of_pools(graph), *(fault for x in layers for fault in _faults(x))]
+    faults = [*_faults_of_order(graph), *(fault for x in layers for fault in _faults(x))]
+    if np.any(network.mean):
+        faults.append("Its input is centred, and the chip takes only events; set data.mean=0.")
     if len(layers) > len(KERNEL_MEMORY):
         faults.append(
             f"It has {len(layers)} layers with weights, and the chip {len(KERNEL_MEMORY)} cores; "
@@ -95,19 +98,23 @@ def fill_strided_kernels(graph: Any) -> None:
 def assign_cores(graph: Any) -> dict[str, int]:
     """A core for each layer with weights, by name, for a graph in integers that fits."""
     for name, node in graph.nodes.items():
-        if np.abs(getattr(node, "weight", 0)).max() >= 2 ** (WEIGHT_BITS - 1):
-            raise InputError(
-                f"{name} passes values on with a weight of more than {WEIGHT_BITS} bits; "
-                "put a Conv or a Dense before those neurons."
-            )
-        added = max(np.abs(getattr(node, field, 0)).max() for field in ("v_threshold", "bias"))
-        if added > LARGEST_POTENTIAL:
-            raise InputError(
-                f"{name} has a threshold or a bias of {added:.0f}, past Speck's 16 bits; train or "
-                "convert again with a lower finetune.weight_bits, which halves it for each bit."
-            )
+        for field, bits in BITS.items():
+            values = getattr(node, field, 0)
+            if np.min(values) < -(2 ** (bits - 1)) or np.max(values) >= 2 ** (bits - 1):
+                raise InputError(
+                    f"{name} has a {field} of {np.abs(values).max():.0f}, past Speck's {bits} "
+                    "bits; train or convert again with a lower finetune.weight_bits, which halves "
+                    "it for each bit."
+                )
     layers = core_layers(graph)
     return {layer.name: core for layer, core in zip(layers, _best_cores(layers), strict=True)}
+
+
+def share_threshold(node: Any) -> None:
+    """Give the IF node of an open HDF5 file one threshold, as a core has and Sinabs insists on."""
+    node["metadata/shape"] = node["r"].shape
+    for field in "r", "v_threshold":
+        node[field] = np.ravel(node.pop(field))[0]
 
 
 def with_integer_weights(network: Network, snn: SNN, simulation: Simulation) -> SNN:
@@ -119,7 +126,7 @@ def with_integer_weights(network: Network, snn: SNN, simulation: Simulation) -> 
             f"train or convert again with snn.timesteps={network.time_bins}."
         )
     try:
-        rounded = integer_weights.rounding(network, snn, simulation, WEIGHT_BITS)(snn)
+        rounded = integer_weights.rounding(network, snn, simulation, BITS["weight"])(snn)
     except InputError as error:
         raise InputError(
             "Speck needs a network that can take finetune.weight_bits=8, and this one cannot: "
@@ -132,17 +139,12 @@ def with_integer_weights(network: Network, snn: SNN, simulation: Simulation) -> 
     return rounded
 
 
-def caveats(graph: Any, simulation: Simulation) -> dict[str, str]:
+def caveats(graph: Any) -> dict[str, str]:
     found = {
         "chip": "No chip has run such a file. Speck takes events one at a time, not in steps, so "
         "its spikes may differ. Its potentials have 16 bits, and the readout's core must be given "
         "neurons whose potentials or spikes are read."
     }
-    if simulation.encoding != "frames":
-        found["chip_input"] = (
-            "Speck takes only events. This run's input has to be sent as counts of them, and any "
-            "negative value cannot be."
-        )
     if biased := [name for name, node in graph.nodes.items() if np.any(getattr(node, "bias", 0))]:
         found["chip_biases"] = (
             f"SynSense advises against biases, which {', '.join(biased)} would need at each step. "
@@ -156,8 +158,8 @@ def core_layers(graph: Any) -> list[CoreLayer]:
     for name, node in graph.nodes.items():  # in order, since the graph is a chain
         output = tuple(node.output_type["output"].tolist())
         if hasattr(node, "dilation"):
-            geometry = node.weight.shape[2:], tuple(node.stride), tuple(node.dilation)
-            layers.append(CoreLayer(name, last_map, output, *geometry))
+            geometry = node.weight.shape[2:], node.stride, node.padding, node.dilation
+            layers.append(CoreLayer(name, last_map, output, *map(tuple, geometry)))
         elif hasattr(node, "weight"):
             layers.append(CoreLayer(name, last_map, (*output, 1, 1), last_map[1:], is_dense=True))
             output = layers[-1].output_map
@@ -188,6 +190,8 @@ def _faults(layer: CoreLayer) -> Iterator[str]:
         )
     if set(layer.stride) - STRIDES or max(layer.dilation) > 1:
         yield f"{name} needs a stride of 1, 2, 4 or 8, and no dilation."
+    if max(layer.padding) > LARGEST_PADDING:
+        yield f"{name} pads by {max(layer.padding)}; pad by at most {LARGEST_PADDING}."
     if not layer.fits.any():
         yield (
             f"{name} needs {_memories(layer)}, and a core has at most 64 and 16, 32 and 32, or 16 "
@@ -195,31 +199,24 @@ def _faults(layer: CoreLayer) -> Iterator[str]:
         )
 
 
-def _faults_of_pools(graph: Any) -> Iterator[str]:
-    """Pools in a row are one pool, and it follows a core's neurons or the sensor."""
-    window, after_weights = np.ones(2, int), False
+def _faults_of_order(graph: Any) -> Iterator[str]:
+    """A core is weights, then neurons, then a pool. Pools in a row are one pool."""
+    window, gives_currents = np.ones(2, int), False
     for name, node in graph.nodes.items():
-        if not hasattr(node, "kernel_size"):
-            window, after_weights = np.ones(2, int), hasattr(node, "weight")
-            continue
-        window = window * node.kernel_size
-        if after_weights:
-            yield f"{name} pools currents, and a core only spikes; put it after the neurons."
-        elif set(window.tolist()) - POOLS:
-            yield f"{name} pools over {_sides(window)}; pool by 2 or 4 between two layers."
+        has_weights, is_pool = hasattr(node, "weight"), hasattr(node, "kernel_size")
+        if gives_currents and (has_weights or is_pool):
+            yield f"{name} takes currents, and a core sends only spikes; put neurons before it."
+        if is_pool:
+            window = window * node.kernel_size
+            if window[0] != window[1] or window[0] not in POOLS:
+                yield f"{name} pools over {_sides(window)}; pool 2×2 or 4×4 between two layers."
+        elif has_weights or hasattr(node, "v_threshold"):
+            window, gives_currents = np.ones(2, int), has_weights
 
 
 def _what_to_shrink(layer: CoreLayer) -> str:
-    """Half of the features at most halve both memories, and so lead to a kind of core less rare."""
-    features, *sides = layer.output_map
-    fewer = _power_of_two(features) // 2
-    while fewer and not layer._replace(output_map=(fewer, *sides)).fits.any():
-        fewer //= 2
-    before = "shrink its input with a pool or with fewer features in the layer before"
-    if not fewer:
-        return before
     field = "model.hidden" if layer.is_dense else "model.features"
-    return f"{before}, or if it is not the readout, give it at most {fewer} features ({field})"
+    return f"give it fewer features ({field}), or put a pool or fewer features before it"
 
 
 def _best_cores(layers: list[CoreLayer]) -> list[int]:

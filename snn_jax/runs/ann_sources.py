@@ -19,8 +19,6 @@ from snn_jax.graph.running import Weights
 from snn_jax.interop import pytorch
 from snn_jax.interop.importing import input_edits, sources
 from snn_jax.interop.importing.functions import Imported, Source
-from snn_jax.models import VGG
-from snn_jax.models.standard_resnet import STANDARD_RESNETS
 from snn_jax.runs import build, folders, imports, run
 from snn_jax.runtime import devices
 from snn_jax.stages.training.loop import Log
@@ -59,15 +57,9 @@ def open_source(
         whole = config.ann.init or (named and module is None and config.model.name == "pretrained")
         return _network_of_run(config) if whole else None
     source = sources.open_path(path, (config.data.mean, config.data.std))
-    # A state dict is read into the network that the config names.
-    is_state_dict = path.is_file() and (source is None or source.warnings)
     if source is None and config.model.name == "pretrained":
         sources.refuse_state_dict(path)
-    if (
-        config.ann.checkpoint
-        and is_state_dict
-        and (module or config.model.name in STANDARD_RESNETS)
-    ):
+    if source is None and config.ann.checkpoint:  # `find` reads it into the config's VGG.
         return None
     if module is not None:
         raise InputError(f"Both module= and {path} are networks; give only one of them.")
@@ -92,7 +84,7 @@ def find(
             return found
         raise InputError(f"{source} holds no trained ANN; name a run that has finished that stage.")
     imports.refuse_levels(source.name, config)
-    warnings = [assumed_for_vgg(source, config)] if isinstance(network.module, VGG) else []
+    warnings = [assumed_for_vgg(source, config)]
     weights = pytorch.load_weights(source, dataclasses.replace(network, batch_norm=False))
     if config.ann.channel_order == "bgr":  # These networks begin with a convolution.
         _, weights = input_edits.with_colours_reversed(network.graph, weights)

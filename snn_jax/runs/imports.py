@@ -16,18 +16,15 @@ from snn_jax.data.class_names import Match, match_classes
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import editing, one_logit
-from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import sources
 from snn_jax.interop.importing.functions import BATCH, Imported, Misfit, Source
 from snn_jax.runs import folders, targets
-from snn_jax.stages.evaluation import measure_ann
 
 logger = logging.getLogger(__name__)
 
 
-CHOSEN_ON = 200  # examples of each split
 Names = tuple[str, ...]
 # For run.json: the source's name, digests of all that was read, and what was assumed of it.
 Origin = dict[str, Any]
@@ -43,8 +40,6 @@ class Taken(NamedTuple):
 def take(source: Source, config: ConfigDict, dataset: Dataset, path: Path | None) -> Taken:
     """Import `source`, whose file may be at `path`, and match its outputs with the classes."""
     taken = _taken(source, config, dataset, path)
-    if source.rival and taken.dataset.train.has_labels:
-        taken = _better(config, taken, _taken(source.rival, config, dataset, path))
     for guess in taken.origin["assumed"]:
         logger.info("%s", guess)
     return taken
@@ -96,26 +91,6 @@ def _renamed(names: Names, outputs: int, classes: Names, match: Match) -> Names:
     if not names or all(name == str(output) for output, name in ours.items()):
         names = tuple(map(str, range(outputs)))
     return tuple(ours.get(output, name) for output, name in enumerate(names))
-
-
-def _better(config: ConfigDict, usual: Taken, rival: Taken) -> Taken:
-    """Of two networks that fit the same weights, the one that more examples favour."""
-    dataset = usual.dataset
-    splits = [split.subset(CHOSEN_ON, config.seed) for split in (dataset.train, dataset.validation)]
-    scaling, values = (config.data.mean, config.data.std), config.data.values
-
-    def right(taken: Taken) -> int:
-        network = Network(taken.graph, dataset.preprocessing.shape, *scaling, values=values)
-        answers = (measure_ann(network, taken.weights, x, config.precision).answers for x in splits)
-        return sum(int(np.sum(a == x.labels)) for a, x in zip(answers, splits, strict=True))
-
-    scores = right(usual), right(rival)
-    chosen = rival if scores[1] > scores[0] else usual
-    chosen.origin["assumed"].append(
-        f"So read, it is right on {max(scores)} of {sum(map(len, splits))} training and validation "
-        f"examples, and read the other way on {min(scores)}."
-    )
-    return chosen
 
 
 def refuse_levels(name: str, config: ConfigDict) -> None:
@@ -177,6 +152,8 @@ def _read(source: Source, config: ConfigDict, dataset: Dataset) -> tuple[Importe
         try:
             check_scaling(dataset.preprocessing, *scaling)
             images = dataset.train.read(np.arange(BATCH) % len(dataset.train))
+            if images.ndim == 5:  # The ANN sees the mean of a recording's frames.
+                images = images.mean(1)
             imported = source.read(standardise(images, *scaling))
         except Misfit as misfit:
             misfits.append(misfit)

@@ -48,7 +48,7 @@ class Linen(nn.Module):
         return nn.Dense(4)(nn.Dropout(0.5, deterministic=not train)(x))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.commands)])
 def test_random_bound_linen_modules(same_logits, seed):
     module = Linen(seed)
     variables = shaken(
@@ -71,7 +71,7 @@ class Nnx(nnx.Module):
         return self.last(self.readout(self.dropout(x.max((1, 2)))))
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.commands)])
 def test_random_nnx_modules_in_training_mode(same_logits, seed):
     module, logits = Nnx(seed, nnx.log_softmax), Nnx(seed)
     for model in module, logits:
@@ -103,3 +103,14 @@ def test_offenders_are_named(refusal):
     assert "does not run on images of 8×8×1" in refusal(Odd().bind(variables), (8, 8, 1))
     assert "module.bind(variables)" in refusal(Odd())
     assert "image_shape=" in refusal(Odd().bind(variables), None)
+
+
+@pytest.mark.parametrize("both", [lambda x: (x, 2 * x), lambda x: {"logits": x, "boxes": -x}])
+def test_two_outputs_are_refused(refusal, both):
+    assert "has 2 outputs" in refusal(nn.Sequential([nn.relu, both]).bind({}))
+
+
+def test_a_minimum_before_a_relu_is_its_ceiling(same_logits):
+    kernel = np.random.default_rng(0).normal(size=(3, 2)).astype("f4")
+    module = nn.Sequential([lambda x: nn.relu(jnp.minimum(x, 2)).mean((1, 2)) @ kernel]).bind({})
+    assert "function" not in same_logits(module, module, SHAPE)

@@ -6,7 +6,7 @@ import pytest
 from onnx_builder import Builder
 
 from snn_jax import import_network
-from snn_jax.interop import limits
+from snn_jax.interop import refusals
 
 
 @pytest.fixture
@@ -42,6 +42,7 @@ def random_layer(b, x):
     return x
 
 
+@pytest.mark.commands
 @pytest.mark.parametrize("seed", range(10))
 def test_random_networks_match_onnx_runtime(same_logits, path, seed):
     image = (1, 30, 3) if seed % 3 == 0 else (11, 12, 3)
@@ -140,14 +141,14 @@ def test_every_offending_node_is_named_with_a_fix(refusal, path):
     x = b("FusedConv", b("LSTM", x, name="memory"), name="fused", domain="com.microsoft")
     message = refusal(b.save(x, path))
     assert "QuantizeLinear at first line, second (export the network before" in message
-    assert "LSTM at memory (only feed-forward" in message
+    assert "LSTM at memory (use a feed-forward" in message
     assert "com.microsoft.FusedConv at fused (export it with standard operators" in message
 
 
 def test_options_that_are_not_read_are_named(refusal, path):
     b = Builder(["n", 3, 8, 8])
     x = b("BatchNormalization", "x", *np.ones((4, 3)), name="norm", training_mode=1)
-    assert "training mode at norm (call model.eval()" in refusal(b.save(x, path))
+    assert "training mode at norm (put the network in evaluation" in refusal(b.save(x, path))
     b = Builder(["n", 3, 8, 8])
     places = b("MaxPool", "x", kernel_shape=[2, 2], name="pool", outputs=2)[1]
     assert "output 2 of MaxPool at pool" in refusal(b.save(places, path))
@@ -212,15 +213,15 @@ def test_files_that_cannot_be_used(refusal, path, monkeypatch):
     model.graph.initializer[0].dims[0] = 10**9
     onnx.save(model, path)
     assert "at most 2 GiB" in refusal(path)
-    monkeypatch.setattr(limits, "MAX_BYTES", 100)
+    monkeypatch.setattr(refusals, "MAX_BYTES", 100)
     assert "at most" in refusal(b.save(y, path))
 
 
-def test_a_missing_package_names_the_extra(refusal, path, monkeypatch):
+def test_a_missing_package_is_named(refusal, path, monkeypatch):
     b, y = plain()
     b.save(y, path)
     monkeypatch.setitem(sys.modules, "onnx", None)
-    assert "snn-jax[onnx]" in refusal(path)
+    assert refusal(path).endswith("pip install onnx")
 
 
 def test_external_data_is_read_only_from_beside_the_file(same_logits, refusal, tmp_path):
@@ -245,3 +246,22 @@ def test_a_wrong_reading_is_caught(refusal, path, monkeypatch):
     b, y = plain()
     monkeypatch.setitem(OPERATORS, "Flatten", lambda x: x[..., ::-1].reshape(len(x), -1))
     assert "differ from its own" in refusal(b.save(y, path))
+
+
+def test_a_sum_pool_is_linear(same_logits, path):
+    b = Builder(["n", 3, 8, 8])
+    x = b("Relu", b.conv("x", 4, (3, 3)))
+    y = b.head(b("LpPool", x, p=1, kernel_shape=[2, 2], strides=[2, 2]))
+    assert "function" not in same_logits(b.save(y, path), b.reference(y), (8, 8, 3))
+
+
+def test_two_outputs_are_refused_with_advice_that_works(same_logits, refusal, path):
+    b = Builder(["n", 3, 8, 8])
+    x = b("Relu", b.conv("x", 4, (3, 3)))
+    first, second = b.head(x), b.head(x, 2)
+    model = b.model(first)
+    model.graph.output.extend(b.model(second).graph.output)
+    onnx.save(onnx.shape_inference.infer_shapes(model), path)
+    assert "has 2 outputs" in refusal(path)
+    onnx.utils.extract_model(path, part := path.with_name("part.onnx"), ["x"], [second])
+    same_logits(part, b.reference(second), (8, 8, 3))

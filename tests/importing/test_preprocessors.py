@@ -99,9 +99,18 @@ def test_class_names(card, tmp_path):
     assert card(id2label={"0": "LABEL_0", "1": "LABEL_1"}).class_names == ()
     with pytest.raises(InputError, match=r"id2label in .* does not name the outputs 0, 1"):
         card(id2label={"1": "a", "2": "b"})
-    for encoding in "utf-8-sig", "utf-16", "cp1252":
-        (tmp_path / "labels.txt").write_text("0 café\r\n1 7 up\r\n\r\n", encoding)
-        assert card().class_names == ("café", "7 up")
+    (tmp_path / "labels.txt").write_text("0 café\r\n1 7 up\r\n\r\n", "utf-8-sig")
+    assert card().class_names == ("café", "7 up")
+    (tmp_path / "labels.txt").write_text("café", "cp1252")
+    with pytest.raises(InputError, match="UTF-8"):
+        card()
+
+
+@pytest.mark.parametrize("key", ["do_flip_channel_order", "do_flip_channels"])
+@pytest.mark.parametrize("flips", [True, False])
+def test_mobilevits_order_of_colours(card, key, flips):
+    fields = {"feature_extractor_type": "MobileViTFeatureExtractor", "size": 288, key: flips}
+    assert card(fields).input.bgr == flips
 
 
 def test_several_models_in_a_folder_are_listed(card, tmp_path):

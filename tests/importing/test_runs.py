@@ -193,3 +193,27 @@ def test_a_folder_gives_its_class_names_and_pixel_scaling(
     ours = run.network.apply(run.snn.weights, images)
     np.testing.assert_allclose(ours, plain.apply(weights, images), atol=1e-4)
     assert run.class_names == tuple(names.values())
+
+
+@pytest.mark.parametrize(
+    ("preset", "field"),
+    [("events", "checkpoint"), ("events", "init"), ("pretrained", "checkpoint")],
+)
+def test_a_network_of_frames_converts_on_recordings(tmp_path, preset, field):
+    """It names the polarity that has more events."""
+    b, random = Builder(["n", 2, 8, 8]), np.random.default_rng(0)
+    x = b("Relu", b("Conv", "x", np.eye(2)[..., None, None]))
+    b.save(b("MatMul", b("ReduceMean", x, [2, 3], keepdims=0), np.eye(2)), tmp_path / "net.onnx")
+    for label in range(2):
+        (folder := tmp_path / "data" / str(label)).mkdir(parents=True)
+        for number in range(20):
+            x, y, t = (random.integers(limit, size=200) for limit in (8, 8, 1000))
+            p = np.where(random.random(200) < 0.8, label, 1 - label)
+            np.savez(folder / f"{number}.npz", x=x, y=y, p=p, t=np.sort(t))
+    config = snn_jax.load_config(preset)
+    config.data.update(path=str(tmp_path / "data"), mean=0.0, std=1.0, image_size=None)
+    config.ann.update({field: str(tmp_path / "net.onnx"), "epochs": 1})
+    config.snn.encoding = "frames"
+    config.finetune.epochs = 0
+    results = snn_jax.train_and_evaluate(config, tmp_path / "run")
+    assert results["ann"]["accuracy"] == results["converted"]["accuracy"] == 1

@@ -1,3 +1,4 @@
+import json
 import logging
 import resource
 import sys
@@ -9,11 +10,13 @@ import numpy as np
 import pytest
 from random_snns import Mine, random_snn
 
-from snn_jax import SNN, Simulation, evaluate, record, save
+from snn_jax import SNN, Simulation, evaluate, load, record, save
+from snn_jax.data.preprocessing import conform_images
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network, random_weights
 from snn_jax.interop.nir_export import to_nir, write
 from snn_jax.models import VGG, AvgPool, Conv, Dense, MaxPool, flatten
+from snn_jax.runs.cli import commands
 
 
 def chain_of(layers):
@@ -102,7 +105,7 @@ def test_other_operations_are_refused(tmp_path, operation, words):
     ("target", "simulation", "leak", "words"),
     [
         ("norse", Simulation(4, settling=1), 1.0, "with snn.reset=zero, and snn.settling=0."),
-        ("sinabs", Simulation(4, reset="zero"), 0.9, "with snn.reset=subtract, and snn.leak=1"),
+        ("sinabs", Simulation(4, reset="zero"), 0.9, "with snn.leak=1"),
         (None, Simulation(4, neuron="signed"), 1.0, "snn.neuron=binary"),
         ("sinab", Simulation(4), 1.0, "Did you mean sinabs"),
     ],
@@ -164,7 +167,22 @@ def test_numbers_that_are_not_finite_are_not_exported_saved_or_evaluated(tmp_pat
         evaluate(SMALL, snn._replace(**change(snn)), Simulation(4), examples)
 
 
-def test_a_missing_package_names_the_extra(monkeypatch):
+def test_a_missing_package_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "nir", None)
-    with pytest.raises(InputError, match=r"snn-jax\[nir\]"):
+    with pytest.raises(InputError, match=r"pip install nir$"):
         to_nir(SMALL, random_snn(SMALL), Simulation(4))
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 16), (-3.0, 40.0)])
+def test_a_run_that_stretched_its_arrays_exports_that_scaling(tmp_path, low, high):
+    network, folder = Network(VGG(3, (), (4,)), (2, 2, 1), 0.3, 0.7), tmp_path / "run"
+    save(folder, network, random_snn(network), Simulation(4, "direct"))
+    record = json.loads((folder / "run.json").read_text())
+    record["preprocessing"].update(pixel_min=low, pixel_max=high)
+    (folder / "run.json").write_text(json.dumps(record))
+    commands.export([str(folder), str(tmp_path / "net.nir")])
+    meta = nir.read(tmp_path / "net.nir").metadata
+    values = np.linspace(low, high, 16).reshape(4, 2, 2, 1)
+    in_the_run = network.scale(conform_images(values, load(folder).preprocessing))
+    exported = (values / 255 - meta["pixel_mean"]) / meta["pixel_std"]
+    np.testing.assert_allclose(exported, in_the_run, atol=1e-5)

@@ -140,5 +140,10 @@ def test_signals_saved_as_leads_by_length(keras, same_logits, refusal):
     layers = keras.layers.Conv1D(4, 3, activation="relu"), keras.layers.Flatten()
     model = keras.Sequential([keras.Input((64, 8)), *layers, keras.layers.Dense(2)])
     same_logits(model, lambda x: model.predict(x[..., 0].swapaxes(1, 2), verbose=0), (8, 64, 1))
-    message = refusal(model, (8, 70, 1))
-    assert "resample the examples" in message and "image_size" not in message
+    assert "does not run on images of 8×70×1" in refusal(model, (8, 70, 1))
+
+
+def test_two_outputs_are_refused(keras, refusal):
+    image = keras.Input((8, 8, 3))
+    hidden = keras.layers.Dense(4, "relu")(image)
+    assert "has 2 outputs" in refusal(keras.Model(image, [hidden, keras.layers.Dense(2)(hidden)]))

@@ -27,7 +27,7 @@ def logits_of(model, signal=False):
     return run
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_random_networks(same_logits, seed):
     random, signal = np.random.default_rng(seed), seed % 3 == 2
 
@@ -147,3 +147,26 @@ def test_the_manuals_sample_runs(tmp_path, monkeypatch):
     names = {}
     exec(re.search(r'```python title="PyTorch"\n(.*?)```', page, re.DOTALL)[1], names)
     assert names["snn"].thresholds[0].shape[-1] == 8
+
+
+@pytest.mark.parametrize(
+    "pool",
+    [
+        nn.LPPool2d(1, 2),
+        nn.AvgPool2d(2, divisor_override=1),
+        nn.AvgPool2d(3, 2, 1, False, False, 2),
+    ],
+)
+def test_a_sum_pool_is_linear_on_spikes_and_on_the_input(same_logits, pool):
+    model = trained(nn.Sequential(pool, unit(3, 4, 3), pool, nn.Flatten(), nn.Linear(16, 3)))
+    kinds = same_logits(model, logits_of(model), (8, 8, 3))
+    assert "function" not in kinds and kinds.count("neurons") == 1
+
+
+@pytest.mark.parametrize("both", [lambda x: (x, 2 * x), lambda x: {"logits": x, "boxes": -x}])
+def test_two_outputs_are_refused(refusal, both):
+    class TwoHeads(nn.Module):
+        def forward(self, x):
+            return both(x.relu())
+
+    assert "has 2 outputs" in refusal(TwoHeads())

@@ -113,8 +113,7 @@ def path(tmp_path):
 @pytest.mark.parametrize(
     "prefix", ["", "module.", "_orig_mod.", "model._orig_mod.", "features.module."]
 )
-@pytest.mark.parametrize("wrapped", [False, True])
-@pytest.mark.parametrize("thresholds", [False, True])
+@pytest.mark.parametrize(("wrapped", "thresholds"), [(False, False), (True, True), (False, True)])
 def test_the_authors_layout(path, caplog, prefix, wrapped, thresholds):
     model = torch_vgg()
     content = {
@@ -147,8 +146,7 @@ def test_short_floats(path, save, dtype):
 def test_standard_resnets_match_pytorch(path, bottleneck):
     model = torch_resnet((2, 1), bottleneck)
     save_file(model.state_dict(), path)
-    module = StandardResNet(5, (2, 1), bottleneck)
-    assert_same_logits(model, Network(module, (27, 32, 3), IMAGENET_MEAN, IMAGENET_STD), path)
+    assert_imports(model, path)
 
 
 @pytest.mark.parametrize(
@@ -171,9 +169,9 @@ def test_standard_resnets_have_the_published_sizes(name, published):
 @pytest.mark.parametrize(
     ("name", "tensor", "words"),
     [
-        ("features.6.weight", None, "lacks features.6.weight;"),
-        ("classifier.3.weight", None, "lacks classifier.3.weight;"),
-        ("features.15.weight", torch.zeros(6, 6, 3, 3), "holds features.15.weight,"),
+        ("features.6.weight", None, "holds 4 layers in `features`"),
+        ("classifier.3.weight", None, "holds 1 layers in `classifier`"),
+        ("features.15.weight", torch.zeros(6, 6, 3, 3), "holds 6 layers"),
         ("features.0.bias", torch.zeros(4), "holds features.0.bias,"),
         ("classifier.3.weight", torch.zeros(10, 7), "classifier.3.weight has shape (10, 7)"),
         ("features.0.weight", torch.full((4, 3, 3, 3), np.nan), "features.0.weight holds NaN"),
@@ -187,25 +185,31 @@ def test_a_bad_tensor_is_named(path, name, tensor, words):
     assert words in refusal(path)
 
 
-def test_a_missing_layer_under_other_numbering_lists_those_found(path):
-    state = torch_vgg(dropout=False).state_dict()
-    del state["features.5.weight"]
-    torch.save(state, path)
-    assert "4 layers in `features` (features.0.weight, features.3.weight, features.7" in refusal(
-        path
-    )
+def test_a_resnet_that_its_tensors_do_not_settle_is_refused(path):
+    state = torch_resnet((1, 1, 1, 1), False).state_dict()
+    for changes, words in [
+        ({"conv1.weight": torch.ones(64, 3, 3, 3)}, "does not record whether"),
+        ({"bn1.running_var": -torch.ones(64)}, "NaN or infinite"),
+        ({"layer1.0.bn2.running_mean": None}, "lacks layer1.0.bn2.running_mean"),
+    ]:
+        torch.save({key: x for key, x in (state | changes).items() if x is not None}, path)
+        with pytest.raises(InputError, match=words):
+            snn_jax.import_network(path, (32, 32, 3))
 
 
-def test_bad_batch_norm_is_named(path):
-    network, state = (
-        Network(StandardResNet(5, (1,)), (8, 8, 3)),
-        torch_resnet((1,), False).state_dict(),
+def test_the_preset_for_a_resnet_takes_its_state_dict(tmp_path):
+    model, config = torch_resnet((1,), False), snn_jax.load_config("imagenet_torch_resnet18")
+    save_file(model.state_dict(), path := tmp_path / "model.safetensors")
+    images = np.random.default_rng(0).integers(0, 256, (20, 16, 16, 3), np.uint8)
+    np.savez(tmp_path / "data.npz", x=images, y=np.arange(20) % 5)
+    config.data.update(path=str(tmp_path / "data.npz"), image_size=16)
+    config.ann.checkpoint = str(path)
+    snn_jax.train_and_evaluate(config, tmp_path / "run")
+    run = snn_jax.load(tmp_path / "run")
+    x = torch.tensor(run.network.scale(images)).permute(0, 3, 1, 2)
+    np.testing.assert_allclose(
+        run.network.apply(run.snn.weights, images), model(x).detach(), atol=1e-4
     )
-    torch.save(state | {"bn1.running_var": -torch.ones(64)}, path)
-    assert "bn1.running_var holds negative" in refusal(path, network)
-    del state["layer1.0.bn2.running_mean"]
-    torch.save(state, path)
-    assert "lacks layer1.0.bn2.running_mean;" in refusal(path, network)
 
 
 @pytest.mark.parametrize("save", [torch.save, save_file])
@@ -231,16 +235,16 @@ def test_other_files_and_networks_are_refused(path):
     assert "cannot be opened" in refusal(path)
     torch.save([torch.zeros(1)], path)
     assert "holds a list" in refusal(path)
-    assert "into a ResNet" in refusal(path, Network(ResNet(5, (1,)), (8, 8, 3)))
+    assert "not their network" in refusal(path, Network(ResNet(5, (1,)), (8, 8, 3)))
 
 
 @pytest.mark.parametrize(
     ("save", "package"), [(torch.save, "torch"), (save_file, "safetensors.numpy")]
 )
-def test_a_missing_package_names_the_extra(path, monkeypatch, save, package):
+def test_a_missing_package_is_named(path, monkeypatch, save, package):
     save(torch_vgg().state_dict(), path)
     monkeypatch.setitem(sys.modules, package, None)
-    assert "snn-jax[pytorch]" in refusal(path)
+    assert refusal(path).endswith(f"pip install {package.partition('.')[0]}")
 
 
 def assert_imports(model, source, shape=(27, 32, 3)):

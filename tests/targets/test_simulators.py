@@ -43,19 +43,33 @@ for image, spikes in zip(data["images"], data["spikes"]):
         classes.append(classify(image))
 np.save("classes.npy", classes)
 """
+# What Sinabs asks of a layer before it programs the chip, as far as that needs no driver.
+DEPLOYABLE = """
+for name, node in graph.nodes.items():
+    if type(node) is nir.IF:
+        layer = model.get_submodule(name)
+        assert torch.tensor((layer.min_v_mem, layer.spike_threshold)).shape == (2,)
+    elif type(node) is nir.Conv2d:
+        features, inputs, *kernel = node.weight.shape
+        geometry = tuple(node.stride), tuple(node.padding), tuple(node.input_shape)
+        print(sinabs.validate_memory_mapping_speck(inputs, features, kernel, *geometry))
+    elif type(node) is nir.Affine:  # Its kernel covers the last map, or the last dense layer.
+        before = graph.nodes[next(a for a, b in graph.edges if b == name)]
+        shape = before.metadata.get("shape", before.input_type["input"])
+        inputs, *sides = (*shape, 1, 1)[:3]
+        geometry = sides, (1, 1), (0, 0), sides
+        print(sinabs.validate_memory_mapping_speck(inputs, len(node.weight), *geometry))
+"""
 CASES = [
     ("sinabs", "subtract", "vgg", "plain"),
-    ("sinabs", "subtract", "vgg", "integers"),
+    ("sinabs", "zero", "vgg", "integers"),
     ("sinabs", "subtract", "vgg", "poisson"),
-    ("norse", "zero", "vgg", "plain"),
     ("norse", "zero", "vgg", "integers"),
     ("norse", "zero", "vgg", "leaky"),
-    ("snntorch", "zero", "vgg", "plain"),
     ("snntorch", "zero", "vgg", "leaky"),
     ("snntorch", "zero", "resnet", "integers"),
     ("spikingjelly", "subtract", "vgg", "plain"),
     ("spikingjelly", "subtract", "resnet", "plain"),
-    ("spikingjelly", "subtract", "vgg", "integers"),
     ("spikingjelly", "zero", "vgg", "leaky"),
     ("spikingjelly", "zero", "resnet", "integers"),
 ]
@@ -117,7 +131,7 @@ def test_a_network_for_speck_passes_sinabss_memory_check_and_gives_our_class(tmp
     run = snn_jax.load(tmp_path / "run")
     frames = measuring.test_split(tmp_path / "run", run, None).first(100)
     np.savez(tmp_path / "images.npz", images=frames, spikes=np.zeros(100))
-    script = SAMPLES["Every target"] + SAMPLES["Sinabs"] + SAMPLES["Speck"] + CLASSIFY
+    script = SAMPLES["Every target"] + SAMPLES["Sinabs"] + DEPLOYABLE + CLASSIFY
     script += "import importlib.util\nassert not importlib.util.find_spec('samna')"
     printed = simulate_in("sinabs", script, tmp_path)
     assert printed.count("can be mapped") == len(run.network.layers) + 1

@@ -1,7 +1,9 @@
 """Folders as Transformers saves them."""
 
+import importlib
 import json
 import shutil
+import sys
 
 import jax
 import numpy as np
@@ -11,7 +13,7 @@ import torch
 from snn_jax import import_network
 from snn_jax.data.preprocessing import Preprocessing, resize_and_crop
 from snn_jax.data.scaling import standardise
-from snn_jax.interop.importing import hugging_face, transformers_models
+from snn_jax.interop.importing import hugging_face
 
 SMALL = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
 SMALL |= {"image_size": 8, "patch_size": 4, "initializer_range": 0.5}
@@ -19,7 +21,9 @@ SMALL |= {"image_size": 8, "patch_size": 4, "initializer_range": 0.5}
 
 @pytest.fixture(scope="module")
 def transformers():
-    return transformers_models.import_transformers("This test")
+    # Other simulators bring these in, in builds that may not import beside PyTorch's CPU build.
+    sys.modules.update(torchvision=None, torchaudio=None)
+    return importlib.import_module("transformers")
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +66,11 @@ def test_a_pooler_that_was_not_saved_is_not_used(vit, tmp_path):
     model, _ = vit
     model.vit.save_pretrained(tmp_path)
     same_output(tmp_path, lambda x: model.vit(x).last_hidden_state)
+
+
+def test_a_detectors_boxes_are_not_dropped(transformers, refusal):
+    config = transformers.YolosConfig(**SMALL | {"image_size": [8, 8]}, intermediate_size=8)
+    assert "has 2 outputs" in refusal(transformers.YolosForObjectDetection(config))
 
 
 @pytest.mark.parametrize(

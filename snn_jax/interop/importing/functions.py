@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
@@ -12,16 +11,21 @@ import jax
 import numpy as np
 from scipy import special
 
-from snn_jax.data.preprocessing import is_signal
 from snn_jax.errors import InputError
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
-from snn_jax.interop.importing.draft_graph import Operation, reshaped, to_graph, walk
+from snn_jax.interop.importing.draft_graph import (
+    Operation,
+    Signal,
+    in_order,
+    reshaped,
+    to_graph,
+    walk,
+)
 from snn_jax.interop.importing.jaxprs import Reader
-from snn_jax.interop.importing.refusals import printable
-from snn_jax.interop.importing.signals import Signal, in_order
+from snn_jax.interop.refusals import printable
 from snn_jax.models.layers import Shape
 
 logger = logging.getLogger(__name__)
@@ -30,9 +34,6 @@ TOLERANCE, HALF_PRECISION_TOLERANCE = 1e-3, 5e-2  # of the largest logit
 BATCH = 2  # with one image, a mix of images would not show
 Declared = Sequence[int | None]  # an input's shape for one image, with None where it is free
 _SWAPPED = (1, 0, 2)
-# Frameworks have no types for these failures, so they are told by their words.
-_OF_TRAINING = r"PRNG|rngs|[Dd]ropout|immutable|batch_stats|when training"
-_OF_SHAPES = r"(?i)its input is|shape|size|dimension|channels|broadcast|axis|axes|rank"
 
 
 class Misfit(InputError):
@@ -58,7 +59,6 @@ class Source(NamedTuple):
     view: Mapping[str, Any] = MappingProxyType({})  # its crop and resizing, as in `load_dataset`
     knows_scaling: bool = False
     takes_rgb: bool = False  # for certain
-    rival: "Source | None" = None  # another network that its weights fit as well
 
 
 class Layout(NamedTuple):
@@ -141,6 +141,7 @@ def read_function(
         except Exception as error:  # another framework's code fails on a shape in any way
             errors.append(error)
             continue
+        check_one_output(name, len(closed.out_avals))
         reader = Reader(name, layout.batch)
         try:
             output = _output(name, reader, closed, pixels.shape[1:], layout)
@@ -160,37 +161,34 @@ def read_function(
         expected = jax.tree.leaves((reference or jax.jit(function))(layout.of(pixels)))[0]
         expected = np.asarray(expected, float).reshape(layout.batch, -1)
         _check(imported, pixels[: layout.batch], expected, reader)
-    assumed = layout.assumed(pixels.shape[1:])
-    if reader.outputs > 1:
-        assumed += (f"{name} has {reader.outputs} outputs; the first is taken.",)
-    return imported._replace(assumed=assumed)
+    return imported._replace(assumed=layout.assumed(pixels.shape[1:]))
+
+
+def check_one_output(name: str, count: int) -> None:
+    if count != 1:
+        raise InputError(
+            f"{name} has {count} outputs, and only a network with one converts. Have it return "
+            "the one that you need, or cut an ONNX file down to it with onnx.utils.extract_model."
+        )
 
 
 def misfit(name: str, image: Shape, cause: object) -> Misfit:
-    """Why a network has failed on examples of this shape, with the fix that suits the `cause`."""
-    height, width, _ = image
-    if re.search(_OF_TRAINING, str(cause)):
-        fix = "it is in training mode, so build it for evaluation, as with train=False"
-    elif "traced array" in str(cause) or not re.search(_OF_SHAPES, str(cause)):
-        fix = "make it a function of one batch alone, with no branch on the batch's values"
-    elif is_signal(height, width) or 1 in (height, width):
-        fix = "cut, pad or resample the examples to the shape that it was trained on"
-    else:
-        fix = "set data.image_size, or import_network's image_shape, to the size it was trained on"
-    shape = "×".join(map(str, image))
-    return Misfit(f"{name} does not run on images of {shape} ({printable(cause)}); {fix}.")
+    return Misfit(
+        f"{name} does not run on images of {'×'.join(map(str, image))} ({printable(cause)}). Give "
+        "it examples of the shape that it was trained on (data.image_size, or import_network's "
+        "image_shape), and see that it is in evaluation mode and has no branch on their values."
+    )
 
 
 def _output(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout) -> Operation:
     """A vector without any last softmax, or else an array with its axes as the source has them."""
     pixels = Signal(Operation("input", "input", image), image, (0, 1, 2))
-    output, *others = reader.follow(closed, [pixels.transposed(layout.axes).reshaped(layout.shape)])
+    (output,) = reader.follow(closed, [pixels.transposed(layout.axes).reshaped(layout.shape)])
     if not isinstance(output, Signal) or (output.batch and layout.batch > 1):
         raise InputError(
             f"{name} returns an array of shape {closed.out_avals[0].shape} for {layout.batch} "
             "examples; return one result for each example, along the first axis."
         )
-    reader.outputs = 1 + len(others)
     if sum(n > 1 for n in output.shape) > 1:
         return reshaped(output.laid_out(in_order(output.shape)), output.shape)
     return reshaped(reader.without_softmax(output).laid_out(), (math.prod(output.shape),))

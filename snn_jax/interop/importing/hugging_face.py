@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from snn_jax.errors import InputError
 from snn_jax.interop.importing import preprocessors
-from snn_jax.interop.importing.refusals import printable
+from snn_jax.interop.refusals import printable
 from snn_jax.kinds import COUNT
 
 # In order of preference: a file that holds the network needs no assumptions.
@@ -23,7 +23,6 @@ _CONFIG, _PREPROCESSOR, _PROCESSOR = (
 )
 _LABEL_LISTS = ("labels.txt", "classes.txt")
 CARDS = (_CONFIG, _PREPROCESSOR, _PROCESSOR, *_LABEL_LISTS)  # all else that is read of a folder
-_LONGEST_TEXT = 2**24
 # Other architectures have a ResNet's tensors and compute something else with them.
 _TIMM_RESNETS = r"(wide_)?resne(t\d+(_2)?|xt\d+_\d+x\d+d)"
 
@@ -110,7 +109,13 @@ def _class_names(folder: Path, config: dict[str, Any]) -> tuple[str, ...]:
 
 def _listed_names(folder: Path) -> list[str]:
     """One to a line, perhaps after its number."""
-    text = next(filter(None, (_text(folder / name) for name in _LABEL_LISTS)), "")
+    files = [folder / name for name in _LABEL_LISTS if (folder / name).is_file()]
+    if not files:
+        return []
+    try:
+        text = files[0].read_text("utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise InputError(f"{files[0]} is not in UTF-8; save it in that encoding.") from error
     lines = filter(None, map(str.strip, text.splitlines()))
     return [re.sub(rf"^{number}[\s:,]+", "", line) for number, line in enumerate(lines)]
 
@@ -135,22 +140,8 @@ def _check_architecture(folder: Path, config: dict[str, Any]) -> None:
         )
 
 
-def _text(path: Path) -> str:
-    """Nothing, if there is no such file."""
-    if not path.is_file():
-        return ""
-    with path.open("rb") as file:
-        content = file.read(_LONGEST_TEXT)
-    try:
-        return content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
-
-
 def _json(path: Path) -> dict[str, Any]:
     try:
-        return dict(json.loads(_text(path))) if path.is_file() else {}
+        return dict(json.loads(path.read_bytes())) if path.is_file() else {}
     except (ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({printable(error)}); download it again.") from error

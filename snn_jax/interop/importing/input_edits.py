@@ -21,7 +21,7 @@ def rescaled(source: Source, own: tuple, given: tuple) -> Source:
         imported = source.read(pixels * scale + shift)
         return imported._replace(graph=editing.with_input_scaling(imported.graph, scale, shift))
 
-    return source._replace(read=read, rival=source.rival and rescaled(source.rival, own, given))
+    return source._replace(read=read)
 
 
 def from_bgr(source: Source) -> Source:
@@ -34,7 +34,7 @@ def from_bgr(source: Source) -> Source:
         graph, weights = with_colours_reversed(imported.graph, imported.weights)
         return imported._replace(graph=graph, weights=weights)
 
-    return source._replace(read=read, takes_rgb=True, rival=source.rival and from_bgr(source.rival))
+    return source._replace(read=read, takes_rgb=True)
 
 
 def with_colours_reversed(graph: Graph, weights: Weights) -> tuple[Graph, Weights]:

@@ -14,14 +14,18 @@ import numpy as np
 
 from snn_jax.interop.importing.draft_graph import (
     Operation,
+    Order,
+    Signal,
     affine,
+    arranged,
     before_reshape,
-    constant,
+    compact,
     dense,
+    in_order,
     reshaped,
     weighted,
 )
-from snn_jax.interop.importing.signals import Order, Signal, arranged, compact, in_order
+from snn_jax.interop.importing.general_rules import FIRST_AXIS, Equation, general
 from snn_jax.models.layers import Shape
 
 Result = Signal | None
@@ -67,7 +71,13 @@ def _sub(name: str, shape: Shape, x: Any, y: Any, **_: Any) -> Result:
 
 
 def _mul(name: str, shape: Shape, x: Any, y: Any, **_: Any) -> Result:
-    return _affine(name, shape, *_signal_first(x, y))
+    x, y = _signal_first(x, y)
+    if isinstance(y, Signal):  # sign(z)·|z| = z, with which PyTorch ends a sum pool
+        sign, size = x.operation, y.operation
+        primitives = sign.options.get("primitive"), size.options.get("primitive")
+        if primitives == ("sign", "abs") and sign.inputs == size.inputs and x[1:] == y[1:]:
+            return x._replace(operation=sign.inputs[0])
+    return _affine(name, shape, x, y)
 
 
 def _div(name: str, shape: Shape, x: Any, y: Any, **_: Any) -> Result:
@@ -83,17 +93,23 @@ def _number(value: Any) -> float:
 
 
 def _max(name: str, shape: Shape, x: Any, y: Any, **_: Any) -> Result:
-    """max(x, 0) is a layer of neurons, unless x comes from one."""
+    """max(x, 0) is a layer of neurons, unless x cannot be negative."""
     x, y = _signal_first(x, y)
     if (floor := _number(y)) != 0:
         return x if floor < -NO_LIMIT else None
     current, options = x.laid_out(), {"dropout": 0.0}
-    if 0 < (ceiling := _bound(current, "min")) < NO_LIMIT:
-        current = reshaped(current.inputs[0], current.shape)
+    if 0 < (ceiling := _bound(x.operation, "min")) < NO_LIMIT:
+        current = reshaped(x.operation.inputs[0], current.shape)
         options["ceiling"] = ceiling
-    elif (current.inputs[0] if current.kind == "MaxPool" else current).kind == "neurons":
+    elif _is_rectified(current):
         return x
     return x._replace(operation=Operation("neurons", name, current.shape, (current,), options))
+
+
+def _is_rectified(x: Operation) -> bool:
+    if x.kind in ("MaxPool", "reshape"):
+        return _is_rectified(x.inputs[0])
+    return x.kind == "neurons" or x.options.get("primitive") == "abs"
 
 
 def _min(name: str, shape: Shape, x: Any, y: Any, **_: Any) -> Result:
@@ -104,11 +120,9 @@ def _min(name: str, shape: Shape, x: Any, y: Any, **_: Any) -> Result:
     if (before := x.operation).kind == "neurons" and "levels" not in before.options:
         lowest = min(ceiling, before.options.get("ceiling", ceiling))
         return x._replace(operation=replace(before, options=before.options | {"ceiling": lowest}))
-    below = x.laid_out()
-    options = {"primitive": "min", "options": {}, "shapes": [below.shape, ()]}
-    options |= {"result": below.shape, "function": "clip"}
-    inputs = below, constant(name, np.float32(ceiling))
-    return x._replace(operation=Operation("function", name, below.shape, inputs, options))
+    operands = [x.reshaped((1, *shape)), np.array(ceiling, np.float32)]
+    capped = general(Equation("min", operands, {}, (1, *shape), FIRST_AXIS), name, "clip")
+    return x._replace(operation=capped.operation)
 
 
 def _bound(x: Operation, *primitives: str) -> float:
@@ -333,6 +347,8 @@ def _cast(name: str, shape: Shape, x: Signal, new_dtype: np.dtype, **_: Any) -> 
 RULES: dict[str, Callable[..., Result]] = {
     **dict.fromkeys(("copy", "stop_gradient", "name"), lambda name, shape, x, **_: x),
     "squeeze": lambda name, shape, x, **_: x.reshaped(shape),
+    "integer_pow": lambda name, shape, x, y: x if y == 1 else None,
+    "abs": lambda name, shape, x: x if _is_rectified(x.operation) else None,
     "neg": lambda name, shape, x: _affine(name, shape, x, -1.0),
     **{"add": _add, "sub": _sub, "mul": _mul, "div": _div},
     **{"max": _max, "min": _min, "clamp": _clamp, "select_n": _select},

@@ -10,12 +10,10 @@ import numpy as np
 
 from snn_jax.graph.primitives import PRIMITIVES
 from snn_jax.graph.tracing import function_name
-from snn_jax.interop.importing.draft_graph import walk
-from snn_jax.interop.importing.general_rules import general
+from snn_jax.interop.importing.draft_graph import Signal, walk
+from snn_jax.interop.importing.general_rules import for_one_example, general
 from snn_jax.interop.importing.jax_rules import RULES
-from snn_jax.interop.importing.one_example import as_in_source, for_one_example
-from snn_jax.interop.importing.refusals import LONGEST_NAME, MIXING, printable, unconvertible
-from snn_jax.interop.importing.signals import Signal
+from snn_jax.interop.refusals import LONGEST_NAME, MIXING, printable, unconvertible
 
 Value = Signal | np.ndarray
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
@@ -30,7 +28,6 @@ class Reader:
     batch: int
     half_precision: bool = False
     layers: int = 0
-    outputs: int = 1
     latest: str = "the input"
     into_softmax: list[Signal] = field(default_factory=list)
     dropped_softmax: bool = False
@@ -83,7 +80,7 @@ class Reader:
         if not (single := for_one_example(equation, operands, part, self.batch)):
             cause = MIXING if kind in PRIMITIVES else kind
             raise unconvertible(self.source, [(name, cause)])
-        return as_in_source(general(single, name, function), single.batch)
+        return general(single, name, function)
 
     def _suits_rules(self, equation: Any, operands: list) -> bool:
         """Whether its signals are floats, with the examples on their first axis."""

@@ -9,11 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from snn_jax.errors import InputError
-from snn_jax.interop.extras import require
 from snn_jax.interop.importing import keras_2
 from snn_jax.interop.importing.functions import Declared
-from snn_jax.interop.importing.refusals import printable
-from snn_jax.interop.limits import check_size
+from snn_jax.interop.refusals import check_size, printable, require
 
 _CODE = (
     *("Lambda", "__lambda__", "function", *keras_2.OPERATOR_LAYERS),
@@ -48,7 +46,7 @@ def as_one_file(path: Path, folder: Path) -> Path:
 
 def inspect_file(path: Path) -> Saved:
     """Refuses a file that holds code or points to other files."""
-    h5py = require("h5py", "keras", f"Reading {path.name}")
+    h5py = require("h5py", f"Reading {path.name}")
     try:
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:

@@ -18,15 +18,14 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from snn_jax.errors import InputError
 from snn_jax.graph.nodes import Graph
-from snn_jax.interop.extras import missing
 from snn_jax.interop.importing import functions, keras_2, keras_files
 from snn_jax.interop.importing.functions import Declared, Imported, Source
-from snn_jax.interop.importing.refusals import printable
+from snn_jax.interop.refusals import missing, printable
 
 
 def open_file(path: Path) -> Source:
     if not (_on_jax() or find_spec("keras")):
-        raise missing("keras", "keras", f"Reading {path.name}")
+        raise missing("keras", f"Reading {path.name}")
     saved, config = keras_files.inspect_file(path), keras_files.config_beside(path)
     flipped = f"{path.name} was saved on Theano, so its convolutions' kernels are flipped."
     return Source(

@@ -12,12 +12,10 @@ import jax
 import numpy as np
 
 from snn_jax.errors import InputError
-from snn_jax.interop.extras import require
 from snn_jax.interop.importing import functions, onnx_graphs
 from snn_jax.interop.importing.functions import Imported, Source
 from snn_jax.interop.importing.onnx_graphs import Program, inputs_of
-from snn_jax.interop.importing.refusals import printable
-from snn_jax.interop.limits import check_input, check_size
+from snn_jax.interop.refusals import check_input, check_size, printable, require
 
 LARGEST_BATCH = 1024
 _FLOAT32 = 1
@@ -52,7 +50,7 @@ def load(path: Path, name: str) -> Program:
 
 def _parsed(path: Path, name: str) -> Any:
     """Without the weights that it keeps in other files."""
-    onnx = require("onnx", "onnx", f"Reading {name}")
+    onnx = require("onnx", f"Reading {name}")
     from onnx import inliner
 
     try:
@@ -69,6 +67,7 @@ def _program(model: Any, path: Path, name: str) -> Program:
     import onnx
 
     check_size(name, 4 * sum(math.prod(tensor.dims) for tensor in model.graph.initializer))
+    functions.check_one_output(name, len(model.graph.output))
     image, *others = inputs_of(model.graph)
     batch, *shape = _input_shape(model) or [None]
     if others or not shape or image.type.tensor_type.elem_type not in _INPUT_TYPES:

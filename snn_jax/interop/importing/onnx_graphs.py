@@ -11,21 +11,11 @@ import numpy as np
 
 from snn_jax.errors import InputError
 from snn_jax.interop.importing.onnx_operators import OPERATORS, has_changed_since, operator_of
-from snn_jax.interop.importing.refusals import LONGEST_NAME, printable
-from snn_jax.interop.limits import MAX_BYTES, check_size
+from snn_jax.interop.refusals import MAX_BYTES, check_size, printable, unconvertible
 
 Values = MutableMapping[str, Any]
 _STANDARD = ("", "ai.onnx")
 _LONGEST_SHAPE = 64  # a constant that is no longer may be a shape, which decides a result's size
-# By a pattern of the operator's name and option. The first that matches counts.
-_ADVICE = {
-    "training mode": "call model.eval() before you export it",
-    "Quantize|QLinear|Integer": "export the network before it is quantised",
-    "LSTM|GRU|RNN|Scan|Loop|^If": "only feed-forward networks with no control flow convert",
-    "TopK|ZipMap|NonMaxSuppression|NonZero": "export the network without its post-processing",
-    r"\.": "export it with standard operators, before a runtime has optimised it",
-    "": "write that step with other operations, and export it again",
-}
 
 
 class Program(NamedTuple):
@@ -43,7 +33,7 @@ def to_program(name: str, graph: Any, opset: int) -> Program:
     """Refuses operators that are not read, and constants that grow past the limit on weights."""
     inputs = [x.name for x in inputs_of(graph)]
     if offenders := list(_offenders(graph, set(inputs))):
-        raise not_read(name, offenders)
+        raise unconvertible(name, offenders)
     constants, nodes = _initializers(graph), list[Any]()
     program = Program(name, opset, inputs, [x.name for x in graph.output], constants, nodes)
     size = sum(x.nbytes for x in constants.values())
@@ -73,16 +63,6 @@ def inputs_of(graph: Any) -> list[Any]:
     return [value for value in graph.input if value.name not in weights]
 
 
-def not_read(name: str, offenders: Sequence[tuple[str, str]]) -> InputError:
-    """`offenders` has each node's name, and its operator's."""
-    parts = []
-    for kind in dict.fromkeys(kind for _, kind in offenders):
-        places = ", ".join(place[:LONGEST_NAME] for place, its in offenders if its == kind)
-        advice = next(fix for pattern, fix in _ADVICE.items() if re.search(pattern, kind))
-        parts.append(f"{printable(kind)} at {printable(places)} ({advice})")
-    return InputError(f"{name} has operations that cannot be converted: {'; '.join(parts)}.")
-
-
 def _run_node(program: Program, node: Any, values: Values) -> None:
     operands = [_value(program, values, key) if key else None for key in node.input]
     try:
@@ -96,10 +76,12 @@ def _run_node(program: Program, node: Any, values: Values) -> None:
     except InputError:
         raise
     except NotImplementedError as option:
-        raise not_read(program.name, [(_label(node), f"{node.op_type} with {option}")]) from None
+        raise unconvertible(
+            program.name, [(_label(node), f"{node.op_type} with {option}")]
+        ) from None
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
         kind = f"{node.op_type} with an option that depends on the example"
-        raise not_read(program.name, [(_label(node), kind)]) from None
+        raise unconvertible(program.name, [(_label(node), kind)]) from None
     except Exception as error:
         raise ValueError(f"at {node.op_type} {_label(node)}: {error}") from error
     values.update(zip(node.output, results, strict=False))
@@ -111,7 +93,7 @@ def _value(program: Program, values: Values, key: str) -> Any:
     for node in program.nodes:
         if key in node.output:  # such as the places of a max pool's maxima
             kind = f"output {list(node.output).index(key) + 1} of {node.op_type}"
-            raise not_read(program.name, [(_label(node), kind)])
+            raise unconvertible(program.name, [(_label(node), kind)])
     raise InputError(f"{program.name} is damaged: it lacks {printable(key)}; export it again.")
 
 

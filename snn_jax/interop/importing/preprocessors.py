@@ -9,7 +9,7 @@ from PIL import Image
 
 from snn_jax.data.preprocessing import INTERPOLATION
 from snn_jax.errors import InputError
-from snn_jax.interop.importing.refusals import printable
+from snn_jax.interop.refusals import printable
 from snn_jax.kinds import COUNT, FLAG, POSITIVE, Kind, number, per_channel, plain
 
 _MEAN, _STD = per_channel(number("", lambda x: True)), per_channel(POSITIVE)
@@ -87,6 +87,8 @@ def of_timm(file: Path, values: dict[str, Any]) -> Input:
 def of_transformers(file: Path, values: dict[str, Any]) -> Input:
     """`values` is a preprocessor_config.json."""
     given = {key: value for key, value in values.items() if value is not None}
+    if "do_flip_channels" in given:  # its name in older folders
+        given.setdefault("do_flip_channel_order", given.pop("do_flip_channels"))
     for key, value in given.items():
         if value and key not in _FOLLOWED and not re.fullmatch(_HARMLESS, key):
             raise _Fields(file, given).refusal(key)

@@ -13,8 +13,11 @@ from snn_jax.errors import InputError
 from snn_jax.interop.importing import functions
 from snn_jax.interop.importing.functions import Imported, Source
 from snn_jax.interop.importing.onnx_operators import OPERATORS
-from snn_jax.interop.pytorch import BATCH_NORM_TENSORS, BRING_THE_NETWORK, Tensors, some
+from snn_jax.interop.pytorch import BRING_THE_NETWORK, Tensors
+from snn_jax.interop.refusals import some
 
+LARGE_STEM = 7  # the size of ImageNet's first kernel
+BATCH_NORM_TENSORS = ("weight", "bias", "running_mean", "running_var")
 # From the names of Hugging Face's Transformers, and of the usual CIFAR code, to torchvision's.
 _RENAMED: dict[str, str | Callable[[re.Match], str]] = {
     r"^resnet\.embedder\.embedder\.convolution": "conv1",
@@ -28,34 +31,32 @@ _RENAMED: dict[str, str | Callable[[re.Match], str]] = {
 }
 
 
-def open_resnet(name: str, tensors: Tensors) -> Source | None:
+def open_resnet(name: str, saved: Tensors) -> Source | None:
     """None, if these are not a ResNet's tensors."""
-    tensors = {_renamed(key): x for key, x in tensors.items() if "num_batches_tracked" not in key}
+    tensors = {_renamed(key): x for key, x in saved.items() if "num_batches_tracked" not in key}
     if not {"conv1.weight", "bn1.weight", "layer1.0.conv1.weight", "fc.weight"} <= tensors.keys():
         return None
-    stem = tensors["conv1.weight"].shape
-    large = stem[-1] == 7
+    _, channels, _, stem_size = tensors["conv1.weight"].shape
+    if stem_size == LARGE_STEM:
+        image_shape, stem = (224, 224, channels), "stride 2 and a max pool"
+    elif "layer4.0.downsample.0.weight" in saved:
+        raise InputError(
+            f"{name} is torchvision's ResNet with a smaller stem, and does not record whether that "
+            f"kept its stride and its max pool; {BRING_THE_NETWORK}"
+        )
+    else:
+        image_shape, stem = None, "stride 1 and no pool"
 
-    def read(pooled: bool, pixels: np.ndarray) -> Imported:
+    def read(pixels: np.ndarray) -> Imported:
         candidates = functions.layouts(pixels.shape[1:], channels_first=True)[:1]
-        function = partial(_run, name, tensors, pooled)
-        return functions.read_function(name, function, pixels, candidates)
+        return functions.read_function(name, partial(_run, name, tensors), pixels, candidates)
 
     assumed = (
         f"{name} holds weights but no network, so the usual ResNet is assumed: ReLUs, batch norm "
-        f"with ε = 1e-5, {'a stem of stride 2 with a max pool, ' * large}stride 2 in the first 3×3 "
-        "convolution of each later stage, and a global average pool. For any other, export to ONNX."
+        f"with ε = 1e-5, a stem with {stem}, stride 2 in the first 3×3 convolution of each later "
+        "stage, and a global average pool. For any other, export to ONNX."
     )
-    if large:
-        return Source(name, partial(read, True), (224, 224, stem[1]), warnings=(assumed,))
-
-    def with_small_stem(pooled: bool) -> Source:
-        pool = "a 3×3 max pool of stride 2" if pooled else "no max pool"
-        of_stem = f"The stem of {name} is taken to have stride 1, and {pool}."
-        return Source(name, partial(read, pooled), warnings=(assumed,), assumed=(of_stem,))
-
-    # CIFAR's ResNets have no pool there. Torchvision's, given a small stem, may have kept its own.
-    return with_small_stem(False)._replace(rival=with_small_stem(True))
+    return Source(name, read, image_shape, warnings=(assumed,))
 
 
 def _renamed(key: str) -> str:
@@ -64,7 +65,7 @@ def _renamed(key: str) -> str:
     return key
 
 
-def _run(name: str, tensors: Tensors, pooled: bool, x: Array) -> Array:
+def _run(name: str, tensors: Tensors, x: Array) -> Array:
     left = dict(tensors)
 
     def take(key: str) -> np.ndarray:
@@ -92,9 +93,11 @@ def _run(name: str, tensors: Tensors, pooled: bool, x: Array) -> Array:
             x = jnp.pad(x, [(0, 0), ((y.shape[1] - x.shape[1]) // 2,) * 2, (0, 0), (0, 0)])
         return jax.nn.relu(y + x)
 
-    large = tensors["conv1.weight"].shape[-1] == 7
-    x = jax.nn.relu(layer(x, "conv1", "bn1", 2 if large else 1))
-    x = OPERATORS["MaxPool"](x, kernel_shape=(3, 3), strides=(2, 2), pads=[1] * 4) if pooled else x
+    if tensors["conv1.weight"].shape[-1] == LARGE_STEM:
+        x = jax.nn.relu(layer(x, "conv1", "bn1", stride=2))
+        x = OPERATORS["MaxPool"](x, kernel_shape=(3, 3), strides=(2, 2), pads=[1] * 4)
+    else:
+        x = jax.nn.relu(layer(x, "conv1", "bn1"))
     found = (re.fullmatch(r"layer(\d+)\.(\d+)\.conv1\.weight", key) for key in tensors)
     for stage, index in sorted((int(match[1]), int(match[2])) for match in found if match):
         x = block(x, f"layer{stage}.{index}", 2 if stage > 1 and index == 0 else 1)

@@ -2,9 +2,11 @@
 
 import logging
 import os
+import re
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import flax.linen as nn
 import numpy as np
@@ -18,7 +20,6 @@ from snn_jax.graph.network import Network, as_map, check_shape
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import (
-    file_kinds,
     flax_modules,
     hugging_face,
     input_edits,
@@ -29,14 +30,14 @@ from snn_jax.interop.importing import (
     transformers_models,
 )
 from snn_jax.interop.importing.functions import BATCH, Imported, Source
-from snn_jax.interop.limits import check_input
-from snn_jax.interop.pytorch import BRING_THE_NETWORK
-from snn_jax.interop.state_dict import read_state_dict
+from snn_jax.interop.pytorch import BRING_THE_NETWORK, read_state_dict
+from snn_jax.interop.refusals import check_input, check_size
 from snn_jax.kinds import CHANNEL_ORDER
 
 logger = logging.getLogger(__name__)
 
 _UNSET = DataOptions.mean, DataOptions.std
+_WANTED = "give a trained network: an ONNX, Keras or PyTorch file, or a Hugging Face folder"
 _OPENERS: dict[str, Callable[[Any], Source]] = {
     "torch": torch_modules.open_module,
     "keras": keras_models.open_model,
@@ -178,8 +179,41 @@ def assumptions(source: Source, imported: Imported, scaling: tuple[Any, ...]) ->
     return assumed
 
 
+def _kind_of(path: Path) -> Literal["keras", "onnx", "tensors"]:
+    """By its first bytes, since a download's suffix may be missing."""
+    check_size(path.name, path.stat().st_size)
+    try:
+        with path.open("rb") as file:
+            start = file.read(1024)
+    except OSError as error:
+        raise InputError(f"{path} cannot be opened ({error.strerror}); {_WANTED}.") from error
+    if start[4:8] == b"TFL3" or path.suffix == ".pb":
+        raise InputError(f"{path} is TensorFlow's; convert it with tf2onnx, and give that file.")
+    if path.suffix == ".nir":
+        raise InputError(f"{path} is a NIR graph, and NIR is only written, not read; {_WANTED}.")
+    if path.suffix.lower() in (".npy", ".npz", ".csv", ".tsv"):
+        raise InputError(f"{path} is data, which goes in data.path; {_WANTED}.")
+    if start and not re.search(rb"[\x00-\x08]", start):  # which every format of weights has
+        raise InputError(
+            f"{path} is text; {_WANTED}. For a Git LFS pointer run `git lfs pull`, and for a web "
+            "page download the raw file."
+        )
+    if start.startswith(b"\x89HDF") or path.suffix in (".keras", ".h5") or _has_config(path):
+        return "keras"
+    if path.suffix.lower() == ".onnx" or (start[:1] == b"\x08" and start[8:9] != b"{"):
+        return "onnx"
+    return "tensors"
+
+
+def _has_config(path: Path) -> bool:
+    try:
+        return zipfile.Path(path, "config.json").exists()
+    except (zipfile.BadZipFile, ValueError):
+        return False
+
+
 def _open_file(path: Path) -> Source | None:
-    match file_kinds.kind_of(path):
+    match _kind_of(path):
         case "keras":
             return keras_models.open_file(path)
         case "onnx":
@@ -189,7 +223,7 @@ def _open_file(path: Path) -> Source | None:
 
 def _open_folder(folder: Path, scaling: tuple[Any, ...]) -> Source:
     card = hugging_face.read_folder(folder)
-    if card.for_transformers and file_kinds.kind_of(card.file) == "tensors":
+    if card.for_transformers and _kind_of(card.file) == "tensors":
         source = transformers_models.open_model(card.file, card.for_transformers)
     else:
         source = _open_file(card.file) or refuse_state_dict(card.file)

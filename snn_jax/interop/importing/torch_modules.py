@@ -1,6 +1,7 @@
 """A PyTorch module, through PyTorch's own ONNX exporter."""
 
 import copy
+import re
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,13 +13,12 @@ import jax
 import numpy as np
 
 from snn_jax.errors import InputError
-from snn_jax.interop.extras import require
 from snn_jax.interop.importing import functions, onnx_files, onnx_graphs
 from snn_jax.interop.importing.functions import Imported, Layout, Source
-from snn_jax.interop.importing.refusals import printable
+from snn_jax.interop.refusals import printable, require
 
-# Of the outputs of Transformers' models, in order of preference. Failing these, the first is taken.
-OUTPUTS: tuple[str, ...] = ("logits", "image_embeds", "pooler_output")
+# What a model of Transformers returns on the way to its answer.
+INTERMEDIATE = "hidden_state|attentions|(cls|distillation)_logits"
 
 
 def open_module(module: Any) -> Source:
@@ -30,21 +30,23 @@ def open_module(module: Any) -> Source:
     return open_own_module(getattr(module, "_orig_mod", module), name)
 
 
-def open_own_module(module: Any, name: str, outputs: Sequence[str] = OUTPUTS) -> Source:
+def open_own_module(module: Any, name: str, intermediate: str = INTERMEDIATE) -> Source:
     import torch
 
     for package in "onnx", "onnxscript":
-        require(package, "pytorch", f"Reading {name}")
+        require(package, f"Reading {name}")
     module = module.cpu().float().eval()
     for tensor in *module.parameters(), *module.buffers():
         # In `channels_last`, the exporter writes a pool as a lookup in the memory of the batch.
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
     if not isinstance(module, torch.jit.ScriptModule):
-        module.register_forward_hook(lambda _, __, result: _chosen(result, outputs))
+        module.register_forward_hook(lambda _, __, result: _answers(result, intermediate))
 
     def own_output(x: np.ndarray) -> np.ndarray:
         with torch.no_grad():
-            return jax.tree.leaves(module(torch.from_numpy(x)))[0].numpy()
+            outputs = jax.tree.leaves(module(torch.from_numpy(x)))
+        functions.check_one_output(name, len(outputs))
+        return outputs[0].numpy()
 
     def read(pixels: np.ndarray) -> Imported:
         layout = _first_that_runs(name, own_output, pixels)
@@ -60,8 +62,11 @@ def exported(module: Any, name: str, example: np.ndarray) -> onnx_graphs.Program
     traceable = not isinstance(module, torch.jit.ScriptModule)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         path, inputs = Path(folder, "model.onnx"), (torch.from_numpy(example),)
+        own = {torch.ops.aten.avg_pool2d.default: _average_pool}
         try:
-            torch.onnx.export(module, inputs, path, dynamo=traceable, verbose=False)
+            torch.onnx.export(
+                module, inputs, path, dynamo=traceable, verbose=False, custom_translation_table=own
+            )
         except Exception as error:  # the exporter has a type for each of its stages
             raise InputError(
                 f"PyTorch cannot export {name} to ONNX ({printable(error.__cause__ or error)}); "
@@ -70,12 +75,31 @@ def exported(module: Any, name: str, example: np.ndarray) -> onnx_graphs.Program
         return onnx_files.load(path, name)
 
 
-def _chosen(result: Any, outputs: Sequence[str]) -> Any:
-    """One of a model's named outputs. Any other result stays as it is."""
-    if isinstance(result, dict):
-        named = (result[key] for key in (*outputs, *result) if result.get(key) is not None)
-        return next(named)
-    return getattr(result, "logits", result)
+def _answers(result: Any, intermediate: str) -> Any:
+    """Of the named outputs of Transformers, all that are not `intermediate`, or else the first."""
+    if not hasattr(result, "to_tuple"):
+        return result
+    return [x for key, x in result.items() if not re.search(intermediate, key)] or result[0]
+
+
+def _average_pool(
+    x: Any,
+    kernel_size: Sequence[int],
+    stride: Sequence[int] = (),
+    padding: Sequence[int] = (0, 0),
+    ceil_mode: bool = False,
+    count_include_pad: bool = True,
+    divisor_override: int | None = None,
+) -> Any:
+    """`avg_pool2d` in ONNX. The exporter's own translation ignores `divisor_override`."""
+    from onnxscript import opset18
+    from onnxscript.function_libs.torch_lib.ops.nn import aten_avg_pool2d
+
+    if divisor_override is None:
+        return aten_avg_pool2d(x, kernel_size, stride, padding, ceil_mode, count_include_pad)
+    mean = aten_avg_pool2d(x, kernel_size, stride, padding, ceil_mode, count_include_pad=True)
+    area = int(np.broadcast_to(kernel_size, 2).prod())
+    return opset18.Mul(mean, opset18.Constant(value_float=area / divisor_override))
 
 
 def _first_that_runs(name: str, output: Callable, pixels: np.ndarray) -> Layout:
@@ -84,6 +108,8 @@ def _first_that_runs(name: str, output: Callable, pixels: np.ndarray) -> Layout:
     for layout in *functions.layouts(image, channels_first=True), *functions.swapped_layouts(image):
         try:
             shape = output(layout.of(pixels)).shape
+        except InputError:
+            raise
         except Exception as error:  # the user's code
             errors.append(error)
             continue

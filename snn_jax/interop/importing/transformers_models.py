@@ -3,23 +3,15 @@
 Transformers is never given the folder, so nothing in there can make it run or fetch anything.
 """
 
-import importlib
-import sys
 from pathlib import Path
 from typing import Any
 
 from snn_jax.errors import InputError
-from snn_jax.interop.extras import require
 from snn_jax.interop.importing import torch_modules
 from snn_jax.interop.importing.functions import Source
-from snn_jax.interop.importing.refusals import printable
-from snn_jax.interop.limits import check_size
-from snn_jax.interop.pytorch import some
-from snn_jax.interop.state_dict import read_checkpoint
+from snn_jax.interop.pytorch import read_checkpoint
+from snn_jax.interop.refusals import LOAD_IT_YOURSELF, check_size, printable, require, some
 
-_LOAD_IT_YOURSELF = (
-    "if you trust it, load it yourself and give it as module=, or export it to ONNX."
-)
 # These would have Transformers bring in code or weights from elsewhere.
 _FROM_ELSEWHERE = ("quantization_config", "backbone", "use_timm_backbone")
 
@@ -28,47 +20,35 @@ def open_model(file: Path, config: dict[str, Any]) -> Source:
     """`file` holds the tensors, and `config` is the config.json beside it."""
     name = file.absolute().parent.name
     model, lacking = _built(name, _model_class(name, config), config, file)
-    outputs = torch_modules.OUTPUTS
+    intermediate = torch_modules.INTERMEDIATE
     if lacking and all(key.startswith("pooler.") for key in lacking):
-        outputs = tuple(key for key in outputs if key != "pooler_output")  # it was never trained
+        intermediate += "|pooler_output"  # it was never trained
     elif lacking:
         raise InputError(
             f"{file} lacks {some(sorted(lacking))}, which a {type(model).__name__} has; "
             "download the folder again, or save the whole model with save_pretrained."
         )
-    return torch_modules.open_own_module(model, name, outputs)
-
-
-def import_transformers(purpose: str) -> Any:
-    """Its models need neither of these packages, but fail on one that does not fit PyTorch."""
-    require("torch", "transformers", purpose)
-    for package in "torchvision", "torchaudio":
-        try:
-            importlib.import_module(package)
-        except ModuleNotFoundError:
-            pass
-        except (ImportError, RuntimeError, OSError):
-            sys.modules[package] = None  # type: ignore[assignment]
-    return require("transformers", "transformers", purpose)
+    return torch_modules.open_own_module(model, name, intermediate)
 
 
 def _model_class(name: str, config: dict[str, Any]) -> Any:
-    transformers = import_transformers(f"Reading {name}")
+    require("torch", f"Reading {name}")
+    transformers = require("transformers", f"Reading {name}")
     named = config.get("architectures")
     kind = str(named[0]) if named and isinstance(named, list) else ""
     if not kind:
-        raise InputError(f"The config.json of {name} has no `architectures`; {_LOAD_IT_YOURSELF}")
+        raise InputError(f"The config.json of {name} has no `architectures`; {LOAD_IT_YOURSELF}")
     try:
         found = getattr(transformers, kind, None)
     except ImportError as error:
         raise InputError(
             f"Transformers cannot import {kind} ({printable(error.__cause__ or error)}); "
-            "run: pip install --upgrade transformers torch"
+            "run: pip install --upgrade transformers torch torchvision"
         ) from error
     if not (isinstance(found, type) and issubclass(found, transformers.PreTrainedModel)):
         raise InputError(
             f"{name} holds a {printable(kind)}, which Transformers {transformers.__version__} does "
-            f"not have, and no code is run from a folder; {_LOAD_IT_YOURSELF}"
+            f"not have, and no code is run from a folder; {LOAD_IT_YOURSELF}"
         )
     if found.main_input_name != "pixel_values":  # type: ignore[attr-defined]
         raise InputError(
@@ -102,7 +82,7 @@ def _built(name: str, kind: Any, config: dict[str, Any], file: Path) -> tuple[An
     except Exception as error:  # each model checks its config in its own way
         raise InputError(
             f"Transformers cannot build {name} ({printable(error)}); download it again or, "
-            f"{_LOAD_IT_YOURSELF}"
+            f"{LOAD_IT_YOURSELF}"
         ) from error
     return model, list(report["missing_keys"])
 
@@ -110,7 +90,7 @@ def _built(name: str, kind: Any, config: dict[str, Any], file: Path) -> tuple[An
 def _settings(name: str, config: dict[str, Any]) -> dict[str, Any]:
     """Without the fields, at any depth, that choose code: private ones, and implementations."""
     if fields := [key for key in _FROM_ELSEWHERE if config.get(key)]:
-        raise InputError(f"{name} sets {fields[0]}, which is not read; {_LOAD_IT_YOURSELF}")
+        raise InputError(f"{name} sets {fields[0]}, which is not read; {LOAD_IT_YOURSELF}")
     return {
         key: _settings(name, value) if key.endswith("config") and isinstance(value, dict) else value
         for key, value in config.items()

@@ -105,7 +105,9 @@ def export(words: list[str]) -> None:
     if folders.local_path(options.file).exists():
         raise InputError(f"{options.file} exists; choose another name, or remove it first.")
     run = _load(options)
-    graph = nir_export.write(options.file, run.network, run.snn, run.simulation, options.target)
+    graph = nir_export.write(
+        options.file, run.network, run.snn, run.simulation, options.target, run.preprocessing
+    )
     for warning in run.results.get("warnings", ()):
         logger.warning("The run warned: %s", warning)
     for layer, core in graph.metadata.get("cores", {}).items():

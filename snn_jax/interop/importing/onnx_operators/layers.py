@@ -141,6 +141,8 @@ def _average_pool(x: Array, count_include_pad: int = 0, **given: Any) -> Array:
 
 def _lp_pool(x: Array, p: float = 2, **given: Any) -> Array:
     window, _, _ = _pooling(x, given)
+    if p == 1:
+        return window(jnp.abs(x), 0.0, lax.add)
     return window(jnp.abs(x) ** p, 0.0, lax.add) ** (1 / p)
 
 
