@@ -135,7 +135,12 @@ def test_a_run_that_trains_its_own_ann_converts_and_fine_tunes(tiny_config, tmp_
     tiny_config.snn.update(neuron="graded", encoding="direct", timesteps=2)
     tiny_config.conversion.scale, tiny_config.finetune.epochs = None, 0.5
     results = snn_jax.train_and_evaluate(tiny_config, tmp_path)
-    assert results["converted"]["agreement"] > 0.9
+    graded = results["converted"]
+    assert graded["agreement"] > 0.9 and graded["neurobench_accumulates"] == 0
+    at_every_step = 2 * graded["effective_macs"] + graded["effective_synaptic_operations"]
+    assert graded["neurobench_macs"] == pytest.approx(at_every_step)
+    for count in "effective_energy_pj", "energy_with_memory_pj":
+        assert graded[f"{count}_by_step"][-1] == pytest.approx(graded[count])
     assert results["hybrid"]["accuracy"] > results["ann"]["accuracy"] - 0.1
     run = snn_jax.load(tmp_path)
     with pytest.raises(InputError, match="graded neuron cannot be exported"):

@@ -48,7 +48,6 @@ def render(results: Results, recording: Recording | None = None) -> str:
     page = environment.get_template("page.jinja").render(
         results=results,
         recording=recording,
-        paired_rows=_paired_rows(results),
         step_rows=_step_rows(results),
         spike_rows=_spike_rows(results),
         operation_rows=_operation_rows(results),
@@ -71,16 +70,6 @@ def _svg(figure: Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(svg, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-
-
-def _paired_rows(results: Results) -> Rows:
-    rows = [["second − first", "points", "right by the first alone", "by the second alone", "p"]]
-    for pair in results.get("paired", ()):
-        names = f"{read.name(results, pair['second'])} − {read.name(results, pair['first'])}"
-        points = f"{100 * pair['difference']:+.2f} ± {100 * pair['standard_error']:.2f}"
-        counts = f"{pair['only_first']:,}", f"{pair['only_second']:,}"
-        rows.append([names, points, *counts, f"{pair['p_value']:.2g}"])
-    return rows
 
 
 def _step_rows(results: Results) -> Rows:

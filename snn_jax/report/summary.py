@@ -110,12 +110,12 @@ def findings(results: Results) -> list[str]:
         ]
     if "paired" not in results or results.get("from_scratch"):
         return []
-    pairs = [x for x in results["paired"] if x["second"] == key]
+    pairs = [x for x in results["paired"] if x["only_first"] + x["only_second"] > 0]
     sentences = [
         _energy(results, key),
         _closeness(results[key]),
         _cheapest(results, key),
-        *(_difference(results, x) for x in pairs if x["only_first"] + x["only_second"] > 0),
+        *(_difference(results, x) for x in pairs if x["second"] == key),
     ]
     return [sentence for sentence in sentences if sentence]
 

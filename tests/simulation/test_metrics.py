@@ -145,13 +145,14 @@ def test_the_estimate_with_memory_by_hand():
     assert operations.Prices().byte == 20 / 8  # Horowitz: 20 pJ for 64 bits of a 32 KB SRAM
 
 
-def test_the_figures_at_a_step_are_those_of_a_shorter_simulation():
+@pytest.mark.parametrize("steps", [1, 3])
+def test_the_figures_at_a_step_are_those_of_a_shorter_simulation(steps):
     snn = SNN.from_paper_thresholds(NETWORK.init(), [0.8, 0.8])
-    long, short = (both(NETWORK, snn, Simulation(t, "direct"))[1] for t in (5, 3))
-    assert long["agreement_by_step"][:3] == short["agreement_by_step"]
-    assert long["spikes_by_step"][2] == pytest.approx(np.mean(short["spikes_per_neuron"]))
+    long, short = (both(NETWORK, snn, Simulation(t, "direct"))[1] for t in (5, steps))
+    assert long["agreement_by_step"][:steps] == short["agreement_by_step"]
+    assert long["spikes_by_step"][steps - 1] == pytest.approx(np.mean(short["spikes_per_neuron"]))
     for count in "effective_energy_pj", "energy_with_memory_pj":
-        assert long[f"{count}_by_step"][2] == pytest.approx(short[count], rel=0.02)
+        assert long[f"{count}_by_step"][steps - 1] == pytest.approx(short[count], rel=0.02)
         assert long[f"{count}_by_step"][-1] == pytest.approx(long[count])
         assert sum(layer[count] for layer in long["costs_by_layer"]) == pytest.approx(long[count])
 
@@ -162,7 +163,7 @@ def test_poisson_input_costs_its_spikes_by_every_count(tiny_run):
     assert stage["neurobench_accumulates"] == pytest.approx(first + readout)
     assert stage["effective_macs"] == 0 < stage["neurobench_macs"]  # after the average pool
     energies = np.array(stage["energy_with_memory_pj_by_step"])
-    assert energies / energies[-1] == pytest.approx(np.arange(1, 7) / 6, abs=0.06)
+    assert energies[1:] / energies[-1] == pytest.approx(np.arange(2, 7) / 6, abs=0.06)
 
 
 def test_pairs_agree_with_scipy():

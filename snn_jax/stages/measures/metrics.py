@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from snn_jax.data import Split
-from snn_jax.energy import FULL_BITS, MAC_PJ, Prices, energy_of_part, energy_with_memory
+from snn_jax.energy import FULL_BITS, Prices, energy_of_part, energy_pj, energy_with_memory
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
@@ -147,30 +147,30 @@ def _by_step(
     if not sends_spikes(simulation, test.evaluation.input_spikes):
         del columns[0]
 
-    def price(synaptic: float = 0, macs: float = 0) -> float:
-        counts = {"effective_synaptic_operations": synaptic, "effective_macs": macs}
-        return energy_of_part(counts | {"other_operations": {}}, metrics, prices)
-
-    arithmetic, with_memory = np.zeros(steps), np.zeros(steps)
+    accumulates, macs = np.zeros(steps), np.zeros(steps)
     for senders, layer in zip(_senders(graph), metrics["costs_by_layer"], strict=True):
         arrived = spikes_so_far[:, [columns[place] for place in senders if place in columns]].sum(1)
-        of_spikes = arrived / arrived[-1] if arrived[-1] > 0 else np.ones(steps)
-        of_macs = np.ones(steps) if simulation.encoder.constant and 0 in senders else elapsed
-        macs = layer["effective_macs"]
-        arithmetic += (layer["effective_energy_pj"] - MAC_PJ * macs) * of_spikes
-        arithmetic += MAC_PJ * macs * of_macs
-        synapses, products = (
-            price(synaptic=layer["effective_synaptic_operations"]),
-            price(macs=macs),
-        )
-        with_memory += synapses * of_spikes + products * of_macs
-        with_memory += (layer["energy_with_memory_pj"] - synapses - products) * elapsed
+        share = arrived / arrived[-1] if arrived[-1] > 0 else 1
+        accumulates += layer["effective_synaptic_operations"] * share
+        runs_once = simulation.encoder.constant and 0 in senders
+        macs += layer["effective_macs"] * (1 if runs_once else elapsed)
+
+    def after(t: int) -> Metrics:
+        return {
+            "timesteps": t + 1,
+            "effective_synaptic_operations": accumulates[t],
+            "effective_macs": macs[t],
+            "other_operations": {k: n * elapsed[t] for k, n in metrics["other_operations"].items()},
+        }
+
+    with_memory = [energy_with_memory(after(t), prices) for t in range(steps)]
+    shifts = accumulates if graph.is_graded else np.zeros(steps)
     neurons = sum(counts.size for counts in test.evaluation.activity)
     return {
         "agreement_by_step": test.agreement_by_step.tolist(),
         "spikes_by_step": (spikes_so_far[:, 1:].sum(1) / neurons).tolist(),
-        "effective_energy_pj_by_step": arithmetic.tolist(),
-        "energy_with_memory_pj_by_step": with_memory.tolist(),
+        "effective_energy_pj_by_step": list(map(energy_pj, accumulates, macs, shifts)),
+        "energy_with_memory_pj_by_step": with_memory,
     }
 
 
