@@ -2,7 +2,7 @@
 
     python -m experiments.main --config=configs/cifar10_vgg5_direct.py
 
-After a run of that config it reuses the ANN.
+After a run of that config, add --config.ann.checkpoint=runs/cifar10_vgg5_short to reuse its ANN.
 """
 
 from ml_collections import ConfigDict

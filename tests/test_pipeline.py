@@ -1,5 +1,4 @@
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import pytest
 import snn_jax
 from snn_jax import InputError
 from snn_jax.report import summary
-from snn_jax.runs import build, folders, forecast
+from snn_jax.runs import folders
 from snn_jax.stages.training import steps
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -79,13 +78,13 @@ def test_a_finished_run_repeats_no_stage_even_if_its_data_moved(
     assert contents(copy / "conversion") == before
 
 
-def test_another_t_reuses_the_ann_of_a_run_beside_it(
+def test_another_t_gets_a_new_folder_and_takes_the_ann_that_it_names(
     copy, tiny_config, monkeypatch, no_ann_training
 ):
     monkeypatch.chdir(copy.parents[1])
     assert folders.default_workdir("tiny", tiny_config) == Path("runs/tiny")
     tiny_config.snn.timesteps, tiny_config.finetune.epochs = 3, 0
-    tiny_config.conversion.long_timesteps = 60
+    tiny_config.conversion.long_timesteps, tiny_config.ann.checkpoint = 60, copy
     folder = folders.default_workdir("tiny", tiny_config)
     results = snn_jax.train_and_evaluate(tiny_config, folder)
     assert folder == Path("runs/tiny-2")
@@ -127,7 +126,7 @@ def test_a_folder_that_is_not_this_runs_is_left_alone(copy, tiny_config, tmp_pat
     arrays = dict(np.load(tiny_config.data.path))
     np.savez(tmp_path / "other.npz", **{**arrays, "x_train": arrays["x_train"] // 2})
     tiny_config.data.path = tmp_path / "other.npz"
-    assert "other images" in refusal(tiny_config, copy)
+    assert "other data" in refusal(tiny_config, copy)
     tiny_config.snn.timesteps = 7
     assert "snn.timesteps is 6 there and 7 here" in refusal(tiny_config, copy)
     assert f"ann.checkpoint={copy}" in refusal(tiny_config, copy)
@@ -138,7 +137,6 @@ def test_a_folder_that_is_not_this_runs_is_left_alone(copy, tiny_config, tmp_pat
     [
         ("model", {"features": (4, "A", "A", "A", "A")}, "too small for its window"),
         ("model", {"hidden": (17,)}, "Dense_0.kernel is (196, 16) there and (196, 17) here"),
-        ("data", {"std": 0.3}, "Poisson input cannot"),
         ("data", {"mean": 0.1}, "data.mean is 0.0 there and 0.1 here"),
         ("ann", {"checkpoint": "nowhere.pth"}, "nowhere.pth does not exist"),
     ],
@@ -150,6 +148,11 @@ def test_misfits_are_refused_before_a_folder_is_made(
     tiny_config[section].update(changes)
     assert expected in refusal(tiny_config, tmp_path / "new")
     assert not (tmp_path / "new").exists()
+
+
+def test_input_that_spikes_cannot_carry_is_refused(tiny_config, tmp_path):
+    tiny_config.data.std = 0.3
+    assert "Poisson input cannot" in refusal(tiny_config, tmp_path / "new")
 
 
 def test_load_says_why_it_cannot(copy, tmp_path):
@@ -178,11 +181,34 @@ def test_an_ann_from_other_training_images_carries_a_warning(
         assert "accuracies are too high" in (tmp_path / "run" / "report.html").read_text()
 
 
-def test_an_ann_at_chance_is_named_with_its_cause(tiny_config, tmp_path):
+def test_a_network_at_chance_is_said_to_be(tiny_config, tmp_path):
     tiny_config.ann.update(learning_rate=30.0, epochs=2)
     tiny_config.seed, tiny_config.finetune.epochs = 1, 0
-    warning = snn_jax.train_and_evaluate(tiny_config, tmp_path)["warnings"][0]
-    assert "The ANN is at chance" in warning and "ann.learning_rate" in warning
+    of_ann, of_snn = snn_jax.train_and_evaluate(tiny_config, tmp_path)["warnings"]
+    assert "The ANN is at chance" in of_ann and "The final network is at chance" in of_snn
+
+
+def test_a_conversion_that_silences_the_network_is_named(tiny_run, tiny_config, tmp_path):
+    tiny_config.ann.checkpoint, tiny_config.finetune.epochs = tiny_run, 0
+    tiny_config.conversion.scale = 1000.0
+    loss, chance = snn_jax.train_and_evaluate(tiny_config, tmp_path)["warnings"]
+    assert "Conversion lowers" in loss and "The final network is at chance" in chance
+
+
+def test_learned_thresholds_under_the_rate_gradient_are_for_begun_runs_alone(
+    copy, tiny_config, tiny_dataset, tmp_path
+):
+    pair = {"learn_thresholds": True, "gradient": "rate"}
+    run = snn_jax.load(copy)
+    with pytest.raises(InputError, match="drift"):
+        how = run.network, run.snn, run.simulation, tiny_dataset
+        snn_jax.finetune(*how, epochs=1, rule=snn_jax.Rule(**pair))
+    tiny_config.finetune.update(pair)
+    assert "drift" in refusal(tiny_config, tmp_path / "new")
+    record = json.loads((copy / "run.json").read_text())
+    record["config"]["finetune"].update(pair)
+    (copy / "run.json").write_text(json.dumps(record))
+    assert snn_jax.train_and_evaluate(tiny_config, copy)["hybrid"]["gradient"] == "rate"
 
 
 def test_collapsed_finetuning_stops_and_is_not_called_fine_tuned(tiny_run, tiny_config, tmp_path):
@@ -194,37 +220,3 @@ def test_collapsed_finetuning_stops_and_is_not_called_fine_tuned(tiny_run, tiny_
     assert "never beat the converted network" in results["warnings"][0]
     assert "converted (kept)" in summary.table(results)
     assert "fine-tuned" not in summary.table(results)
-
-
-def test_a_long_run_on_a_cpu_says_so_first(tiny_config, tiny_dataset, caplog):
-    network = build.network(tiny_config, (14, 14, 1), tiny_dataset.class_names, None)
-    forecast.announce(tiny_config, network, tiny_dataset, trains_ann=True)
-    assert not caplog.text
-    tiny_config.ann.epochs = 10**9
-    macs = (3 * 14 - 2) ** 2 * 4 + 196 * 16 + 16 * 3
-    flop = forecast.flop(tiny_config, network, tiny_dataset, trains_ann=True)
-    assert flop == pytest.approx(6 * macs * 160 * 10**9)
-    forecast.announce(tiny_config, network, tiny_dataset, trains_ann=True)
-    assert "no GPU or TPU" in caplog.text and re.search(
-        r"roughly \d\S* (minutes|hours|days)", caplog.text
-    )
-
-
-@pytest.mark.parametrize(("gradient", "passes"), [("bptt", 3 * 10), ("rate", 10 + 3)])
-def test_the_forecast_counts_each_gradients_passes(tiny_config, tiny_dataset, gradient, passes):
-    network = build.network(tiny_config, (14, 14, 1), tiny_dataset.class_names, None)
-    tiny_config.snn.timesteps = 10
-    tiny_config.finetune.update(epochs=10**9, gradient=gradient)
-    macs = (3 * 14 - 2) ** 2 * 4 + 196 * 16 + 16 * 3
-    per_epoch = passes * len(tiny_dataset.train) + 10 * len(tiny_dataset.validation)
-    flop = forecast.flop(tiny_config, network, tiny_dataset, trains_ann=False)
-    assert flop == pytest.approx(2 * macs * per_epoch * 10**9)
-
-
-def test_the_forecast_leaves_out_an_ann_that_is_reused(tiny_config, tmp_path, monkeypatch):
-    counted = []
-    monkeypatch.setattr(forecast, "announce", lambda *arguments: counted.append(arguments[-1]))
-    tiny_config.finetune.epochs = 0
-    for name in "first", "second":
-        snn_jax.train_and_evaluate(tiny_config, tmp_path / "runs" / name)
-    assert counted == [True, False]

@@ -106,7 +106,7 @@ def test_an_imported_network_gets_the_values_that_it_was_trained_on(tmp_path):
         x_test=x[30:],
         y_test=LABELS[30:45],
     )
-    with pytest.raises(InputError, match="a run on other images"):
+    with pytest.raises(InputError, match="a run on other data"):
         snn_jax.train_and_evaluate(config, tmp_path / "real", model)
 
     config.data.update(values="pixels", std=1 / 8)  # This undoes the stretch.

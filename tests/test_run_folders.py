@@ -12,7 +12,7 @@ import snn_jax
 from snn_jax import InputError
 from snn_jax.graph.fingerprint import difference
 from snn_jax.models import AvgPool, Conv, Dense, flatten
-from snn_jax.runs import folders
+from snn_jax.runs import identity
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -89,7 +89,7 @@ def test_the_fingerprint_keeps_the_crop_of_older_formats():
     """59.5 columns are left on each side, which they rounded down."""
     image = np.zeros((256, 343, 1), np.uint8)
     image[:, 59] = 224
-    assert folders._brightness(image, snn_jax.data.Preprocessing(224, 224, 1, 0.875)) == 1
+    assert identity._brightness(image, snn_jax.data.Preprocessing(224, 224, 1, 0.875)) == 1
 
 
 def test_format_1_needs_its_module_until_it_has_resumed_once(tiny_config, stored_run):

@@ -25,14 +25,14 @@ RECORDS = Path(__file__).parents[1] / "docs" / "results"
 def test_a_sweep_shares_its_ann_and_its_splits_and_goes_on_past_a_failure(
     tiny_config, tmp_path, monkeypatch
 ):
-    trained, first_state, convert = [], loop._first_state, pipeline.convert
+    trained, first_state, convert = [], loop._first_state, pipeline.calibrate
     monkeypatch.setattr(loop, "_first_state", lambda *x: trained.append(1) or first_state(*x))
 
     def fail_once(*arguments, **options):
-        monkeypatch.setattr(pipeline, "convert", convert)
+        monkeypatch.setattr(pipeline, "calibrate", convert)
         raise MemoryError("too large")
 
-    monkeypatch.setattr(pipeline, "convert", fail_once)
+    monkeypatch.setattr(pipeline, "calibrate", fail_once)
     tiny_config.finetune.epochs, tiny_config.conversion.method = 0, "percentile"
     grid = {"seed": [3, 4], "conversion.scale": [0.5, 0.7]}
     table = snn_jax.sweep(tiny_config, grid, tmp_path)

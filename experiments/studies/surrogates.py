@@ -47,8 +47,9 @@ def main(words: Sequence[str]) -> None:
     runs = {}
     for name in THE_PAPERS:
         config.finetune.surrogate = name
-        # Runs in one folder called runs/ share their ANN.
-        runs[name] = snn_jax.train_and_evaluate(config, options.workdir / "runs" / name)
+        folder = options.workdir / "runs" / name
+        runs[name] = snn_jax.train_and_evaluate(config, folder)
+        config.ann.update(checkpoint=str(folder), init=None)  # The next takes this one's ANN.
     rows = [["surrogate", "ANN (%)", "converted (%)", "fine-tuned (%)", "spikes per neuron"]]
     for name, results in runs.items():
         stages = (f"{100 * results[key]['accuracy']:.1f}" for key in ("ann", "converted", "hybrid"))

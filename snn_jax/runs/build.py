@@ -102,16 +102,16 @@ def prices(config: ConfigDict) -> Prices:
     return Prices(**config.prices)
 
 
-def conversion_method(config: ConfigDict, network: Network, imported: bool) -> str:
-    usual = "balance_stem" if isinstance(network.module, ResNet) else "balance"
-    usual = "least_error" if imported else usual
-    has_staircase = network.levels and not is_from_scratch(config, imported)
-    return config.conversion.method or ("trained" if has_staircase else usual)
-
-
-def is_from_scratch(config: ConfigDict, imported: bool) -> bool:
-    """Whether the SNN starts from random weights."""
-    return not (config.ann.epochs or config.ann.checkpoint or config.ann.init or imported)
+def conversion_method(
+    config: ConfigDict, network: Network, imported: bool, from_scratch: bool
+) -> str:
+    if config.conversion.method:
+        return config.conversion.method
+    if network.levels and not from_scratch:
+        return "trained"
+    if imported:
+        return "least_error"
+    return "balance_stem" if isinstance(network.module, ResNet) else "balance"
 
 
 def rule(config: ConfigDict) -> Rule:

@@ -7,37 +7,33 @@ import json
 import logging
 import os
 import re
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
 from ml_collections import ConfigDict
 
-from snn_jax.data import Dataset, Preprocessing, Split
+from snn_jax.data import Preprocessing
 from snn_jax.data.files import is_stray
-from snn_jax.data.preprocessing import resize_box, stack_images
 from snn_jax.errors import InputError
 from snn_jax.graph.fingerprint import difference
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
+from snn_jax.runs import identity
 from snn_jax.runs.settings.config import as_stored, flatten, resolve
 from snn_jax.runtime import devices
+from snn_jax.runtime.files import write_whole
 
 logger = logging.getLogger(__name__)
 
-FORMAT = 5
+FORMAT = 6
 RUNS = "runs"
-SWEEP_FILE = "sweep.json"
 Record = dict[str, Any]
 _LIBRARIES = ("snn-jax", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "pillow")
-# Images may move between machines, so they are compared by fingerprint instead of by path.
+# Data may move between machines, so it is compared by fingerprint instead of by path.
 _FREE_FIELDS = ("save_seconds", "data.path", "prices.")
-_SAMPLED = 8  # images of each split in a fingerprint
-ANN_FIELDS = ("seed", "precision", "data.", "model.", "ann.")
 
 
 def local_path(place: str | os.PathLike[str]) -> Path:
@@ -59,7 +55,7 @@ def describe(
     preprocessing: Preprocessing,
     own_module: bool,
 ) -> Record:
-    """The content of run.json. A run that trains adds its images' `fingerprint`."""
+    """The content of run.json. A run that trains adds its data's `fingerprint`."""
     return {
         "format": FORMAT,
         "config": as_stored(config),
@@ -69,37 +65,6 @@ def describe(
         "versions": {name: _version(name) for name in _LIBRARIES},
         "graph": network.with_graded(False).graph,
     }
-
-
-def fingerprint(dataset: Dataset) -> dict[str, list]:
-    splits = dataset.train, dataset.validation, dataset.test
-    is_real = dataset.preprocessing.values == "real"
-    return {
-        "labels": [zlib.crc32(split.labels.astype("<i4").tobytes()) for split in splits],
-        "brightness": [
-            round(_brightness(split.read_original(index), dataset.preprocessing), 1)
-            for split in splits
-            for index in range(min(_SAMPLED, len(split)))
-        ],
-        # Real values may be too small, or too well centred, for their brightness to tell.
-        **({"values": [_checksum(split) for split in splits]} if is_real else {}),
-    }
-
-
-def _checksum(split: Split) -> int:
-    """Of the first examples that were saved as floats. Image files may decode differently."""
-    originals = map(split.read_original, range(min(_SAMPLED, len(split))))
-    return zlib.crc32(b"".join(x.tobytes() for x in originals if x.dtype != np.uint8))
-
-
-def _brightness(image: np.ndarray, preprocessing: Preprocessing) -> float:
-    """The mean of its centre. Stored fingerprints fix this crop, whatever the network sees."""
-    size, target = np.array(image.shape[:2]), np.array(preprocessing.shape[:2])
-    scaled = np.rint(size * (target / size).max() / preprocessing.crop_fraction)
-    (top, left), (bottom, right) = ((scaled - target) // 2 + [[0], [1]] * target) * size / scaled
-    view = resize_box(image, (left, top, right, bottom), preprocessing)
-    mean = float(stack_images([view], 1, preprocessing).mean())
-    return mean if preprocessing.values == "pixels" else 255 * mean
 
 
 def read_record(folder: Path) -> Record:
@@ -160,6 +125,14 @@ def another_network(folder: Path, change: str) -> InputError:
     )
 
 
+def other_data(folder: Path, record: Record) -> InputError:
+    data = record["config"].data
+    return InputError(
+        f"{folder} holds a run on other data: the examples or labels are not those that it read "
+        f"from {data.path or data.name}. Restore those, or choose another --workdir."
+    )
+
+
 def check_free_or_marked(folder: Path, marker: str) -> None:
     """Refuse a file, or a folder that is neither empty nor has the file `marker`."""
     if folder.exists() and not folder.is_dir():
@@ -184,7 +157,7 @@ def check_usable(folder: Path, config: ConfigDict) -> None:
         if wanted[name] is None:  # left to the data, as it was there
             changes.pop(name, None)
     if changes:
-        same_ann = not any(name.startswith(ANN_FIELDS) for name in changes)
+        same_ann = not any(name.startswith(identity.ANN_FIELDS) for name in changes)
         reuse = f", with --config.ann.checkpoint={folder} to reuse its ANN" if same_ann else ""
         raise InputError(
             f"{folder} holds a run of another config: {'; '.join(changes.values())}. "
@@ -230,50 +203,22 @@ def claim(folder: Path, record: Record) -> Iterator[None]:
         if not (folder / "run.json").exists():
             return _write_record(folder, record)
         earlier = read_record(folder)
-        if not same_images(earlier, record):
-            raise InputError(
-                f"{folder} holds a run on other images (data.path was "
-                f"{earlier['config'].data.path}); choose another --workdir."
-            )
         if earlier["format"] < FORMAT:
-            kept = {key: earlier[key] for key in ("fingerprint", "versions")}
-            _write_record(folder, record | kept)
+            # The old fingerprint stays, to show that the digests were not taken at the start.
+            fingerprint = earlier["fingerprint"] | record["fingerprint"]
+            _write_record(
+                folder, record | {"fingerprint": fingerprint, "versions": earlier["versions"]}
+            )
+        elif earlier["fingerprint"]["digests"] != record["fingerprint"]["digests"]:
+            raise other_data(folder, earlier)  # It began while this run was being prepared.
 
     with ExitStack() as held:
         devices.from_first_host(take)
         yield
 
 
-def runs_with_same_ann(folder: Path, record: Record) -> Iterator[Path]:
-    """The other runs in the same runs/ folder or sweep that train the very ANN that this one would.
-
-    A graph does not tell how a user's module draws its weights, so only a sweep shares those.
-    """
-    parent = folder.absolute().parent
-    if not ((parent / SWEEP_FILE).exists() or (parent.name == RUNS and not record["own_module"])):
-        return
-    for other in sorted(parent.glob("*/")):
-        try:
-            theirs = read_record(other)
-        except (InputError, OSError):
-            continue
-        changes = _changes(theirs["config"], resolve(record["config"]))
-        alike = same_images(theirs, record) and theirs["own_module"] == record["own_module"]
-        if alike and not any(name.startswith(ANN_FIELDS) for name in changes):
-            yield other
-
-
 def write_text(path: Path, text: str) -> None:
-    """Write all of `text`, or leave the file as it was."""
-    unfinished = path.with_name(f".{path.name}")
-    try:
-        unfinished.write_text(text + "\n", "utf-8", "replace")
-        unfinished.replace(path)
-    except OSError as error:
-        raise InputError(
-            f"Could not write {path} ({error.strerror}); "
-            "free some disk space and run the same command again."
-        ) from error
+    write_whole(path, f"{text}\n".encode("utf-8", "replace"))
 
 
 def _write_record(folder: Path, record: Record) -> None:
@@ -293,20 +238,6 @@ def _compared(config: ConfigDict) -> dict[str, Any]:
     """`fused` is the `binary` neuron made faster, so a run may go on with either."""
     values = flatten(as_stored(config))
     return values | {"snn.neuron": re.sub(r"^fused\b", "binary", values["snn.neuron"])}
-
-
-def same_images(a: Record, b: Record, splits: int = 3) -> bool:
-    """Whether the first `splits` of the training, validation and test images are the same."""
-    if "fingerprint" not in a or any(a[key] != b[key] for key in ("class_names", "preprocessing")):
-        return False
-    mine, theirs = a["fingerprint"], b["fingerprint"]
-    pairs = zip(mine["brightness"][: _SAMPLED * splits], theirs["brightness"], strict=False)
-    # JPEG decoders differ a little between machines.
-    alike = all(abs(x - y) <= 0.5 for x, y in pairs)
-    exact = ("labels", "values")
-    return alike and all(
-        mine.get(key, [])[:splits] == theirs.get(key, [])[:splits] for key in exact
-    )
 
 
 def _version(package: str) -> str | None:

@@ -39,13 +39,6 @@ class Taken(NamedTuple):
 
 def take(source: Source, config: ConfigDict, dataset: Dataset, path: Path | None) -> Taken:
     """Import `source`, whose file may be at `path`, and match its outputs with the classes."""
-    taken = _taken(source, config, dataset, path)
-    for guess in taken.origin["assumed"]:
-        logger.info("%s", guess)
-    return taken
-
-
-def _taken(source: Source, config: ConfigDict, dataset: Dataset, path: Path | None) -> Taken:
     imported, dataset = _read(source, config, dataset)
     graph, weights, _ = imported
     assumed = sources.assumptions(source, imported, (config.data.mean, config.data.std))
@@ -126,7 +119,7 @@ def origin_now(path: Path, earlier: folders.Record) -> Origin:
 
 def _identity(source: Source, weights: Weights, path: Path | None) -> Origin:
     if not path:
-        return {"digest": _digest(map(np.asarray, jax.tree.leaves(weights)))}
+        return {"digest": digest_of(map(np.asarray, jax.tree.leaves(weights)))}
     beside = path if path.is_dir() else path.parent
     files = {file.relative_to(beside).as_posix(): _side_digest(file) for file in source.files}
     return {"digest": file_digest(path), "files": files}
@@ -176,10 +169,10 @@ def file_digest(path: Path) -> str:
     """Of the network's file, and of the one beside it in which ONNX may keep its weights."""
     main = sources.network_file(path)
     files = (main.with_name(main.name + ending) for ending in ("", ".data", "_data"))
-    return _digest(np.fromfile(file, np.uint8) for file in files if file.is_file())
+    return digest_of(np.fromfile(file, np.uint8) for file in files if file.is_file())
 
 
-def _digest(arrays: Any) -> str:
+def digest_of(arrays: Any) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)

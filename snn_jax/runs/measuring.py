@@ -6,7 +6,7 @@ from typing import Any
 from snn_jax.data import Split
 from snn_jax.data.evaluation_data import load_test_split
 from snn_jax.errors import InputError
-from snn_jax.runs import build, datasets, folders, targets
+from snn_jax.runs import build, datasets, folders, identity, targets
 from snn_jax.runs.run import Run, check_weights, layer_sizes, trained_ann
 from snn_jax.stages.evaluation import SnnTest, measure_ann, measure_snn
 from snn_jax.stages.labelled import as_split
@@ -74,7 +74,7 @@ def own_images(folder: Path, run: Run, split: str, fix: str) -> Split:
         raise InputError(f"The images of {folder} are no longer at {own}; {fix}")
     dataset = datasets.dataset(run.config, record)
     dataset = targets.as_recorded(run.network.with_graded(False).graph, dataset, run.class_names)
-    if not folders.same_images(record, record | {"fingerprint": folders.fingerprint(dataset)}):
+    if not identity.same_data(record, dataset):
         raise InputError(
             f"The images of {folder} have changed, and so has its {split} split; {fix}"
         )

@@ -11,32 +11,30 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 from ml_collections import ConfigDict
 
-from snn_jax.data import mirroring
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
 from snn_jax.report import page
-from snn_jax.runs import ann_sources, build, folders, forecast, frames_baseline, preparation, run
+from snn_jax.runs import build, folders, frames_baseline, preparation, run
 from snn_jax.runs.experiment import Experiment
-from snn_jax.runs.settings.config import as_stored, keywords, resolve
+from snn_jax.runs.settings.config import as_stored, keywords, options_of, resolve
 from snn_jax.runs.settings.files import load_config
 from snn_jax.runs.testing import Tester
 from snn_jax.runtime import compiling, devices, memory
 from snn_jax.simulation.checks import check_simulation
-from snn_jax.stages.conversion import graded
-from snn_jax.stages.conversion.diagnosis import FAR_BELOW, diagnose, diagnose_ann
-from snn_jax.stages.convert import convert
-from snn_jax.stages.evaluation import evaluate, measure_ann, measure_snn
+from snn_jax.stages.convert import ConversionOptions, calibrate
 from snn_jax.stages.finetune import FinetuneOptions, finetune
-from snn_jax.stages.measures import recording, statistics
+from snn_jax.stages.measures import recording
 from snn_jax.stages.train_ann import AnnOptions, train_ann
 from snn_jax.stages.training.loop import Log
 
 logger = logging.getLogger(__name__)
 
 Results = dict[str, Any]
-DIAGNOSIS_EXAMPLES = 200
+CONVERSION_KEEPS = 0.75  # of the ANN's accuracy, or the run warns
+ROUNDING_KEEPS = 0.9  # of the converted network's accuracy, likewise
 SHOWN_IMAGES = 4
 
 
@@ -66,9 +64,8 @@ def train_and_evaluate(
         >>> snn_jax.train_and_evaluate(config, "runs/eight")["converted"]["timesteps"]
         8
     """
-    config = as_config(config)
     folder = folders.local_path(workdir)
-    return run_prepared(config, folder, preparation.prepare(config, folder, module))
+    return run_prepared(folder, preparation.prepare(as_config(config), folder, module))
 
 
 def as_config(config: ConfigDict | str | os.PathLike[str]) -> ConfigDict:
@@ -76,34 +73,20 @@ def as_config(config: ConfigDict | str | os.PathLike[str]) -> ConfigDict:
 
 
 def run_prepared(
-    config: ConfigDict,
-    folder: Path,
-    prepared: preparation.Prepared,
-    after_ann: Callable[[], None] = lambda: None,
+    folder: Path, prepared: preparation.Prepared, after_ann: Callable[[], None] = lambda: None
 ) -> Results:
     """`train_and_evaluate`, once all is checked. It calls `after_ann` once the ANN is stored."""
-    record, network, dataset = prepared.record, prepared.network, prepared.dataset
-    config = prepared.config
+    record, network, dataset, found, config, from_scratch = prepared
+    simulation = build.simulation(config)
     experiment = Experiment(
-        config,
-        folder,
-        dataset,
-        network,
-        build.simulation(config),
-        method=record["method"],
-        from_scratch=build.is_from_scratch(config, imported="origin" in record),
+        config, folder, dataset, network, simulation, record["method"], from_scratch
     )
     with folders.claim(folder, record):
-        logger.info("Working in %s.", folder)
-        if not (folder / "results.json").exists():
-            reused = prepared.found is not None and not config.ann.init
-            trains_ann = ann_sources.trains_here(config, record) and not reused
-            forecast.announce(config, network, dataset, trains_ann)
-        experiment.warn(record["warnings"])
-        if config.finetune.epochs or ann_sources.trains_here(config, record):
-            experiment.warn(mirroring.warnings(dataset.train, config.data.augmentation))
-        if found := prepared.found:
-            stage = experiment.checkpoints("init" if config.ann.init else "ann")
+        device = jax.devices()[0].device_kind
+        logger.info("Working in %s, on %d × %s.", folder, jax.device_count(), device)
+        experiment.warn(record.get("warnings", []))
+        if found:
+            stage = experiment.checkpoints(found.stage)
             stage.save({"best": found.weights}, dataclasses.asdict(found.log))
         del found, prepared  # A large network's weights are read back when they are needed.
         model = network.graph.name if record["own_module"] else config.model.name
@@ -130,13 +113,17 @@ def _run_stages(
     results = run.outline(network, f"{model} on {data}", len(experiment.dataset.test))
     tester = Tester(experiment, weights)
     results["ann"] = {**tester.ann_metrics, "history": log.history, "seconds": log.seconds}
+    if not (experiment.from_scratch or _learns_from_order(experiment)):
+        fix = "Check the labels, raise ann.epochs, or change ann.learning_rate or ann.optimizer."
+        tester.warn_if_at_chance("ann", "The ANN", fix)
     _leave_stage(weights)
-    conversion_stage = _graded_stage if network.graded else _conversion_stage
-    snn, converted = conversion_stage(experiment, tester, weights)
+    snn, converted = _conversion_stage(experiment, tester, weights)
     results |= {"warnings": experiment.warnings, **converted}
     if config.finetune.epochs or config.finetune.weight_bits:
         _leave_stage(weights)
         snn, results["hybrid"] = _finetuning_stage(experiment, tester, snn)
+    final = "hybrid" if "hybrid" in results else "converted"
+    tester.warn_if_at_chance(final, "The final network", "See Troubleshooting in the manual.")
     run.store_snn(experiment.folder, snn)
     results["paired"] = tester.paired()
     results["from_scratch"] = experiment.from_scratch
@@ -160,104 +147,49 @@ def _leave_stage(weights: Weights) -> None:
 
 
 def _ann_stage(experiment: Experiment) -> tuple[Weights, Log]:
-    config, network, dataset = experiment.config, experiment.network, experiment.dataset
-    saved = run.first_weights(experiment.folder)
-    weights, log = train_ann(
+    config, network, folder = experiment.config, experiment.network, experiment.folder
+    if saved := run.trained_ann(folder):
+        weights = run.check_weights(saved, "best", network, folder)
+        return memory.set_aside(weights), Log(**saved.notes)
+    saved = run.first_weights(folder)
+    return train_ann(
         network,
-        dataset,
-        init=saved and run.check_weights(saved, "best", network, experiment.folder),
+        experiment.dataset,
+        init=saved and run.check_weights(saved, "best", network, folder),
         **keywords(config, AnnOptions),
         augmentation=config.data.augmentation,
         precision=config.precision,
         seed=config.seed,
         checkpoints=experiment.checkpoints("ann"),
     )
-    if (
-        config.ann.epochs
-        and log.history
-        and dataset.validation.has_labels
-        and not _learns_from_order(experiment)
-    ):
-        held_out = measure_ann(network, weights, dataset.validation, config.precision)
-        experiment.warn(diagnose_ann(network, held_out, dataset.validation.labels))
-    return weights, log
 
 
 def _conversion_stage(
     experiment: Experiment, tester: Tester, weights: Weights
 ) -> tuple[SNN, Results]:
-    config, simulation = experiment.config, experiment.simulation
-    # With random weights, no scale has a lower validation loss than another.
-    scale = config.conversion.scale or (1.0 if experiment.from_scratch else None)
-    snn, scale, unscaled = convert(
-        experiment.network,
-        weights,
-        simulation,
-        experiment.dataset,
-        method=experiment.method,
-        scale=scale,
-        examples=config.conversion.examples,
-        percentile=config.conversion.percentile,
-        per_channel=config.conversion.per_channel,
-        leak=config.snn.leak,
-        seed=config.seed,
-        checkpoints=experiment.checkpoints("conversion"),
+    config, network, simulation = experiment.config, experiment.network, experiment.simulation
+    options = dataclasses.replace(options_of(config, ConversionOptions), method=experiment.method)
+    if experiment.from_scratch and not network.graded:
+        # With random weights, no scale has a lower validation loss than another.
+        options = dataclasses.replace(options, scale=options.scale or 1.0)
+    checkpoints = experiment.checkpoints("conversion")
+    snn, scale, unscaled, figures, warnings = calibrate(
+        network, weights, simulation, experiment.dataset, options, config.seed, checkpoints
     )
-    if experiment.dataset.validation.has_labels and not (
-        experiment.from_scratch or _learns_from_order(experiment)
-    ):
-        _diagnose(experiment, weights, snn)
-    results = {"converted": {**tester.test("converted", snn, simulation), "scale": scale}}
+    experiment.warn(warnings)
+    results = {"converted": tester.test("converted", snn, simulation) | {"scale": scale} | figures}
+    if not (experiment.from_scratch or _learns_from_order(experiment)):
+        fix = "Raise snn.timesteps, or leave conversion.scale unset so that it is searched."
+        tester.warn_if_below("converted", "ann", CONVERSION_KEEPS, "Conversion", fix)
     if simulation.neuron == "signed":
         binary = dataclasses.replace(simulation, neuron="binary")
         results["converted_binary"] = tester.test("converted_binary", snn, binary)
         results["converted_binary"]["scale"] = scale
-    if steps := config.conversion.long_timesteps:
-        long = dataclasses.replace(simulation, timesteps=steps)
+    if config.conversion.long_timesteps and not network.graded:
+        long = dataclasses.replace(simulation, timesteps=config.conversion.long_timesteps)
         results["converted_long"] = tester.test("converted_long", unscaled, long)
         results["converted_long"]["scale"] = 1.0
     return snn, results
-
-
-def _graded_stage(experiment: Experiment, tester: Tester, weights: Weights) -> tuple[SNN, Results]:
-    config = experiment.config
-    if config.conversion.method or config.conversion.long_timesteps:
-        logger.warning("Graded neurons have no use for conversion.method or .long_timesteps.")
-    found = graded.calibrate(
-        experiment.network,
-        weights,
-        experiment.simulation,
-        experiment.dataset,
-        examples=config.conversion.examples,
-        scale=config.conversion.scale,
-        tolerance=config.conversion.tolerance,
-        seed=config.seed,
-        checkpoints=experiment.checkpoints("conversion"),
-    )
-    experiment.warn(found.warnings)
-    tested = tester.test("converted", found.snn, experiment.simulation)
-    search = {"scale": found.scale, "tolerance": found.tolerance, "validation_error": found.error}
-    return found.snn, {"converted": tested | search}
-
-
-def _diagnose(experiment: Experiment, weights: Weights, snn: SNN) -> None:
-    config, network = experiment.config, experiment.network
-    count = min(DIAGNOSIS_EXAMPLES, config.conversion.examples)
-    images = experiment.dataset.validation.subset(count, config.seed)
-    ann = measure_ann(network, weights, images, config.precision)
-    checkpoints, simulation = experiment.checkpoints("diagnosis"), experiment.simulation
-    converted = measure_snn(network, snn, simulation, images, config.seed, checkpoints=checkpoints)
-    labels = images.labels
-    if simulation.neuron == "signed":
-        is_right = ann.answers == labels, converted.answers == labels
-        if not statistics.falls_short(*is_right, labels, FAR_BELOW):
-            return
-        # A signed neuron's spike count is not its rate.
-        binary = dataclasses.replace(simulation, neuron="binary")
-        rates = evaluate(network, snn, binary, images, seed=config.seed).activity
-        converted = converted._replace(evaluation=converted.evaluation._replace(activity=rates))
-    searched = config.conversion.scale is None and experiment.method != "trained"
-    experiment.warn(diagnose(network, snn, simulation, ann, converted, labels, searched))
 
 
 def _finetuning_stage(
@@ -280,8 +212,12 @@ def _finetuning_stage(
     )
     if log.step and not log.best_step:
         experiment.warn([_no_gain(log)])
+    tested = tester.test("hybrid", snn, experiment.simulation)
+    if bits := config.finetune.weight_bits:
+        fix = "Raise finetune.epochs, or finetune.weight_bits up to 8."
+        tester.warn_if_below("hybrid", "converted", ROUNDING_KEEPS, f"Rounding to {bits} bits", fix)
     return snn, {
-        **tester.test("hybrid", snn, experiment.simulation),
+        **tested,
         "gradient": config.finetune.gradient,
         "weight_bits": config.finetune.weight_bits,
         "best_step": log.best_step,

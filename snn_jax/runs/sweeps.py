@@ -8,7 +8,7 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +16,20 @@ import filelock
 from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 
-from snn_jax.data import Dataset, load_dataset
+from snn_jax.data import load_dataset
 from snn_jax.errors import InputError
 from snn_jax.kinds import plain, whole
 from snn_jax.report.comparison import Comparison, compare
-from snn_jax.runs import folders, pipeline, preparation
+from snn_jax.runs import folders, identity, pipeline, preparation, run
+from snn_jax.runs.ann_sources import Found, OtherRun
+from snn_jax.runs.preparation import Prepared
 from snn_jax.runs.settings.config import as_stored, flatten, resolve
-from snn_jax.runtime import compiling, devices
+from snn_jax.runtime import compiling, devices, memory
 from snn_jax.runtime.files import write_figure
 
 logger = logging.getLogger(__name__)
 
+SWEEP_FILE = "sweep.json"
 MAX_RUNS = 1000
 MAX_NAME_LENGTH = 100
 
@@ -41,8 +44,9 @@ def sweep(
 ) -> Comparison:
     """Run or resume every combination of some fields' values, up to 1,000 of them.
 
-    All are checked before the first starts. Runs that differ only after the ANN share one ANN, and
-    all have the same splits unless `data.split_seed` varies. A run that fails stops no other.
+    All are checked before the first starts. Runs on the same data that differ only after the ANN
+    share one ANN, and all have the same splits unless `data.split_seed` varies. A run that fails
+    stops no other.
 
     Args:
         config: What the runs share: a config, a preset's name or a config file.
@@ -66,26 +70,19 @@ def sweep(
     chosen = list(configs)
     if index is not None:
         chosen = [chosen[whole(0, len(chosen) - 1).check("The index", index)]]
-    folders.check_free_or_marked(folder, folders.SWEEP_FILE)
-    load = functools.lru_cache(maxsize=2)(load_dataset)
-    for name in chosen:
-        try:
-            preparation.prepare(configs[name], folder / name, module, load)
-        except InputError as error:
-            raise InputError(f"No run was started, since {name} cannot run: {error}") from error
+    folders.check_free_or_marked(folder, SWEEP_FILE)
+    prepared = _prepare(configs, chosen, folder, module)
 
     folder.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(folder / ".lock"):
-        folders.write_text(
-            folder / folders.SWEEP_FILE, json.dumps({"runs": list(configs)}, indent=1)
-        )
+        folders.write_text(folder / SWEEP_FILE, json.dumps({"runs": list(configs)}, indent=1))
     failed = {}
     for number, name in enumerate(chosen, 1):
-        if _is_finished(folder / name, configs[name]):
+        if name not in prepared:
             continue
         logger.info("Run %d of %d: %s", number, len(chosen), name)
         try:
-            _run(configs[name], folder / name, module, load)
+            _run(folder / name, prepared.pop(name))
         except Exception as error:  # One combination may diverge, or run out of memory.
             failed[name] = str(error) or type(error).__name__
             logger.warning("%s failed: %s", name, error, exc_info=not isinstance(error, InputError))
@@ -99,6 +96,30 @@ def sweep(
             folders.write_text(folder / "table.tex", comparison.latex())
             write_figure(folder / "accuracy_by_energy.png", comparison.figure())
     return Comparison(comparison.runs, failed)
+
+
+def _prepare(
+    configs: dict[str, ConfigDict], chosen: list[str], folder: Path, module: Any
+) -> dict[str, Prepared]:
+    """The chosen runs that have work left. Finished ones are checked too: they are in the table."""
+    load = functools.lru_cache(maxsize=len(chosen) + 1)(load_dataset)
+    waiting: dict[str, Prepared] = {}
+    starts: dict[str, Found] = {}  # one copy for all runs that import the same ANN
+    for name, config in configs.items():
+        if name not in chosen and not (folder / name / "results.json").exists():
+            continue
+        try:
+            prepared = preparation.prepare(config, folder / name, module, load)
+        except InputError as error:
+            raise InputError(f"No run was started, since {name} cannot run: {error}") from error
+        if found := prepared.found:
+            ann = identity.of_ann(prepared.record)
+            if ann not in starts:
+                starts[ann] = found._replace(weights=memory.set_aside(found.weights))
+            prepared = prepared._replace(found=starts[ann])
+        if name in chosen and not _is_finished(folder / name, config):
+            waiting[name] = prepared
+    return waiting
 
 
 def _combinations(base: ConfigDict, over: Mapping[str, Iterable[Any]]) -> dict[str, ConfigDict]:
@@ -151,17 +172,25 @@ def _is_finished(folder: Path, config: ConfigDict) -> bool:
     )
 
 
-def _run(config: ConfigDict, folder: Path, module: Any, load: Callable[..., Dataset]) -> None:
+def _run(folder: Path, prepared: Prepared) -> None:
     """Of the jobs that need the same ANN at the same time, one trains it and the others wait."""
-    ann = [
-        item for item in sorted(flatten(config).items()) if item[0].startswith(folders.ANN_FIELDS)
-    ]
-    lock = filelock.FileLock(folder.parent / f".ann-{zlib.crc32(ascii(ann).encode()):08x}.lock")
+    ann = identity.of_ann(prepared.record)
+    lock = filelock.FileLock(folder.parent / f".ann-{ann[:16]}.lock")
     try:
         if devices.is_first_host():
             lock.acquire()
-        pipeline.run_prepared(
-            config, folder, preparation.prepare(config, folder, module, load), lock.release
-        )
+        if not run.trained_ann(folder) and (other := _run_with_ann(folder.parent, ann)):
+            prepared = prepared._replace(found=other.ann(prepared.network))
+        pipeline.run_prepared(folder, prepared, lock.release)
     finally:
         lock.release()
+
+
+def _run_with_ann(sweep_folder: Path, ann: str) -> OtherRun | None:
+    """A run of the sweep that has finished the ANN of this identity."""
+    files = devices.from_first_host(lambda: sorted(map(str, sweep_folder.glob("*/run.json"))))
+    for folder in (Path(file).parent for file in files):
+        record = folders.shared_record(folder)
+        if record and identity.of_ann(record) == ann and run.trained_ann(folder):
+            return OtherRun(folder, record)
+    return None

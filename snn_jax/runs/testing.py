@@ -4,6 +4,8 @@ import itertools
 import logging
 from typing import Any
 
+import numpy as np
+
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
 from snn_jax.runs import build
@@ -14,11 +16,17 @@ from snn_jax.stages.measures import metrics, statistics
 
 logger = logging.getLogger(__name__)
 
-ROUNDING_KEEPS = 0.9  # of the converted network's accuracy, or the run warns
+
+def at_chance(answers: np.ndarray, labels: np.ndarray) -> str | None:
+    """The figures, if these examples show that the `answers` are no better than guesses."""
+    if (chance := statistics.guessing(answers, labels)) is None:
+        return None
+    accuracy = statistics.accuracy_in_words(answers == labels, labels)
+    return f"of {len(labels):,} examples it gets {accuracy}, where guessing gives {chance:.1%}"
 
 
 class Tester:
-    """Tests the ANN when it is made, and remembers which examples each network got right."""
+    """Tests the ANN when it is made, and remembers each network's answers."""
 
     def __init__(self, experiment: Experiment, weights: Weights) -> None:
         self._experiment, self._weights = experiment, weights
@@ -32,7 +40,7 @@ class Tester:
             "Testing the ANN",
             experiment.checkpoints("test_ann"),
         )
-        self._is_right = {"ann": self._ann.answers == test.labels}
+        self._answers = {"ann": self._ann.answers}
         self.ann_metrics = metrics.of_ann(
             experiment.network, weights, test, self._ann, self._prices
         )
@@ -57,39 +65,37 @@ class Tester:
         )
         if split.has_labels:
             logger.info("The %s: %.2f%%", label, 100 * test.evaluation.accuracy)
-            self._is_right[name] = test.answers == split.labels
+            self._answers[name] = test.answers
         bits = config.finetune.weight_bits if name == "hybrid" else None
-        if bits:
-            self._check_rounding(bits)
         return metrics.of_snn(network, snn, simulation, split, test, self._ann, self._prices, bits)
 
-    def _check_rounding(self, bits: int) -> None:
-        before, after = self._is_right["converted"], self._is_right["hybrid"]
-        labels = self._experiment.dataset.test.labels
-        if not statistics.falls_short(before, after, labels, ROUNDING_KEEPS):
+    def warn_if_at_chance(self, name: str, subject: str, fix: str) -> None:
+        test = self._experiment.dataset.test
+        if test.has_labels and (figures := at_chance(self._answers[name], test.labels)):
+            self._experiment.warn([f"{subject} is at chance: {figures}. {fix}"])
+
+    def warn_if_below(self, name: str, other: str, share: float, subject: str, fix: str) -> None:
+        """If the network `name` keeps less than this `share` of the `other`'s accuracy."""
+        test = self._experiment.dataset.test
+        if not test.has_labels:
             return
-        fixes = ["finetune.weight_bits"] * (bits < 8) + ["finetune.epochs"]
-        warning = (
-            f"The network with {bits}-bit weights, which the run stores, scores {after.mean():.1%} "
-            f"against {before.mean():.1%} before rounding. Raise {' or '.join(fixes)}."
-        )
-        self._experiment.warn([warning])
+        before, after = self._is_right(other), self._is_right(name)
+        if statistics.falls_short(before, after, test.labels, share):
+            then, now = (statistics.accuracy_in_words(x, test.labels) for x in (before, after))
+            self._experiment.warn([f"{subject} lowers the accuracy from {then} to {now}. {fix}"])
 
     def paired(self) -> list[dict[str, Any]]:
         """Each pair of the networks that were tested, compared example by example."""
         return [
-            {"first": a, "second": b, **statistics.paired(self._is_right[a], self._is_right[b])}
-            for a, b in itertools.combinations(self._is_right, 2)
+            {"first": a, "second": b, **statistics.paired(self._is_right(a), self._is_right(b))}
+            for a, b in itertools.combinations(self._answers, 2)
         ]
 
     def cheapest(self, snn: SNN) -> dict[str, Any]:
         """The fewest steps after which the final network is within a point of the ANN."""
         experiment = self._experiment
-        network, config, split = (
-            experiment.network,
-            experiment.config,
-            experiment.dataset.validation,
-        )
+        network, config = experiment.network, experiment.config
+        split = experiment.dataset.validation
         ann = measure_ann(network, self._weights, split, config.precision).evaluation
         spiking = measure_snn(
             network,
@@ -106,3 +112,6 @@ class Tester:
             "ann_validation_accuracy": ann.accuracy,
             "validation_accuracy_by_step": spiking.accuracy_by_step.tolist(),
         }
+
+    def _is_right(self, name: str) -> np.ndarray:
+        return self._answers[name] == self._experiment.dataset.test.labels

@@ -114,7 +114,7 @@ class Conversion(NamedTuple):
 
     snn: SNN
     scale: float
-    unscaled: SNN  # for a long T
+    unscaled: SNN
 
 
 @with_keywords_of(ConversionOptions)
@@ -125,7 +125,6 @@ def convert(
     dataset: Dataset | Arrays | ArrayLike,
     *,
     seed: int = 0,
-    checkpoints: Checkpoints | None = None,
     **settings: Any,
 ) -> Conversion:
     """Turn an ANN into an SNN: find thresholds, scale them, and fit the logit scale s.
@@ -145,7 +144,6 @@ def convert(
         dataset: Its training images set the thresholds, and its validation images the scales.
             Of arrays (x, y), or of x alone, a fifth is held out for that.
         seed: Decides the input spikes, and a neuron's own parameters.
-        checkpoints: For the command alone; it is not public.
         **settings: The fields of `ConversionOptions`.
 
     Returns:
@@ -158,27 +156,30 @@ def convert(
     """
     options = ConversionOptions(**settings)
     SEED.check("seed", seed)
+    found = calibrate(network, weights, simulation, dataset, options, seed, Checkpoints())
+    for warning in found.warnings:
+        logger.warning("%s", warning)
+    return Conversion(found.snn, found.scale, found.unscaled)
+
+
+def calibrate(
+    network: Network,
+    weights: Weights,
+    simulation: Simulation,
+    dataset: Dataset | Arrays | ArrayLike,
+    options: ConversionOptions,
+    seed: int,
+    checkpoints: Checkpoints,
+) -> scales.Calibration:
+    """`convert`, which resumes from `checkpoints` and tells all that it found."""
     scale, examples, leak = options.scale, options.examples, options.leak
     network = checks.check_simulation(network, simulation)
     network.check_weights(weights)
     dataset = as_dataset(network, dataset, needs_labels=False)
     checks.check_range(network, simulation, dataset.train)
-    checkpoints = checkpoints or Checkpoints()
     if network.graded:
-        calibration = graded.calibrate(
-            network,
-            weights,
-            simulation,
-            dataset,
-            examples=examples,
-            scale=scale,
-            tolerance=options.tolerance,
-            seed=seed,
-            checkpoints=checkpoints,
-        )
-        for warning in calibration.warnings:
-            logger.warning("%s", warning)
-        return Conversion(calibration.snn, calibration.scale, calibration.unscaled)
+        search = examples, scale, options.tolerance
+        return graded.calibrate(network, weights, simulation, dataset, *search, seed, checkpoints)
     options.check_levels(network.levels)
     method = options.method or ("trained" if network.levels else "balance")
     if method == "trained":
@@ -252,4 +253,4 @@ def convert(
     if scale is None:
         scale = scales.search_scale(lambda scale: fit(scale)["loss"], chance)
     snn = scaled(scale)._replace(log_scale=jnp.float32(fit(scale)["log_scale"]))
-    return Conversion(snn, scale, unscaled)
+    return scales.Calibration(snn, scale, unscaled, figures={}, warnings=[])

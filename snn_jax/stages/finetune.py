@@ -149,6 +149,8 @@ def finetune(
     batches.check_feed(augmentation, seed)
     batch_size, weight_bits = options.batch_size, options.weight_bits
     rule = checks.check_rule(rule, simulation)
+    if checkpoints is None:  # The command has made this check, unless its run had already begun.
+        check_learned_thresholds(rule)
     network = checks.check_snn(network, snn, simulation)
     task = CLASSIFICATION._replace(loss=LOSSES.value(options.loss))
     check_loss(task.loss, network, simulation)
@@ -193,6 +195,14 @@ def finetune(
         as_result=rounded,
         result_like=first,
     )
+
+
+def check_learned_thresholds(rule: Rule) -> None:
+    if rule.learn_thresholds and rule.gradient == "rate":
+        raise InputError(
+            "Learned thresholds drift under finetune.gradient=rate, until training diverges; "
+            "set finetune.learn_thresholds=False, or finetune.gradient=bptt."
+        )
 
 
 def check_weight_bits(weight_bits: int | None, leaky: bool) -> None:

@@ -139,7 +139,7 @@ def train_ann(
     check_start(init is not None, options.dense_as_conv)
     batch_size = options.batch_size
     checks.check_type("network", network, Network)
-    data = as_dataset(network, dataset, needs_labels=not (checkpoints and checkpoints.latest()))
+    data = as_dataset(network, dataset)
     plan = batches.plan("Training the ANN", data, epochs, batch_size)
     if isinstance(optimizer, str):
         optimizer = optimizers.for_ann(optimizer, learning_rate, weight_decay, plan.steps)

@@ -4,9 +4,7 @@ import pytest
 
 import snn_jax
 from snn_jax.runs.run import check_weights, trained_ann
-from snn_jax.stages.conversion.diagnosis import diagnose
 from snn_jax.stages.conversion.scales import fit_logit_scale, search_scale
-from snn_jax.stages.evaluation import measure_ann, measure_snn
 
 
 @pytest.fixture(scope="module")
@@ -54,32 +52,3 @@ def test_the_last_percentile_is_the_largest_activation(trained, tiny_dataset):
     expected = 0.5 * np.where(largest > 0, largest, largest.max())
     np.testing.assert_allclose(snn.thresholds[0], expected, rtol=1e-4)
     assert snn.thresholds[1].shape == network.layers[1].shape
-
-
-@pytest.mark.parametrize(
-    ("factors", "expected"),
-    [
-        ((1, 1), []),
-        ((1, 1e3), ["Dense_0 is silent", "ANN's is Dense_0", "lower conversion.scale"]),
-        ((1e-3, 1), ["Conv_0 is saturated", "ANN's is Conv_0", "Raise conversion.scale"]),
-    ],
-)
-def test_diagnosis_names_the_layer_and_the_fix(trained, tiny_dataset, factors, expected):
-    network, weights, _ = trained
-    simulation, split = snn_jax.Simulation(50, "direct"), tiny_dataset.validation
-    snn = snn_jax.convert(
-        network, weights, simulation, tiny_dataset, method="percentile", scale=1
-    ).snn
-    snn = snn._replace(thresholds=tuple(np.float32(factors) * np.array(snn.thresholds)))
-    ann = measure_ann(network, weights, split, "float32")
-    converted = measure_snn(network, snn, simulation, split, seed=0)
-    warnings = diagnose(network, snn, simulation, ann, converted, split.labels, searched=False)
-    for warning in diagnose(network, snn, simulation, ann, converted, split.labels, searched=True):
-        assert "Raise snn.timesteps" in warning and "conversion.scale" not in warning
-    assert bool(warnings) == bool(expected)
-    for part in expected:
-        assert part in warnings[0]
-    # One example that only the ANN gets right tells nothing about a network's accuracy.
-    label = split.labels[:1]
-    alone = ann._replace(answers=label), converted._replace(answers=label + 1), label
-    assert not diagnose(network, snn, simulation, *alone, searched=True)

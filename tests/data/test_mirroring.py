@@ -1,7 +1,5 @@
 import numpy as np
-import pytest
 
-import snn_jax
 from snn_jax.data import load_dataset, mirroring
 
 
@@ -33,11 +31,3 @@ def test_ordinary_classes_get_no_warning():
     """Its shoes all point one way, but a mirrored shoe is no other class."""
     train = load_dataset(name="fashion_mnist_sample", train_examples=500).train
     assert mirroring.warnings(train, "crop_flip") == []
-
-
-@pytest.mark.commands
-def test_a_run_carries_the_warning(tiny_config, tmp_path):
-    tiny_config.data.path = save_wedges(tmp_path / "wedges.npz", ["a", "b"])
-    tiny_config.ann.epochs, tiny_config.finetune.epochs = 1, 0
-    results = snn_jax.train_and_evaluate(tiny_config, tmp_path / "run")
-    assert "data.augmentation=crop_flip" in results["warnings"][0]

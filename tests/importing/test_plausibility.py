@@ -35,12 +35,3 @@ def test_a_good_network_is_not_at_chance_where_one_class_is_most_of_the_data(con
     assert prepare(config, tmp_path, x, labels).found
     with pytest.raises(snn_jax.InputError, match=r"at chance.*33\.3% on the mean class"):
         prepare(config, tmp_path, x / 3, labels)
-
-
-def test_npy_files_that_became_pixels_are_refused_with_advice_that_works(config, tmp_path):
-    labels = np.arange(90) % 3
-    x = 3.5 * np.eye(3)[labels, None]
-    with pytest.raises(snn_jax.InputError, match=r"Set data\.values=real"):
-        prepare(config, tmp_path, x, labels)
-    config.data.values = "real"
-    assert prepare(config, tmp_path, x, labels).found

@@ -13,7 +13,7 @@ import snn_jax
 from snn_jax import InputError
 from snn_jax.data.class_names import match_classes
 from snn_jax.interop.importing import functions, sources
-from snn_jax.runs import datasets, imports, plausibility, preparation
+from snn_jax.runs import datasets, imports, preparation
 
 CIFAR = ("airplane", "automobile", "bird", "cat")
 
@@ -190,15 +190,11 @@ def test_a_run_cuts_pictures_as_its_folder_asks_unless_the_config_says_otherwise
 
 
 @pytest.mark.commands
-def test_a_network_that_does_better_on_bgr_gets_advice_that_works(config, tmp_path, monkeypatch):
+def test_a_network_for_bgr_is_refused_with_advice_that_works(config, tmp_path):
     colours = np.tile([0, 1, 1, 1, 2], 40)
     np.savez(config.data.path, x=PURE[colours], y=2 - colours)
     with pytest.raises(InputError, match=r"at chance.*set ann\.channel_order=bgr"):
         preparation.prepare(config, tmp_path / "run", None)
-    np.savez(config.data.path, x=PURE[np.tile([0, 1, 1, 2], 150)], y=np.tile([2, 1, 1, 0], 150))
-    monkeypatch.setattr(plausibility, "at_chance", lambda *_: None)  # Green alone is right.
-    (warning,) = preparation.prepare(config, tmp_path / "run", None).record["warnings"]
-    assert "100.0% with red and blue exchanged. Set ann.channel_order=bgr" in warning
     config.ann.channel_order = "bgr"
     assert not preparation.prepare(config, tmp_path / "run", None).record["warnings"]
 

@@ -177,8 +177,8 @@ def test_rounding_that_ruins_a_network_is_said_everywhere(tiny_config, tiny_run,
     Checkpoints(tmp_path / "source/ann").save({"best": weights}, saved.notes)
     tiny_config.finetune.update(epochs=0, weight_bits=2)
     results = snn_jax.train_and_evaluate(tiny_config, tmp_path / "two")
-    (warning,) = results["warnings"]
-    assert "with 2-bit weights" in warning and "Raise finetune.weight_bits" in warning
+    warning = results["warnings"][0]
+    assert "Rounding to 2 bits" in warning and "finetune.weight_bits" in warning
     assert warning in caplog.text and warning in (tmp_path / "two/report.html").read_text()
     tiny_config.finetune.weight_bits = 8
     assert not snn_jax.train_and_evaluate(tiny_config, tmp_path / "eight")["warnings"]

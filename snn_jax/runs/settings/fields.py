@@ -48,7 +48,7 @@ class RunOptions(Options):
     long_timesteps: int | None = setting(
         None,
         STEPS,
-        "also test the unscaled network at this T; 2500 gives the paper's column",
+        "also tests the unscaled network at this T, unless it is graded; the paper uses 2500",
         section="conversion",
     )
 

@@ -31,6 +31,7 @@ from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.probes import Measured, Probe, by_layer
 from snn_jax.simulation.options import Simulation
 from snn_jax.stages import evaluation
+from snn_jax.stages.conversion.scales import Calibration
 from snn_jax.stages.measures import fidelity
 from snn_jax.stages.measures.costs import mean_fan_outs
 
@@ -48,15 +49,6 @@ AIM, CLOSE_ENOUGH = 0.97, 0.9  # as shares of the tolerance
 TOLERANCE_WITH_LABELS, TOLERANCE_WITHOUT = 0.05, 0.02
 
 
-class Calibration(NamedTuple):
-    snn: SNN
-    scale: float
-    unscaled: SNN
-    tolerance: float
-    error: float  # relative, on the examples that chose the scale
-    warnings: list[str]
-
-
 class Channels(NamedTuple):
     """One layer's statistics. Each is [channels]."""
 
@@ -71,7 +63,6 @@ def calibrate(
     weights: Weights,
     simulation: Simulation,
     dataset: Dataset,
-    *,
     examples: int,
     scale: float | None,
     tolerance: float | None,
@@ -122,7 +113,8 @@ def calibrate(
                 f"examples stays at {error:.3g}, above conversion.tolerance={tolerance:g}"
                 ". Raise snn.timesteps, so that finer steps have the time to be sent."
             )
-    return Calibration(scaled(scale), scale, scaled(1.0), tolerance, error_at(scale), warnings)
+    figures = {"tolerance": tolerance, "validation_error": error_at(scale)}
+    return Calibration(scaled(scale), scale, scaled(1.0), figures, warnings)
 
 
 def measure_channels(

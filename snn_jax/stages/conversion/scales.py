@@ -1,9 +1,12 @@
 """The two scales that a short T needs: of the thresholds, and of the logits."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
+
+from snn_jax.graph.snn import SNN
 
 STRIDE = 0.8
 SMALLEST = 0.1
@@ -11,6 +14,16 @@ CLEARLY_WORSE = 0.01  # in cross-entropy
 # Bounds on the logits' standard deviation. Unbounded, a network at chance would get scale 0 and
 # no gradient, and one without errors an infinite scale.
 SPREAD = (0.5, 30.0)
+
+
+class Calibration(NamedTuple):
+    """A converted network, and what the search for its scale found."""
+
+    snn: SNN
+    scale: float
+    unscaled: SNN
+    figures: dict[str, float]  # for results.json
+    warnings: list[str]
 
 
 def fit_logit_scale(logits: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
