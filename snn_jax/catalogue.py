@@ -1,7 +1,7 @@
 """Neurons, encoders and losses by name: ours, and a user's own.
 
 A run stores such a value as text, like `Adaptive(jump=0.2)`: a name, and fields of plain data. The
-name is looked up among what the user has already imported, so reading it imports no code.
+name is looked up among what the user has given, named or subclassed, so reading it imports no code.
 """
 
 import ast
@@ -11,15 +11,18 @@ import functools
 import inspect
 import itertools
 import sys
-import sysconfig
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from snn_jax.errors import InputError
 from snn_jax.kinds import Kind, nearest, plain
 
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-_described: dict[str, Any] = {}  # the users' classes and functions that this process has stored
+# The users' values that this process has stored, and what the files that it has run define.
+_definitions: dict[str, Any] = {}
+
+
+def remember(names: Mapping[str, Any]) -> None:
+    _definitions.update(names)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +91,7 @@ class Catalogue:
                 f"a name other than {', '.join(self.ours)}."
             )
         if not name:
-            _described[maker.__name__] = maker
+            _definitions[maker.__name__] = maker
         return text
 
     def _accepts(self, given: Any) -> bool:
@@ -107,8 +110,8 @@ class Catalogue:
                         return found
         raise InputError(
             f"{self.field} is {text:.80}, which is not ours (the nearest is "
-            f"{nearest(name, self.ours)}) and has not been imported. Import {name} first; a "
-            "command takes --import=FILE, with the file that defines it."
+            f"{nearest(name, self.ours)}) and has not been imported. Write `from MODULE import "
+            f"{name}` in your script; a command takes --import=FILE, with the file that defines it."
         )
 
 
@@ -145,20 +148,8 @@ def _parse(text: str) -> tuple[str, dict[str, Any]] | None:
 
 
 def _users_definitions(name: str) -> Iterator[Any]:
-    """Whatever has this name in the user's notebook, script or modules, the newest first.
-
-    Installed libraries are not searched.
-    """
-    namespaces = [vars(sys.modules["__main__"]), _described]
-    for module in reversed(list(sys.modules.values())):
-        names = getattr(module, "__dict__", {})
-        file = str(names.get("__file__") or "")
-        if (
-            file
-            and not file.startswith(_INSTALLED)
-            and _package(names.get("__name__")) != "snn_jax"
-        ):
-            namespaces.append(names)
+    """Whatever has this name in the user's script or notebook, or among the `_definitions`."""
+    namespaces = vars(sys.modules["__main__"]), _definitions
     for found in (inspect.unwrap(names[name]) for names in namespaces if name in names):
         if _package(getattr(found, "__module__", "")) not in sys.stdlib_module_names:
             yield found

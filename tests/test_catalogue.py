@@ -2,7 +2,6 @@
 
 import functools
 import sys
-from subprocess import Popen  # noqa: F401 (a name in a user's module that must not be found)
 
 import own
 import pytest
@@ -11,6 +10,7 @@ import snn_jax
 from snn_jax import InputError
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.methods.neurons import NEURONS
+from snn_jax.runs.settings.files import import_file
 
 
 @pytest.mark.parametrize(
@@ -39,19 +39,41 @@ def test_a_neuron_of_an_installed_package_is_found_once_it_is_imported():
     assert isinstance(NEURONS.value("FromALibrary()"), installed)
 
 
+USERS_FILE = """
+from subprocess import Popen, getoutput
+
+def halved(key, x, t):
+    return x / 2
+
 class Callable:
     def __init__(self, argument):
         raise AssertionError("A stored text made an object that no run could have stored.")
 
     def __call__(self):
         pass
+"""
+
+
+@pytest.fixture
+def imported(tmp_path):
+    (tmp_path / "mine.py").write_text(USERS_FILE)
+    import_file(tmp_path / "mine.py")
+
+
+def test_a_function_is_found_in_a_named_file_or_the_script_and_nowhere_else(imported, monkeypatch):
+    assert ENCODERS.value("halved()")(None, 3, 0) == 1.5
+    monkeypatch.setitem(globals(), "elsewhere", scaled)
+    with pytest.raises(InputError, match="import elsewhere"):
+        ENCODERS.value("elsewhere()")
+    monkeypatch.setattr(sys.modules["__main__"], "elsewhere", scaled, raising=False)
+    assert ENCODERS.value("elsewhere()") is scaled
 
 
 @pytest.mark.parametrize(
     "text",
-    ["Popen(args='ls')", "Callable(argument=1)", "this()", "os.getcwd()", "scaled(factor=exit())"],
+    ["Popen(args='ls')", "getoutput()", "Callable(argument=1)", "this()", "halved(x=exit())"],
 )
-def test_a_stored_text_runs_and_imports_nothing(text):
+def test_a_stored_text_runs_and_imports_nothing(text, imported):
     with pytest.raises(InputError):
         ENCODERS.value(text)
     assert "this" not in sys.modules

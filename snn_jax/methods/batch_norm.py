@@ -119,7 +119,7 @@ def _moments(rows: Array) -> Array:
 
 def fold(network: Network, weights: Weights, moments: Moments) -> Weights:
     """γ·(Wx + b − μ)/σ + b = (γ/σ)·Wx + b + (γ/σ)·(b − μ)."""
-    flat = flatten_dict(jax.device_get(weights))
+    flat = flatten_dict(weights)
     for place, path in normalised_layers(network.graph).items():
         factor = _factor(flat.pop((*path, "gain")), moments[place])
         flat[*path, "kernel"] = flat[*path, "kernel"] * factor

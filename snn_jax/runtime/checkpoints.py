@@ -92,6 +92,10 @@ class Checkpoints:
         self._saved_at = time.monotonic()
         return Checkpoint(**found) if found else None
 
+    def within(self, name: str) -> "Checkpoints":
+        """For a part of this stage. It writes nothing unless that part outlasts `save_seconds`."""
+        return _OnlyWhenDue(self.folder and self.folder / name, self._save_seconds)
+
     def _read_newest(self) -> dict[str, Any] | None:
         if not self.folder:
             return None
@@ -127,6 +131,12 @@ class Checkpoints:
                 old.rename(old.with_name(f"damaged-{old.name}"))
         self._line, self._damaged = [*self._line[-1:], path], []
         self._saved_at = time.monotonic()
+
+
+class _OnlyWhenDue(Checkpoints):
+    def save(self, trees: dict[str, Any], notes: dict[str, Any]) -> None:
+        if self.due():
+            super().save(trees, notes)
 
 
 def named_arrays(trees: dict[str, Any]) -> dict[str, Any]:

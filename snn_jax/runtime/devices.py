@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import jax_utils, serialization
 from jax.experimental import multihost_utils
@@ -33,6 +34,10 @@ def join_hosts(coordinator: str, hosts: int | None, host: int | None) -> None:
 def memory_bytes() -> int:
     """The memory that JAX may use on one accelerator, or a TPU v5e's if it does not say."""
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 16 * 10**9)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def is_first_host() -> bool:
@@ -109,7 +114,7 @@ def replicate(tree: Tree) -> Tree:
 
 def share(tree: Tree) -> Tree:
     """`replicate` for arrays that no step will donate. A lone CPU device needs no copy of them."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if not on_cpu() or jax.device_count() > 1:
         return replicate(tree)
     sharding = jax.NamedSharding(jax.sharding.Mesh(jax.local_devices(), (AXIS,)), jax.P(AXIS))
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[None], sharding), tree)
@@ -126,6 +131,11 @@ def view(tree: Tree) -> Tree:
     return jax.tree.map(lambda shard, x: shard.reshape(x.shape[1:]), shards, tree)
 
 
+def first_copy(tree: Tree) -> Tree:
+    """A copy of the first device's arrays that stays there, and outlives a step that donates."""
+    return jax.tree.map(lambda x: jnp.copy(x.addressable_data(0).reshape(x.shape[1:])), tree)
+
+
 def unreplicate(tree: Tree) -> Tree:
     """A copy in the host's memory, which stays valid when a step donates the original."""
-    return jax.tree.map(np.array, view(tree)) if jax.default_backend() == "cpu" else view(tree)
+    return jax.tree.map(np.array, view(tree)) if on_cpu() else view(tree)

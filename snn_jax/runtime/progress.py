@@ -1,15 +1,60 @@
-"""Progress bars, from the first host only."""
+"""Progress bars, and how long a stage will take, from the first host only."""
 
+import logging
 import sys
+import time
 
 from tqdm import tqdm
 
 from snn_jax.runtime import devices
 
+logger = logging.getLogger(__name__)
 
-def bar(title: str | None, total: int, unit: str, done: int = 0) -> tqdm:
+TIMED_SECONDS = 45  # of a stage, before it says how long it will take
+LONG_SECONDS = 600
+
+
+class Bar(tqdm):
+    """A bar that also logs the time ahead, once. The first update compiles, so is not timed."""
+
+    _timed_from: tuple[float, float] | None = None  # a count, and the time at which it was reached
+    _pauses_ahead = 0.0  # in seconds
+    _has_forecast = False
+
+    def update(self, n: float | None = 1) -> None:
+        super().update(n)
+        if self.disable or self._has_forecast:
+            return
+        self._timed_from = self._timed_from or (self.n, time.monotonic())
+        count, seconds = self.n - self._timed_from[0], time.monotonic() - self._timed_from[1]
+        if count and seconds >= TIMED_SECONDS:
+            self._has_forecast = True
+            self._forecast((self.total - self.n) * seconds / count + self._pauses_ahead, count)
+
+    def paused(self, seconds: float, again: int) -> None:
+        """Note other work that has just taken `seconds`, and will come `again` so many times."""
+        self._pauses_ahead = again * seconds
+        if self._timed_from:
+            self._timed_from = self._timed_from[0], self._timed_from[1] + seconds
+
+    def _forecast(self, seconds: float, timed: float) -> None:
+        message = (
+            f"{self.desc} should take about {duration(seconds)} more, going by the {timed:,} "
+            f"{self.unit}(s) timed so far. Later stages are not counted; each will say its own."
+        )
+        if seconds > LONG_SECONDS and devices.on_cpu():
+            logger.warning(
+                "%s JAX sees no GPU or TPU. To use one, install JAX's build for it: "
+                "pip install 'jax[cuda12]' or 'jax[tpu]'.",
+                message,
+            )
+        elif seconds > 2 * 60:
+            logger.info("%s", message)
+
+
+def bar(title: str | None, total: int, unit: str, done: int = 0) -> Bar:
     """A bar with the time remaining, or none without a title. A log file gets few updates."""
-    return tqdm(
+    return Bar(
         desc=title,
         total=total,
         initial=done,
@@ -19,3 +64,13 @@ def bar(title: str | None, total: int, unit: str, done: int = 0) -> tqdm:
         maxinterval=60,
         dynamic_ncols=True,
     )
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> duration(700), duration(9000), duration(2e6)
+    ('12 minutes', '2.5 hours', '23 days')
+    """
+    units = {"days": 86400, "hours": 3600}
+    unit, size = next(((u, s) for u, s in units.items() if seconds >= 2 * s), ("minutes", 60))
+    return f"{float(f'{seconds / size:.2g}'):,g} {unit}"

@@ -1,7 +1,7 @@
 """Scalars for TensorBoard, from the first host only.
 
-The file format is written here because every library for it loads TensorFlow, or PyTorch if that
-is installed, and so takes 200 MB or more.
+The file format is written here because the libraries for it take 200 MB or more: TensorBoard's
+loads TensorFlow, and tensorboardX loads PyTorch wherever that is installed.
 """
 
 import struct

@@ -177,8 +177,9 @@ def finetune(
     teach = _teacher(network, snn.weights, simulation.precision, options.distillation)
     validation = dataset.validation
 
-    def validate(snn: SNN) -> float:
-        return measure_snn(network, snn, simulation, validation, seed).evaluation.accuracy
+    def validate(snn: SNN, part: Checkpoints) -> float:
+        test = measure_snn(network, snn, simulation, validation, seed, checkpoints=part)
+        return test.evaluation.accuracy
 
     def soften(images: np.ndarray, targets: np.ndarray) -> np.ndarray | jax.Array:
         return teach(images, batches.smoothed(targets, options.label_smoothing))

@@ -146,8 +146,9 @@ def train_ann(
     else:
         optimizers.check(optimizer)
 
-    def validate(weights: Weights) -> float:
-        return measure_ann(network, weights, data.validation, precision).evaluation.accuracy
+    def validate(weights: Weights, part: Checkpoints) -> float:
+        test = measure_ann(network, weights, data.validation, precision, checkpoints=part)
+        return test.evaluation.accuracy
 
     def smooth(_: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return batches.smoothed(targets, options.label_smoothing)

@@ -2,6 +2,7 @@ import errno
 import itertools
 import threading
 import types
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,12 @@ import numpy as np
 import optax
 import pytest
 
+import snn_jax
 from snn_jax import SNN, InputError
-from snn_jax.runtime import devices, memory, orbax_io
+from snn_jax.runtime import devices, memory, orbax_io, progress
 from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.stages import train_ann
+from snn_jax.stages.evaluation import measure_ann
 from snn_jax.stages.training import loop, optimizers
 
 
@@ -38,7 +42,7 @@ def count_up(scores, checkpoints, breaks_at=np.inf, on_batch=lambda step: None, 
         optax.identity(),
         jax.pmap(step, donate_argnums=0),
         batches,
-        lambda count: scores[int(count)],
+        scores if callable(scores) else lambda count, _: scores[int(count)],
         loop.Plan("Counting", steps=5, steps_per_epoch=2, validate_every=2)._replace(**plan),
         checkpoints,
     )
@@ -118,6 +122,69 @@ def test_seconds_per_step_leave_out_the_first_step_and_validation(monkeypatch, e
 
     _, log = count_up(Scores(), Checkpoints(), on_batch=on_batch, validate_every=every)
     assert log.seconds_per_step == max(log.step_seconds) == 3
+
+
+def test_on_an_accelerator_validation_gets_weights_that_stay_on_the_device(
+    tiny_dataset, monkeypatch
+):
+    def train():
+        module = snn_jax.models.VGG(3, (4, "A"), (), 0.0, 0.0)
+        network = snn_jax.Network(module, (14, 14, 1), batch_norm=True)
+        return snn_jax.train_ann(network, tiny_dataset, epochs=2, whitening=True)
+
+    def measure(network, weights, *others, **options):
+        on_device.extend(isinstance(x, jax.Array) for x in jax.tree.leaves(weights))
+        return measure_ann(network, weights, *others, **options)
+
+    (expected, log), on_device = train(), []
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setattr(train_ann, "measure_ann", measure)
+    weights, same_log = train()
+    assert on_device and all(on_device) and same_log.history == log.history
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-5, atol=1e-6), weights, expected)
+
+
+def test_a_long_validation_goes_on_from_where_it_was_stopped(tmp_path):
+    seen = []
+
+    def validate(count, part):
+        saved = part.latest()
+        for batch in range(saved.notes["done"] if saved else 0, 2):
+            seen.append((int(count), batch))
+            part.save({"sums": np.zeros(1)}, {"done": batch + 1})
+            if seen == [(0, 0)]:
+                raise MemoryError
+        return 0.5
+
+    with pytest.raises(MemoryError):
+        count_up(validate, Checkpoints(tmp_path, save_seconds=0), steps=1)
+    count_up(validate, Checkpoints(tmp_path, save_seconds=0), steps=1)
+    assert seen == [(0, 0), (0, 1), (1, 0), (1, 1)]
+    assert not list(tmp_path.glob("validation*"))
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_a_stage_says_how_long_it_will_take_from_the_steps_it_has_timed(
+    on_cpu, monkeypatch, caplog
+):
+    spent = []
+    clock = types.SimpleNamespace(perf_counter=lambda: sum(spent), monotonic=lambda: sum(spent))
+    monkeypatch.setattr(loop, "time", clock)
+    monkeypatch.setattr(progress, "time", clock)
+    monkeypatch.setattr(devices, "on_cpu", lambda: on_cpu)
+    caplog.set_level("INFO", "snn_jax")
+
+    def on_batch(step):
+        spent.append(30 if step else 1000)  # The first one compiles.
+
+    def validate(*_):
+        spent.append(120)
+        return 0.5
+
+    count_up(validate, Checkpoints(), on_batch=on_batch, steps=23, validate_every=2)
+    # After step 3 come 20 steps of half a minute, and 11 validations of two minutes.
+    (message,) = caplog.messages
+    assert "about 32 minutes more" in message and ("no GPU or TPU" in message) == on_cpu
 
 
 class DueOnce(Checkpoints):

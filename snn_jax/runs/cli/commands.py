@@ -20,7 +20,7 @@ from snn_jax.runs.cli import parsers
 from snn_jax.runs.cli.options import parse_config, parse_grid
 from snn_jax.runs.pipeline import train_and_evaluate
 from snn_jax.runs.run import Run, load
-from snn_jax.runs.settings.files import import_file
+from snn_jax.runs.settings.files import import_file, split_variant
 from snn_jax.runtime import devices
 from snn_jax.runtime.files import write_figure
 
@@ -36,9 +36,10 @@ def train(words: list[str]) -> None:
         devices.join_hosts(options.coordinator, options.hosts, options.host)
     elif options.hosts is not None or options.host is not None:
         raise InputError("--hosts and --host need --coordinator=ADDRESS:PORT.")
-    workdir = options.workdir or devices.from_first_host(
-        lambda: str(folders.default_workdir(Path(options.config).stem, config))
-    )
+    if not (workdir := options.workdir):
+        file, variant = split_variant(options.config)
+        name = f"{file.stem}_{variant}" if variant else file.stem
+        workdir = devices.from_first_host(lambda: str(folders.default_workdir(name, config)))
     results = train_and_evaluate(config, workdir)
     if devices.is_first_host():
         print(f"\n{summary.table(results)}\n\nReport: {Path(workdir, 'report.html')}")

@@ -37,7 +37,9 @@ def train_parser() -> Parser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"snn-jax {__version__}")
-    parser.add_argument("--config", metavar="FILE", help="a config file or a preset")
+    parser.add_argument(
+        "--config", metavar="FILE", help="a config file or a preset, or FILE:VARIANT"
+    )
     parser.add_argument("--workdir", metavar="DIR", help="default: runs/ and the config's name")
     parser.add_argument("--coordinator", metavar="A", help="on several hosts: auto or ADDRESS:PORT")
     parser.add_argument("--hosts", type=int, metavar="N", help="with an address: how many hosts")

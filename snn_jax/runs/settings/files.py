@@ -1,6 +1,7 @@
 """Python files that the user names: configs, and those that define a neuron, encoder or loss."""
 
 import importlib.util
+import inspect
 import os
 import sys
 import traceback
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
+from snn_jax import catalogue
 from snn_jax.errors import InputError
 from snn_jax.kinds import nearest
 from snn_jax.runs.settings.config import resolve
@@ -25,7 +27,8 @@ def load_config(source: str | os.PathLike[str]) -> ConfigDict:
     """The config of a preset or of a config file.
 
     Args:
-        source: A preset's name, or a Python file with `get_config()`, which is run.
+        source: A preset's name, or a Python file with `get_config()`, which is run. After a
+            colon comes a variant, as in `cifar10_vgg16:paper`, for `get_config(variant)`.
 
     Returns:
         The checked config, with defaults for the fields that it lacks.
@@ -34,7 +37,8 @@ def load_config(source: str | os.PathLike[str]) -> ConfigDict:
         >>> snn_jax.load_config("quickstart").snn.encoding
         'direct'
     """
-    path, known = Path(source).expanduser(), presets()
+    path, variant = split_variant(source)
+    known = presets()
     if not path.is_file():
         if path.stem not in known or str(path.parent) not in (".", "configs"):
             raise InputError(
@@ -51,7 +55,24 @@ def load_config(source: str | os.PathLike[str]) -> ConfigDict:
     with _running(path) as module:
         if not hasattr(module, "get_config"):
             raise InputError(f"{path} has no get_config(); define one that returns the config.")
-        return resolve(module.get_config())
+        if not variant:
+            return resolve(module.get_config())
+        if not inspect.signature(module.get_config).parameters:
+            raise InputError(f"{path.name} has no variants; leave out :{variant}.")
+        return resolve(module.get_config(variant))
+
+
+def split_variant(source: str | os.PathLike[str]) -> tuple[Path, str]:
+    """The file and the variant of FILE[:VARIANT].
+
+    >>> split_variant("configs/cifar10_vgg16.py:paper")[1], split_variant("C:/mine.py")[1]
+    ('paper', '')
+    """
+    whole = Path(source).expanduser()
+    if whole.is_file():
+        return whole, ""
+    name, _, variant = whole.name.partition(":")
+    return whole.parent / name, variant
 
 
 def import_file(source: str) -> None:
@@ -76,6 +97,7 @@ def _running(path: Path) -> Iterator[types.ModuleType]:
     sys.path.append(folder := str(path.absolute().parent))
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        catalogue.remember(vars(module))
         yield module
     except InputError:
         raise

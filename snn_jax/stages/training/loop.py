@@ -2,6 +2,7 @@
 
 import logging
 import math
+import shutil
 import statistics
 import time
 from collections import deque
@@ -130,7 +131,7 @@ def fit(
     optimizer: optax.GradientTransformation,
     step: Step,
     batches_from: Callable[[int], Generator[Batch, None, None]],
-    validate: Callable[[Any], float],
+    validate: Callable[[Any, Checkpoints], float],
     plan: Plan,
     checkpoints: Checkpoints,
     as_result: Callable[[Any], Any] = lambda parameters: parameters,
@@ -140,12 +141,14 @@ def fit(
 
     The starting parameters are the first candidate. `as_result` turns parameters from the form
     that is trained into the form that is validated and returned: a tree of the same structure,
-    or of that of `result_like`.
+    or of that of `result_like`. `validate` also gets a place to save its own progress.
     """
     saved = checkpoints.latest()
     log = Log(**saved.notes) if saved else Log()
-    best = saved.get("best", result_like or parameters) if saved else as_result(parameters)
-    best = memory.set_aside(best)
+    if saved:
+        best = memory.set_aside(saved.get("best", result_like or parameters))
+    else:
+        best = memory.set_aside(as_result(jax.device_get(parameters)))
     if log.finished:
         _warn_if_collapsed(plan, log)
         return best, log
@@ -174,14 +177,24 @@ def fit(
         nonlocal best
         queue.drain()
         memory.make_space(state)
-        candidate = memory.set_aside(as_result(devices.view(state.parameters)))
-        accuracy = validate(candidate)
+        began, part = time.monotonic(), checkpoints.within(f"validation-{log.step}")
+        if devices.on_cpu():
+            candidate = memory.set_aside(as_result(devices.view(state.parameters)))
+        else:
+            candidate = as_result(devices.first_copy(state.parameters))
+        accuracy = validate(candidate, part)
         with uninterrupted():
             log.add_validation(accuracy, plan.steps_per_epoch)
             log.collapsed = plan.stop_on_collapse and _has_collapsed(plan, log)
             best = candidate if log.best_step == log.step else best
         scalars.write(log.step, validation_accuracy=accuracy)
         bar.set_postfix(validation=f"{accuracy:.1%}", refresh=False)
+        still_to_come = math.ceil((plan.steps - log.step) / plan.validate_every)
+        bar.paused(time.monotonic() - began, still_to_come)
+        if part.folder and part.folder.exists():
+            save()
+            checkpoints.wait()
+            shutil.rmtree(part.folder, ignore_errors=True)
 
     def run_step() -> None:
         nonlocal state, step
@@ -221,7 +234,7 @@ def fit(
             raise
         finally:
             checkpoints.wait()
-    log.finished = True
+    best, log.finished = jax.device_get(best), True
     checkpoints.save({"best": best}, asdict(log))
     _warn_if_collapsed(plan, log)
     return best, log
