@@ -80,11 +80,12 @@ def _step_rows(results: Results) -> Rows:
     cheapest = results.get("cheapest", {}).get("timesteps") or stage["timesteps"]
     scores = [read.AGREEMENT, *read.scores_of([stage])]
     scores = [x for x in read.SCORES if x in scores and x.by_step(stage)]
-    ratios = read.energy_ratios_by_step(results, key) or [None] * stage["timesteps"]
+    ratios = read.energy_ratios_by_step(results, key)
     rows = [["T", *(score.title for score in scores), "spikes per neuron", "energy / ANN's"]]
     for t in sorted({*spread(stage["timesteps"], SHOWN_STEPS), cheapest - 1}):
         shares = (score.text(score.by_step(stage)[t]) for score in scores)
-        rows.append([str(t + 1), *shares, rounded(stage["spikes_by_step"][t]), times(ratios[t])])
+        ratio = times(ratios[t]) if ratios else "-"
+        rows.append([str(t + 1), *shares, rounded(stage["spikes_by_step"][t]), ratio])
     return rows
 
 

@@ -162,7 +162,7 @@ def count(traffic: Traffic, zeros: Zeros | None = None) -> list[Counts]:
 
 def total(layers: Sequence[Counts]) -> dict[str, Any]:
     """The sum of these layers' operations, and the energy of their arithmetic."""
-    totals = sum(layers, Counter())
+    totals: Counts = sum(layers, Counter())
     accumulates = float(totals.pop("synaptic_operations", 0))
     macs = float(totals.pop("macs", 0))
     shifts = float(totals.pop("shifts", 0))
@@ -316,7 +316,7 @@ def _rate_operations(traffic: Traffic, place: int) -> Counts:
     results = _evaluations(traffic.tallies[place], steps).sum()
     if "bias" in node.options["parameters"]:
         return {"bias_additions": results}
-    work = Counter({kind: each * results for kind, each in node.layer.overhead().items()})
+    work = {kind: each * results for kind, each in node.layer.overhead().items()}
     if place in traffic.pools:
         work["max_pool_comparisons"] += float(np.sum(node.layer.route(arriving)[SPIKES]))
     return work
