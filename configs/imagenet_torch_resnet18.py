@@ -3,7 +3,7 @@
     python -m experiments.main --config=configs/imagenet_torch_resnet18.py \
         --config.ann.checkpoint=model.safetensors
 
-docs/importing.md has its accuracy, and where to get the weights.
+The weights may be the model.safetensors of timm/resnet18.a1_in1k, on Hugging Face.
 """
 
 from ml_collections import ConfigDict

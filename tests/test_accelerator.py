@@ -5,6 +5,8 @@ import pytest
 from experiments.accelerator import checks
 from snn_jax.kernels import platforms
 
+pytestmark = pytest.mark.commands
+
 
 def test_a_broken_kernel_fails_its_checks(monkeypatch):
     convolve = platforms.convolve

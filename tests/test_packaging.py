@@ -4,6 +4,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 ROOT = Path(__file__).parents[1]
@@ -15,6 +16,7 @@ print(*{"torch", "nir", "tensorflow_datasets", "matplotlib"} & set(sys.modules),
 """
 
 
+@pytest.mark.commands
 def test_the_wheel_is_one_package_with_its_presets_and_images_and_imports_no_extra(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     with zipfile.ZipFile(wheel) as archive:

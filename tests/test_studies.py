@@ -8,6 +8,8 @@ from experiments import compare
 from experiments.benchmark import case, ours, step
 from experiments.studies import from_scratch, noisy_images, surrogates
 
+pytestmark = pytest.mark.commands
+
 
 @pytest.mark.parametrize(
     ("study", "first", "names"),
@@ -17,7 +19,6 @@ from experiments.studies import from_scratch, noisy_images, surrogates
     ],
     ids=["surrogates", "from_scratch"],
 )
-@pytest.mark.commands
 def test_a_study_ends_in_a_table_and_a_figure(study, first, names, tiny_file, tiny_run, tmp_path):
     shutil.copytree(tiny_run, tmp_path / "runs" / first)
     study.main([f"--config={tiny_file}", f"--workdir={tmp_path}"])
@@ -50,7 +51,6 @@ def test_one_step_of_a_config_reaches_every_layer(tiny_file, capsys):
     assert float(least) > 0
 
 
-@pytest.mark.commands
 def test_the_benchmark_steps_a_network_that_fires_at_its_stated_rate(tmp_path):
     file = tmp_path / "network.npz"
     ours.prepare("cifar10_small", file)

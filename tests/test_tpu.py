@@ -18,6 +18,7 @@ def test_each_preset_names_tpus_that_can_share_its_batches(preset):
     assert config.ann.batch_size % count == config.finetune.batch_size % count == 0
 
 
+@pytest.mark.commands
 def test_it_takes_the_accelerators_number_of_images_at_once(monkeypatch):
     config = snn_jax.load_config("cifar10_vgg5")
     config.model.update(name="vgg", features=(2,))

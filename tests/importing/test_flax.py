@@ -88,6 +88,7 @@ def test_a_bound_module_of_our_own_layers(same_logits):
     same_logits(bound, lambda x: run_ann(network.graph, weights, x)[0], SHAPE)
 
 
+@pytest.mark.commands
 def test_offenders_are_named(refusal):
     class Odd(nn.Module):
         @nn.compact

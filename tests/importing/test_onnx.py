@@ -98,6 +98,7 @@ ENDINGS = {
 }
 
 
+@pytest.mark.commands
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_moving_data_about(same_logits, path, ending):
     b = Builder([1, 3, 8, 8])

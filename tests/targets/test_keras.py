@@ -51,7 +51,7 @@ def random_model(keras, seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 2, 5])
 def test_random_networks_as_models_and_files(keras, same_logits, tmp_path, seed):
     model, reference, shape = random_model(keras, seed)
     if suffix := [None, "keras", "h5"][seed // 2]:

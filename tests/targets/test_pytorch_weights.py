@@ -204,6 +204,7 @@ def test_the_preset_for_a_resnet_takes_its_state_dict(tmp_path):
     np.savez(tmp_path / "data.npz", x=images, y=np.arange(20) % 5)
     config.data.update(path=str(tmp_path / "data.npz"), image_size=16)
     config.ann.checkpoint = str(path)
+    config.snn.update(timesteps=2, settling=0)
     snn_jax.train_and_evaluate(config, tmp_path / "run")
     run = snn_jax.load(tmp_path / "run")
     x = torch.tensor(run.network.scale(images)).permute(0, 3, 1, 2)

@@ -11,8 +11,8 @@ from random_snns import Mine, random_snn
 from spikingjelly.activation_based import nir_exchange
 from torch.nn import functional
 
-from snn_jax import Simulation
-from snn_jax.graph.network import Network
+from snn_jax import Simulation, convert, finetune
+from snn_jax.graph.network import Network, random_weights
 from snn_jax.interop import nir_convolutions
 from snn_jax.interop.nir_export import write
 from snn_jax.models import VGG, AvgPool, Conv, Dense, ResNet, flatten
@@ -158,3 +158,13 @@ def test_a_potential_equal_to_the_threshold_does_not_fire(tmp_path):
     snn = random_snn(network)._replace(thresholds=(jnp.array(2.0),))
     white = np.full((1, 1, 2, 1), 255, np.uint8)
     assert_same_in_spikingjelly(tmp_path / "net.nir", network, snn, Simulation(4), white)
+
+
+def test_a_deep_network_of_integers_gives_the_very_same_sums(tmp_path):
+    """In floats, one spike that rounding has moved changes more in each later layer."""
+    network, simulation = Network(ResNet(5, (3, 3, 3), (4, 8, 8)), (8, 8, 3)), Simulation(8)
+    images = np.random.default_rng(1).integers(0, 256, (4, 8, 8, 3), np.uint8)
+    data = images, np.arange(4)
+    snn = convert(network, random_weights(network.graph, 0), simulation, data, scale=0.5).snn
+    snn, _ = finetune(network, snn, simulation, data, epochs=0, weight_bits=8)
+    assert_same_in_spikingjelly(tmp_path / "net.nir", network, snn, simulation, images)
