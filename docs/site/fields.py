@@ -14,7 +14,7 @@ def table(section: str) -> str:
     for name, (default, kind, meaning, *_) in FIELDS.items():
         if (name.rpartition(".")[0] or "general") == section:
             choices = ", ".join(f"`{choice}`" for choice in kind.choices)
-            takes = f"one of {choices}:<br>" if choices else ""
+            takes = f"{choices}:<br>" if choices else ""
             rows.append(f"| `{name}` | `{default}` | {takes}{meaning} |")
     return f"<!-- fields of {section} -->\n\n" + "\n".join(rows) + "\n"
 

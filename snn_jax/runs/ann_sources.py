@@ -18,6 +18,7 @@ from snn_jax.interop.importing import input_edits, sources
 from snn_jax.interop.importing.functions import Imported, Source
 from snn_jax.models import VGG
 from snn_jax.runs import build, folders, identity, imports, run
+from snn_jax.runtime import memory
 from snn_jax.stages.training.loop import Log
 
 logger = logging.getLogger(__name__)
@@ -174,7 +175,8 @@ class OtherRun(AnnSource):
             )
         folders.check_same_network(self.folder, self.record, network)
         logger.info("Reusing the ANN of %s.", self.folder)
-        return Found(run.check_weights(saved, "best", network, self.folder), Log(**saved.notes))
+        weights = run.check_weights(saved, "best", network, self.folder)
+        return Found(memory.set_aside(weights), Log(**saved.notes))
 
     def warnings(self, config: ConfigDict, network: Network, dataset: Dataset) -> list[str]:
         warnings = list(self.record.get("warnings", ()))

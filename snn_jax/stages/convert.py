@@ -51,41 +51,37 @@ class ConversionOptions(Options):
     method: str | None = setting(
         None,
         choice(("balance", "balance_stem", "percentile", "least_error", "trained")),
-        "`balance`: every layer by Algorithm 1. `balance_stem`: the first three layers, and v = 1"
-        " after them, as the paper does for ResNets. `percentile`: from the ANN's activations. "
-        "`least_error`: [from those too, for this T](importing.md#signed-neurons). `trained`: a "
-        "staircase's own. Unset is `trained` under `ann.levels`, `least_error` for an imported "
-        "network, `balance_stem` for a `resnet`, and otherwise `balance`",
+        "`balance` is Algorithm 1, and the default. `balance_stem` stops after three layers "
+        "(default for a `resnet`). `percentile` and [`least_error`](importing.md#signed-neurons) "
+        "(default for imports) read the ANN's activations. `trained` keeps a staircase's own "
+        "(default under `ann.levels`)",
     )
     scale: float | None = setting(
         None,
         POSITIVE,
-        "multiplies the thresholds; unset searches from 1 down to 0.1 for the least validation "
-        "loss, but leaves `trained` ones as they are. For graded neurons it searches by "
-        "`conversion.tolerance`",
+        "multiplies the thresholds; unset is searched on validation examples, or 1 for `trained`",
     )
     examples: int = setting(
         512,
         COUNT,
-        "how many training images set the thresholds, and how many validation images the scales",
+        "how many set the thresholds, and how many the scales",
     )
     percentile: float = setting(
         99.9,
         number("above 0 and at most 100", lambda x: 0 < x <= 100),
-        "of the positive activations, for `percentile`",
+        "of the positive activations",
     )
     per_channel: bool = setting(False, FLAG, "one threshold per channel, for `percentile`")
     tolerance: float | None = setting(
         None,
         POSITIVE,
-        "[graded neurons](graded.md#the-tolerance) get the largest steps that keep the outputs' "
-        "relative error within this on validation examples; unset is 0.05 for data with labels, "
-        "and 0.02 for any other",
+        "the outputs' relative error that [graded neurons](graded.md#the-tolerance) may have; "
+        "unset is 0.05 with labels, else 0.02",
     )
     leak: float = setting(
         1.0,
         SHARE,
-        "λ, the share of the membrane potential that a step keeps; 1 is no leak",
+        "λ, the share of its potential that a neuron keeps each step",
         section="snn",
     )
 

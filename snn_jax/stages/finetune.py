@@ -50,51 +50,41 @@ class FinetuneOptions(Options):
     epochs: float = setting(
         20,
         NOT_NEGATIVE,
-        "may be a fraction; 0 converts only, and `None` [suits the data's size]"
-        "(events.md#what-the-presets-fit)",
+        "may be fractional; 0 converts only, and `None` [suits the "
+        "data](events.md#what-the-presets-fit)",
         fitted=True,
     )
-    batch_size: int = setting(
-        32, COUNT, "over all devices; under `bptt`, memory does not grow with it"
-    )
+    batch_size: int = setting(32, COUNT, "over all devices")
     learning_rate: float = setting(1e-4, POSITIVE, "the weights' peak learning rate")
     optimizer: str = setting(
         "adam",
         choice(("adam", "amsgrad", "adamw")),
-        "the paper's authors use `amsgrad`, as PyTorch has it",
+        "the paper's is PyTorch's `amsgrad`",
     )
     schedule: str = setting(
         "cosine",
         choice(("cosine", "constant")),
-        "`cosine` warms up and then decays; the paper's is `constant`",
+        "`cosine` warms up first; the paper's is `constant`",
     )
     weight_decay: float = setting(
         0.0,
         NOT_NEGATIVE,
-        "this times each weight is added to its gradient before the optimiser sees it (L2); the "
-        "paper's authors use 5e-4. Under `adamw` it is decoupled, and 0.05 is usual",
+        "added to the gradient, or decoupled under `adamw`",
     )
-    clip_norm: float | None = setting(
-        None, POSITIVE, "a gradient with a larger norm is scaled down to this one"
-    )
+    clip_norm: float | None = setting(None, POSITIVE, "the gradient's largest norm")
     label_smoothing: float = setting(0.0, BELOW_ONE, "as `ann.label_smoothing`")
     loss: str | Loss = setting(
         "cross_entropy",
         LOSSES.kind,
-        "`tet` is a loss on every step's logits. It may also be [your own](own-neuron.md#a-loss)",
+        "`tet` reads every step's logits. Or [your own](own-neuron.md#a-loss)",
     )
-    distillation: float = setting(
-        0.0, SHARE, "the share of each target that is the ANN's prediction instead of the label"
-    )
+    distillation: float = setting(0.0, SHARE, "the ANN's share of each target")
     weight_bits: int | None = setting(
         None,
         whole(2, 8),
-        "fine-tunes and stores the weights [on an integer grid](export.md#training-for-a-chip) of"
-        " this many bits",
+        "keeps the weights on [an integer grid](export.md#training-for-a-chip) of this many bits",
     )
-    per_channel_leaks: bool = setting(
-        False, FLAG, "with `finetune.learn_leaks`, each channel learns a leak of its own"
-    )
+    per_channel_leaks: bool = setting(False, FLAG, "learned leaks differ by channel")
 
 
 @with_keywords_of(FinetuneOptions)

@@ -45,46 +45,40 @@ class AnnOptions(Options):
     epochs: float = setting(
         250,
         NOT_NEGATIVE,
-        "may be a fraction; 0 trains the SNN [from scratch](own-neuron.md#training-from-scratch), "
-        "and `None` [suits the data's size](events.md#what-the-presets-fit)",
+        "may be fractional; 0 trains the SNN [from scratch](own-neuron.md#training-from-scratch), "
+        "and `None` [suits the data](events.md#what-the-presets-fit)",
         fitted=True,
     )
     batch_size: int = setting(64, COUNT, "over all devices")
     optimizer: str = setting(
         "sgd",
         choice(("sgd", "adamw", "muon")),
-        "`sgd`: momentum 0.9, and a tenth of the learning rate at 60, 80 and 90% of the steps. "
-        "`adamw`: warm-up and cosine decay. `muon`: as `adamw`, with Muon for convolutions, for "
-        "schedules of a few epochs; under Poisson input it needs `ann.noise_steps`",
+        "`sgd` has the paper's momentum and schedule, and the others warm-up and cosine decay. "
+        "Under Poisson input, `muon` needs `ann.noise_steps`",
     )
     learning_rate: float = setting(0.01, POSITIVE, "the peak learning rate")
     weight_decay: float = setting(
         5e-4,
         NOT_NEGATIVE,
-        "added to the gradient by `sgd`; decoupled in the others, where 0.05–0.3 is usual. `muon`"
-        " decays only kernels",
+        "decoupled, and usually 0.05–0.3, except under `sgd`",
     )
     noise_steps: int | None = setting(
         None,
         STEPS,
-        "trains on images as noisy as the mean of this many steps of Poisson input; a little "
-        "below T suits. Validation and test images stay clean",
+        "trains on the mean of this many steps of Poisson input; choose less than T",
     )
     label_smoothing: float = setting(
-        0.0, BELOW_ONE, "the share of each target that is spread evenly over the classes"
+        0.0, BELOW_ONE, "the share of each target spread over all classes"
     )
     dense_as_conv: bool = setting(
         False,
         FLAG,
-        "trains a VGG's hidden layers as 3×3 convolutions with as many neurons, of stride 2 on a "
-        "map larger than 4×4. The run stores them as dense matrices, whose entries fine-tuning "
-        "moves freely. Each hidden size must be a multiple of its map's places",
+        "trains a VGG's hidden layers as 3×3 convolutions, and stores them as matrices",
     )
     whitening: bool = setting(
         False,
         FLAG,
-        "trains the first convolution [on whitened patches](few-steps.md#whitening), which is "
-        "folded into its kernel",
+        "trains the first convolution on [whitened patches](few-steps.md#whitening)",
     )
 
 

@@ -41,14 +41,13 @@ class RunOptions(Options):
     seed: int = setting(
         0,
         SEED,
-        "decides the first weights, order, augmentation, dropout and input spikes, and the splits "
-        "unless `data.split_seed` is set",
+        "decides all that is random",
     )
     save_seconds: float = setting(120, NOT_NEGATIVE, "the time between checkpoints")
     long_timesteps: int | None = setting(
         None,
         STEPS,
-        "also tests the unscaled network at this T, unless it is graded; the paper uses 2500",
+        "also tests unscaled, ungraded neurons at this T",
         section="conversion",
     )
 
@@ -60,42 +59,41 @@ class ModelOptions(Options):
     name: str = setting(
         "vgg16",
         choice(MODELS),
-        "`vgg` is laid out by the next two fields, `compact` [by its input's "
-        "shape](events.md#what-the-presets-fit), and `pretrained` is for a network that [comes "
-        "from a file](importing.md)",
+        "`vgg` takes the next two fields, `compact` [fits its "
+        "input](events.md#what-the-presets-fit), and `pretrained` [is imported](importing.md)",
     )
     features: Features | None = setting(
         None,
         FEATURES,
-        "for `vgg` and `compact`: the widths of 3×3 convolutions, and `'A'` for a 2×2 average pool",
+        "widths of 3×3 convolutions, and `'A'` for an average pool",
     )
     hidden: tuple[int, ...] | None = setting(
         None,
         tuple_like("(256,)", COUNT.accepts),
-        "for `vgg` and `compact`: the widths of dense layers",
+        "widths of dense layers",
     )
     widths: tuple[int, ...] | None = setting(
         None,
         tuple_like("(16,32,64,128)", COUNT.accepts),
-        "the channels of a `resnet`'s stages; unset is (64, 128, 256, 512)",
+        "channels of a `resnet`'s stages; unset is (64,128,256,512)",
     )
     dropout: float = setting(
         0.2,
         BELOW_ONE,
-        "after a VGG's convolutions that no pool follows, and within a ResNet's stem and blocks",
+        "after convolutions that no pool follows",
     )
     dense_dropout: float = setting(0.5, BELOW_ONE, "after dense layers")
     batch_norm: bool = setting(
         False,
         FLAG,
-        "trains the ANN [with batch norm](few-steps.md#training-the-ann-for-few-steps), which is "
-        "folded into weights and biases before conversion. It applies to your own module too",
+        "trains with [batch norm](few-steps.md#training-the-ann-for-few-steps), folded in before "
+        "conversion",
     )
     levels: int | None = setting(
         None,
         STEPS,
-        "trains the ANN on [a staircase](few-steps.md#training-the-ann-for-few-steps) of this "
-        "many levels in place of ReLU; set it to T",
+        "trains on a [QCFS staircase](few-steps.md#training-the-ann-for-few-steps) of this many "
+        "levels; set it to T",
         section="ann",
     )
 
@@ -107,16 +105,15 @@ class StartOptions(Options):
     section = "ann"
 
     checkpoint: str | None = setting(
-        None, TEXT, "a run folder or [a trained network](importing.md) to use instead of training"
+        None, TEXT, "a run or [trained network](importing.md), used instead of training"
     )
     init: str | None = setting(
-        None, TEXT, "the same, but [training goes on from there](importing.md#training-it-further)"
+        None, TEXT, "the same, but [trained further](importing.md#training-it-further)"
     )
     channel_order: str = setting(
         "rgb",
         CHANNEL_ORDER,
-        "[the order of the colours](importing.md#pixels-and-classes) that an imported network was "
-        "trained on",
+        "[the colours](importing.md#pixels-and-classes) that an imported network expects",
     )
 
     def __post_init__(self) -> None:
