@@ -1,6 +1,6 @@
 """A ResNet20 narrow enough for a CPU, converted at T=250 and not fine-tuned.
 
-    python -m experiments.main --config=configs/cifar10_resnet_small.py
+python -m experiments.main --config=configs/cifar10_resnet_small.py
 """
 
 from ml_collections import ConfigDict

@@ -1,15 +1,15 @@
 """The names of `snn_jax`. Its `__init__` hands them on when the first one is used."""
 
 from snn_jax import data, models
-from snn_jax import tasks as losses
-from snn_jax.core import surrogates
+from snn_jax.core.neurons import Cell
+from snn_jax.core.simulation import Output, State
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import SpikingLayer
 from snn_jax.graph.snn import SNN
 from snn_jax.interop.importing.sources import import_network
 from snn_jax.interop.nir_export import to_nir
-from snn_jax.methods import neurons
+from snn_jax.methods import losses, neurons, surrogates
 from snn_jax.methods.encoders.base import Encoder
 from snn_jax.methods.neurons.base import Neuron
 from snn_jax.report.comparison import Comparison, compare
@@ -20,9 +20,7 @@ from snn_jax.runs.settings.files import load_config
 from snn_jax.runs.sweeps import sweep
 from snn_jax.simulation.lif import lif
 from snn_jax.simulation.options import Rule, Simulation
-from snn_jax.simulation.simulate import Output, init_state, simulate, step
-from snn_jax.simulation.simulator import State
-from snn_jax.spiking.state import Cell
+from snn_jax.simulation.simulate import init_state, simulate, step
 from snn_jax.stages.conversion.balancing import balance_thresholds
 from snn_jax.stages.conversion.normalisation import normalise_weights
 from snn_jax.stages.convert import Conversion, convert
@@ -31,8 +29,6 @@ from snn_jax.stages.finetune import finetune
 from snn_jax.stages.measures.recording import Recording, record
 from snn_jax.stages.train_ann import train_ann
 from snn_jax.stages.training.loop import Log
-
-Neurons = SpikingLayer  # its name up to 0.2
 
 __all__ = [
     "SNN",
@@ -45,7 +41,6 @@ __all__ = [
     "Log",
     "Network",
     "Neuron",
-    "Neurons",
     "Output",
     "Recording",
     "Rule",

@@ -106,8 +106,9 @@ def simulate(network, snn, simulation, rule, images, targets, input_keys, masks)
     def step(carry, t):
         before, counts, readout, totals = carry
         after, totals = [], dict(totals)
-        # A window's last leak and reset belong to it, so the next has no gradient through them.
-        cut = (t > 0) & (t % window == 0)
+        # Where a neuron's state is its charge, a window's last leak and reset belong to it.
+        keeps_charge = simulation.reset == "zero" or simulation.neuron == "signed"
+        cut = (t > 0) & (t % window == 0) & keeps_charge
 
         def activate(current, dropout=0.0):
             i = len(after)

@@ -9,8 +9,8 @@ import pytest
 import snn_jax
 from snn_jax import InputError
 from snn_jax.methods.encoders import ENCODERS
-from snn_jax.methods.neurons import NEURONS
 from snn_jax.runs.settings.files import import_file
+from snn_jax.simulation.options import NEURONS
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,13 @@ import numpy as np
 import optax
 import pytest
 import reference
+from snn_jax.tasks.classification import CLASSIFICATION
 
 import snn_jax
 from snn_jax import SNN, InputError, Network, Rule, Simulation
 from snn_jax.data import load_dataset
 from snn_jax.models import AvgPool, Conv, Dense, MaxPool, flatten
 from snn_jax.stages.training import bptt
-from snn_jax.tasks.classification import CLASSIFICATION
 
 
 @pytest.fixture(scope="module")

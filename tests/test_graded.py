@@ -8,10 +8,10 @@ import pytest
 
 import snn_jax
 from snn_jax import InputError, Network, Simulation
+from snn_jax.core.neurons import Cell
 from snn_jax.methods.neurons.graded import Graded
 from snn_jax.models import Conv, Dense, flatten
 from snn_jax.report import operations
-from snn_jax.spiking.state import Cell
 from snn_jax.stages.conversion import graded
 from snn_jax.stages.measures import fidelity
 

@@ -10,14 +10,14 @@ import numpy as np
 
 import snn_jax
 from experiments.benchmark.step import timed_steps
-from snn_jax import SNN, Network, Rule, Simulation
-from snn_jax.core.surrogates import SURROGATES
+from snn_jax import SNN, Network, Simulation
+from snn_jax.core import training
 from snn_jax.kernels import platforms
-from snn_jax.methods import integer_weights
+from snn_jax.methods.integer_weights import rounding
+from snn_jax.methods.surrogates import SURROGATES
 from snn_jax.models import VGG, Conv
 from snn_jax.runs import datasets
-from snn_jax.stages.training import bptt
-from snn_jax.tasks.classification import CLASSIFICATION
+from snn_jax.simulation.trials import trial_of
 
 GOLDEN = Path(__file__).parents[2] / "tests" / "golden"
 EXACT = 1e-4  # relative to the largest entry, with products in float32
@@ -49,22 +49,21 @@ def reference_values() -> dict[str, Any]:
     }
     snn = SNN.from_paper_thresholds(weights, golden["thresholds"], float(golden["leak"]))
     snn = snn._replace(log_scale=jnp.log(20 / snn.thresholds[-1]))
-    with jax.default_matmul_precision("highest"):
-        loss, gradient = bptt.backpropagate(
-            network,
-            Simulation(20),
-            Rule(),
-            CLASSIFICATION,
-            snn,
-            lambda steps: jnp.float32(golden["inputs"])[steps],
-            jax.nn.one_hot(golden["labels"], 5),
-            [],
-            (jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)),
-        )
-    examples = len(golden["labels"])
-    errors.append(_error(loss / examples, golden["loss_full"]))
-    for i, name in enumerate(layers):
-        errors.append(_error(gradient.weights[name]["kernel"] / examples, golden[f"grad_full_{i}"]))
+    inputs, examples = jnp.float32(golden["inputs"]), len(golden["labels"])
+
+    def summed_loss(snn: SNN, neuron: str) -> jax.Array:
+        keys = jax.random.split(jax.random.key(0), examples)
+        trial = trial_of(network, snn, Simulation(20, neuron=neuron), inputs[0], keys)
+        trial = trial._replace(inputs=lambda times: inputs[times])
+        return training.loss(trial, jax.nn.one_hot(golden["labels"], 5))
+
+    for neuron in "binary", "fused":
+        with jax.default_matmul_precision("highest"):
+            loss, gradient = jax.jit(jax.value_and_grad(summed_loss), static_argnums=1)(snn, neuron)
+        errors.append(_error(loss / examples, golden["loss_full"]))
+        for i, name in enumerate(layers):
+            found = gradient.weights[name]["kernel"] / examples
+            errors.append(_error(found, golden[f"grad_full_{i}"]))
     assert np.max(errors) < EXACT, f"A reference value is off by {np.max(errors):.2g}."
     return {"largest_error": max(errors)}
 
@@ -94,7 +93,7 @@ def kernels() -> dict[str, Any]:
             "product": (product, kernel[0, 0]),
         }
         for name, (layer, weights) in layers.items():
-            y, backward = jax.vjp(layer, jnp.asarray(x, dtype), weights)
+            y, backward = jax.vjp(platforms.tuned()(layer), jnp.asarray(x, dtype), weights)
             errors[f"{name}_{dtype}"] = np.max(
                 list(map(_error, (y, *backward(d_y)), expected[name]))
             )
@@ -108,7 +107,7 @@ def integer_weights() -> dict[str, Any]:
     network, simulation = Network(VGG(10, (32, "A", 64)), (16, 16, 3)), Simulation(16, "direct")
     images = np.random.default_rng(0).integers(256, size=(8, 16, 16, 3), dtype=np.uint8)
     snn = SNN.from_paper_thresholds(network.init(), [2.3, 0.7])
-    snn = jax.device_get(integer_weights.rounding(network, snn, simulation, 8)(snn))
+    snn = jax.device_get(rounding(network, snn, 127, 8)(snn))
     found = snn_jax.record(network, snn, simulation, images).spikes
 
     arriving = np.round(127 * network.scale(images))[None].repeat(16, 0) / 127
@@ -138,7 +137,8 @@ def timed_step(precision: str, reduced: bool) -> dict[str, Any]:
     )
     if reduced:
         config.model.update(name="vgg", features=(32, "A", 32, "A"), hidden=(64,))
-        config.snn.timesteps, config.finetune.batch_size = 10, 8
+        config.snn.update(timesteps=10, settling=4)
+        config.finetune.batch_size = 8
     figures = timed_steps(config, datasets.dataset(config).with_channels(3), repeats=3)
     assert np.isfinite(figures["loss"]) and figures["least_gradient_norm"] > 0, figures
     return {"timesteps": config.snn.timesteps, "batch_size": config.finetune.batch_size, **figures}

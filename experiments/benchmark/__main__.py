@@ -49,18 +49,13 @@ def speed() -> Iterator[Row]:
 
 
 def neuron() -> Iterator[Row]:
-    """The paper's neuron written by a user, beside the built-in one."""
+    """The core's step under autodiff, beside the fused form of the same neuron."""
     for case in VGG5._replace(repeats=3), VGG16._replace(repeats=3):
         file = prepared(case.model)[0]
-        built_in, own = measure(case, ("ours", file), ("ours", file, {"own_neuron": True}))
-        yield case, "snn-jax", built_in, "built-in neuron"
-        time, memory = own.seconds / built_in.seconds, own.peak_gb / built_in.peak_gb
-        yield (
-            case,
-            "snn-jax",
-            own,
-            f"a user's neuron, {time:.2f}× the time, {memory:.2f}× the memory",
-        )
+        fused, binary = measure(case, ("ours", file), ("ours", file, {"neuron": "binary"}))
+        yield case, "snn-jax", fused, "fused"
+        time, memory = binary.seconds / fused.seconds, binary.peak_gb / fused.peak_gb
+        yield case, "snn-jax", binary, f"binary, {time:.2f}× the time, {memory:.2f}× the memory"
 
 
 def rate() -> Iterator[Row]:

@@ -22,7 +22,7 @@ class Case(NamedTuple):
     window: int | None = None
     precision: str = "float32"
     gradient: str = "bptt"
-    own_neuron: bool = False  # the paper's neuron, as a user would write it
+    neuron: str = "fused"
 
 
 class Measurement(NamedTuple):

@@ -14,9 +14,9 @@ import numpy as np
 import snn_jax
 from experiments.benchmark.case import Case, Measurement, peak_gb, seconds
 from snn_jax import SNN, Network, Rule, Simulation
-from snn_jax.core.surrogates import SURROGATES
 from snn_jax.graph.ann import run_ann
 from snn_jax.kernels.cpu import reuse_freed_memory
+from snn_jax.methods.surrogates import SURROGATES
 from snn_jax.models import VGG
 from snn_jax.models.vgg import VGGS
 from snn_jax.runtime import devices
@@ -26,18 +26,6 @@ from snn_jax.stages.training import optimizers, steps
 RATE = 0.05  # spikes per neuron and step
 DROPOUT, DENSE_DROPOUT = 0.2, 0.5
 MODELS = {**VGGS, "cifar10_small": ((32, "A", 64, 64, "A", 128, "A"), (256,))}
-
-
-class OwnNeuron(snn_jax.Neuron):
-    """The paper's neuron as a user would write it, which takes the simulator's general path."""
-
-    def init(self, cell: snn_jax.Cell, shape: tuple[int, ...]) -> jax.Array:
-        return jnp.zeros(shape)
-
-    def step(self, cell: snn_jax.Cell, state: Any, current: jax.Array, fire: Callable) -> tuple:
-        potential = state + current
-        spikes = fire(potential / cell.threshold - 1)
-        return cell.leak * potential - cell.threshold * spikes, spikes
 
 
 def _network(model: str) -> Network:
@@ -79,7 +67,7 @@ def matrix_product_speed(side: int = 3072) -> float:
 
 
 def _inference(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
-    simulation = Simulation(case.timesteps, precision=case.precision)
+    simulation = Simulation(case.timesteps, precision=case.precision, neuron=case.neuron)
     return snn, jax.pmap(lambda snn, batch: _rate(network, snn, simulation, batch))
 
 
@@ -87,7 +75,7 @@ def _finetuning(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
     simulation = Simulation(
         case.timesteps,
         precision=case.precision,
-        neuron=OwnNeuron() if case.own_neuron else "binary",
+        neuron=case.neuron,
     )
     rule = Rule(SURROGATES[case.surrogate](), window=case.window, gradient=case.gradient)
     optimizer = optimizers.for_snn(1e-4, 100)
@@ -96,8 +84,10 @@ def _finetuning(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
 
 
 def _ann_inference(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
-    step = jax.pmap(lambda weights, batch: network.apply(weights, batch.images))
-    return snn.weights, step
+    def step(weights: Any, batch: steps.Batch) -> jax.Array:
+        return run_ann(network.graph, weights, network.scale(batch.images)).logits
+
+    return snn.weights, jax.pmap(step)
 
 
 def _ann_training(case: Case, network: Network, snn: SNN) -> tuple[Any, Callable]:
@@ -158,7 +148,8 @@ def _rate(network: Network, snn: SNN, simulation: Simulation, batch: steps.Batch
 def measure_balancing(case: Case, file: Path) -> Measurement:
     """Compiling happens inside the call, so JAX's own record of it is subtracted."""
     reuse_freed_memory()
-    (network, snn, images), simulation = _read(case, file), Simulation(case.timesteps)
+    network, snn, images = _read(case, file)
+    simulation = Simulation(case.timesteps, neuron=case.neuron)
     compiling, events = [], ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, duration_secs, **_: compiling.append(duration_secs * event.endswith(events))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import snn_jax
 from experiments.studies.output import publish
-from snn_jax.core.surrogates import SURROGATES
+from snn_jax.methods.surrogates import SURROGATES
 from snn_jax.report.results import Results, mean_spikes
 from snn_jax.runs.cli.options import parse_config, terminal
 from snn_jax.runs.cli.parsers import Parser

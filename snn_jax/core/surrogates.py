@@ -1,17 +1,12 @@
 """Surrogate gradients: what stands in for ∂o/∂z of the spike o = [z > 0].
 
 A surrogate is any function of z = u/v − 1 and of Δt, the steps since the neuron last fired.
-One that ignores z, as STDB does, trains from stored bits alone. One that reads z makes the
-backward pass recompute each block's potentials.
 """
 
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
-
-__all__ = ["arctan", "exponential", "fast_sigmoid", "linear", "stdb"]
 
 Surrogate = Callable[[Array, Array], Array]
 ALPHA = 0.3
@@ -73,49 +68,4 @@ def exponential(alpha: float = ALPHA, beta: float = 1.0) -> Surrogate:
     return lambda z, dt: alpha * jnp.exp(-beta * jnp.abs(z))
 
 
-def arctan(alpha: float = ALPHA, beta: float = math.pi) -> Surrogate:
-    """The slope of an arctangent (Fang et al., ICCV 2021).
-
-        ∂o/∂z = α / (1 + (β·z)²)
-
-    Args:
-        alpha: α, the slope at the threshold.
-        beta: β, which narrows the peak.
-
-    Returns:
-        A function of (z, Δt).
-
-    Examples:
-        >>> float(snn_jax.surrogates.arctan(alpha=1.0, beta=2.0)(0.5, 0.0))
-        0.5
-    """
-    return lambda z, dt: alpha / (1 + (beta * z) ** 2)
-
-
-def fast_sigmoid(alpha: float = ALPHA, beta: float = 2.0) -> Surrogate:
-    """The slope of a fast sigmoid, as in SuperSpike (Zenke and Ganguli, 2018).
-
-        ∂o/∂z = α / (1 + β·|z|)²
-
-    Args:
-        alpha: α, the slope at the threshold.
-        beta: β, which narrows the peak.
-
-    Returns:
-        A function of (z, Δt).
-
-    Examples:
-        >>> float(snn_jax.surrogates.fast_sigmoid(alpha=1.0, beta=2.0)(-0.5, 0.0))
-        0.25
-    """
-    return lambda z, dt: alpha / (1 + beta * jnp.abs(z)) ** 2
-
-
 STDB = stdb()
-SURROGATES: dict[str, Callable[..., Surrogate]] = {
-    "stdb": stdb,
-    "linear": linear,
-    "exponential": exponential,
-    "arctan": arctan,
-    "fast_sigmoid": fast_sigmoid,
-}

@@ -5,18 +5,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 Word = UInt32[Array, "*neurons"]
-MAX_BLOCK = 25  # steps; fits a word, and divides every T in the paper
-STORED = "spike_bits"  # tags the words that the backward pass keeps
-
-
-def split_steps(steps: int, longest: int = MAX_BLOCK) -> tuple[int, int]:
-    """The fewest equal blocks that cover `steps`, as (how many, how long).
-
-    >>> split_steps(100), split_steps(53)
-    ((4, 25), (3, 18))
-    """
-    blocks = -(-steps // longest)
-    return blocks, -(-steps // blocks)
 
 
 def set_bit(word: Word, step: Int[Array, ""], value: Bool[Array, "*neurons"]) -> Word:

@@ -14,6 +14,7 @@ from snn_jax.graph.editing import LOG_THRESHOLDS
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.qcfs import staircase
 from snn_jax.graph.running import After, Weights, run_every_node
+from snn_jax.kernels.platforms import tuned
 
 
 class Forward(NamedTuple):
@@ -24,7 +25,7 @@ class Forward(NamedTuple):
     values: dict[int, Any]  # of every node, by its place
 
 
-def run_ann(
+def plain_ann(
     graph: Graph,
     weights: Weights,
     x: Float[Array | np.ndarray, "batch height width channels"],
@@ -33,7 +34,7 @@ def run_ann(
     levels: Array | None = None,
     after: After | None = None,
 ) -> Forward:
-    """One pass on scaled input.
+    """One pass on scaled input, by XLA's own operations.
 
     Training may set other `levels` than the graph's, and put batch norm `after` its layers.
     """
@@ -56,6 +57,9 @@ def run_ann(
 
     values = run_every_node(graph, weights, x.astype(precision), activate, after)
     return Forward(values[graph.output], activations, values)
+
+
+run_ann = tuned()(plain_ann)  # the same by each platform's kernels, as the stages run it
 
 
 def trained_threshold(weights: Weights, layer: int) -> Float[Array, "..."]:

@@ -21,10 +21,10 @@ USE_GRADED = (
     "snn.neuron=graded with snn.encoding=direct."
 )
 _USE_CONV = (
-    "is Flax's or JAX's own convolution, up to 100 times slower in the simulation's loop; "
-    "use snn_jax.models.Conv"
+    "is a convolution outside any layer, whose operations would go uncounted; "
+    "use nn.Conv or snn_jax.models.Conv"
 )
-_USE_DENSE = "is a matrix product whose operations would go uncounted; use snn_jax.models.Dense"
+_USE_DENSE = "is a matrix product whose operations would go uncounted; use nn.Dense"
 _MAXIMUM = (
     "takes a maximum, and the maximum of spikes is not that of their rates; use "
     "snn_jax.models.MaxPool, which keeps count, or AvgPool"
@@ -34,8 +34,6 @@ _NOT_AFFINE = (
     "remove it, or call the `activate` that the module is handed"
 )
 _FOREIGN: dict[Any, str] = {
-    nn.Conv: _USE_CONV,
-    nn.Dense: _USE_DENSE,
     nn.BatchNorm: "is batch norm; remove it, or fold it into a Conv with use_bias=True",
     nn.Dropout: "would draw a new mask at every step; write activate(x, dropout=rate) instead",
 }
@@ -51,8 +49,8 @@ def check_module(module: Any) -> None:
     except TypeError:
         pass
     raise InputError(
-        f"{type(module).__name__} cannot be handed its activation; write a flax.linen.Module from "
-        "the layers of snn_jax.models, whose __call__(self, x, activate) calls activate(x) in "
+        f"{type(module).__name__} cannot be handed its activation; write a flax.linen.Module "
+        "whose __call__(self, x, activate) calls activate(x) in "
         "place of ReLU. For a trained network, give its PyTorch, Keras or NNX model, or "
         "module.bind(variables), to train_and_evaluate or import_network."
     )

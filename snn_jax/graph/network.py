@@ -20,7 +20,7 @@ from snn_jax.data.preprocessing import conform_images
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import editing, tracing
-from snn_jax.graph.ann import run_ann
+from snn_jax.graph.ann import plain_ann
 from snn_jax.graph.checks import check_storable
 from snn_jax.graph.graded import with_graded_neurons
 from snn_jax.graph.nodes import Graph, SpikingLayer
@@ -187,7 +187,7 @@ class Network:
         return unflatten_dict(zeros | flatten_dict(weights))
 
     def apply(self, weights: Weights, x: Examples) -> Float[Array, "batch classes"]:
-        """Run the ANN. This works under `jax.jit` and `jax.grad`.
+        """Run the ANN. This works under `jax.jit`, `jax.grad` and `jax.jvp`.
 
         Args:
             weights: The ANN's weights, as `train_ann` or `import_network` gives them.
@@ -201,7 +201,8 @@ class Network:
             (4, 10)
         """
         self.check_weights(weights)
-        return run_ann(self.graph, weights, self.scale(jnp.asarray(self.as_examples(x)))).logits
+        scaled = self.scale(jnp.asarray(self.as_examples(x)))
+        return plain_ann(self.graph, weights, scaled).logits
 
     def check_weights(self, weights: Any) -> None:
         if not hasattr(weights, "keys"):

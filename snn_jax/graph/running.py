@@ -11,25 +11,28 @@ from jaxtyping import Array, ArrayLike, Float
 
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.primitives import PRIMITIVES
+from snn_jax.kernels.platforms import tuned
 
 Weights = dict[str, Any]
 Activate = Callable[[int, Array], Array]  # from a layer's number and currents to its output
 After = Callable[[int, Array], Array]  # from any other node's place and result to what is passed on
 
 
-def run(
-    graph: Graph,
-    weights: Weights,
-    x: Float[ArrayLike, "_rows ..."],
-    activate: Activate,
-    after: After | None = None,
-    instead: Mapping[int, Callable[[Array], Array]] | None = None,
-) -> Float[Array, "_rows ..."]:
-    """The readout's current. `activate` is called for each layer of neurons in turn.
+def as_apply(graph: Graph, precision: str) -> Callable[..., Array]:
+    """The graph as the core's `apply(weights, x, activate)`, with its products in `precision`.
 
     The layers at the places in `instead` are run by the functions there.
     """
-    return run_every_node(graph, weights, x, activate, after, instead)[graph.output]
+
+    def apply(weights: Weights, x: Array, activate: Callable, instead: Any = None) -> Array:
+        def neurons(layer: int, currents: Array) -> Array:
+            return activate(currents).astype(precision)
+
+        with tuned():
+            values = run_every_node(graph, weights, x.astype(precision), neurons, instead=instead)
+        return values[graph.output]
+
+    return apply
 
 
 def run_every_node(
@@ -40,7 +43,7 @@ def run_every_node(
     after: After | None = None,
     instead: Mapping[int, Callable[[Array], Array]] | None = None,
 ) -> dict[int, Any]:
-    """As `run`, but returns the value of each node, by its place."""
+    """The value of each node, by its place. `activate` is called for each layer of neurons."""
     values = {0: x, **fixed_values(graph, weights)}
     for i, node in enumerate(graph.nodes):
         if node.kind == "neurons":

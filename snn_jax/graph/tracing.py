@@ -19,6 +19,7 @@ from snn_jax.graph.checks import check_module, refuse_foreign
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.primitives import stored_options
 from snn_jax.kinds import plain
+from snn_jax.models.flax_layers import FROM_FLAX
 from snn_jax.models.layers import Layer
 
 _MANY = 1009  # images: no other axis is likely to have this length, and a trace computes nothing
@@ -60,16 +61,18 @@ def _trace(
 
     def mark_layer(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
         nonlocal latest
-        layer = context.module
-        if context.method_name != "__call__" or not isinstance(layer, Layer):
+        called = context.module
+        is_layer = isinstance(called, Layer) or type(called) in FROM_FLAX
+        if context.method_name != "__call__" or not is_layer:
             return call(*args, **kwargs)
-        (x,), parameters = (*args, *kwargs.values()), layer.variables.get("params", {})
+        (x,), parameters = (*args, *kwargs.values()), called.variables.get("params", {})
+        layer = FROM_FLAX[type(called)](called, x.shape) if type(called) in FROM_FLAX else called
         fields = {f.name: getattr(layer, f.name) for f in dataclasses.fields(layer)}
         fields = {
             k: v for k, v in fields.items() if k not in ("parent", "name") and not callable(v)
         }
         options = plain({"fields": fields, "parameters": list(parameters)})
-        node = Node(type(layer).__name__, "/".join(layer.path), (), (), options)
+        node = Node(type(layer).__name__, "/".join(called.path), (), (), options)
         latest = node.name if parameters else latest
         y = jax.eval_shape(call, jax.ShapeDtypeStruct((1, *x.shape[1:]), jnp.float32))
         return _mark.bind(x, *parameters.values(), shape=(len(x), *y.shape[1:]), node=lambda: node)

@@ -17,10 +17,9 @@ from snn_jax.interop import nir_targets, speck
 from snn_jax.interop.nir_nodes import Builder
 from snn_jax.interop.refusals import require
 from snn_jax.methods.encoders import ENCODERS
-from snn_jax.methods.neurons import NEURONS
 from snn_jax.runtime.files import write_whole
 from snn_jax.simulation import checks
-from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.options import NEURONS, PAPERS_NEURON, Simulation
 
 if TYPE_CHECKING:
     import nir
@@ -148,7 +147,10 @@ def _input_scaling(network: Network, offset: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _check_expressible(simulation: Simulation) -> None:
-    if simulation.neuron not in ("binary", "signed"):  # Each target refuses signed ones itself.
+    if simulation.neuron not in (
+        *PAPERS_NEURON,
+        "signed",
+    ):  # Each target refuses signed ones itself.
         raise InputError(
             f"The {NEURONS.name(simulation.neuron)} neuron cannot be exported, since its step is "
             "code and NIR holds none; train or convert again with snn.neuron=binary, which takes "

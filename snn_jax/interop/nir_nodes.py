@@ -21,10 +21,10 @@ from snn_jax.graph.wiring import is_sum
 from snn_jax.interop import nir_convolutions
 from snn_jax.interop.nir_convolutions import Term
 from snn_jax.interop.nir_targets import Target
+from snn_jax.methods.settling import first_step
 from snn_jax.models.layers import AvgPool, Conv, Layer, Shape
 from snn_jax.simulation.inputs import integer_scale
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.simulator import first_step
 
 # One rounding step above 1, so that a simulator that fires at v ≥ threshold still fires at v > 1.
 THRESHOLD = np.nextafter(np.float32(1), np.float32(2))

@@ -6,6 +6,9 @@ precision of their own, so that `jax.default_matmul_precision("highest")` gives 
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 
 import jax
@@ -17,9 +20,26 @@ from snn_jax.kernels.cpu import convolution as on_cpu
 from snn_jax.kernels.cpu import dense, pooling
 from snn_jax.kernels.geometry import Geometry
 
+_is_tuned = ContextVar("is_tuned", default=False)
+
+
+@contextmanager
+def tuned() -> Iterator[None]:
+    """Use each platform's own kernels. Their gradients are written by hand, for reverse mode only.
+
+    Outside this block a layer is XLA's operation, which every transformation of JAX takes.
+    """
+    token = _is_tuned.set(True)
+    try:
+        yield
+    finally:
+        _is_tuned.reset(token)
+
 
 def multiply(x: Float[Array, "n c"], kernel: Float[Array, "c d"]) -> Float[Array, "n d"]:
     """Multiply in x's precision and sum in float32, for the gradients too."""
+    if not _is_tuned.get():
+        return _product(x, kernel)
     return _multiply(x, kernel, _matmul_precision())
 
 
@@ -80,6 +100,8 @@ def _mean_by_window(x: Array, window: tuple[int, int]) -> Array:
 
 def convolve(x: Float[Array, "n h w c"], kernel: Float[Array, "i j g d"], how: Geometry) -> Array:
     """Convolve, multiplying in x's precision and summing in float32."""
+    if not _is_tuned.get():
+        return _xla_in_one_format(x, kernel, how)
     return _convolve(x, kernel, how, _matmul_precision())
 
 

@@ -17,28 +17,23 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array, lax
 
+from snn_jax.core.simulation import Block, State, Trial
 from snn_jax.graph import input_scaling, wiring
 from snn_jax.graph.network import Network
 from snn_jax.graph.snn import INTEGERS, SNN
-from snn_jax.simulation.checks import check_integer_weights
-from snn_jax.simulation.inputs import integer_scale
-from snn_jax.simulation.options import Simulation
+from snn_jax.methods.variants import Activate, intercepted
 
 SAMPLED = 100_000  # of a layer's weights, to choose its grid
 CLIPS = np.geomspace(0.05, 1, 40)  # candidates, as shares of the largest weight
 
 
-def rounding(
-    network: Network, snn: SNN, simulation: Simulation, bits: int | None
-) -> Callable[[SNN], SNN]:
-    """The function that rounds a network onto the grid that suits `snn`, if there are `bits`."""
-    if not bits:
-        return off_grid
-    check_integer_weights(network, simulation)
+def rounding(network: Network, snn: SNN, input_scale: float, bits: int) -> Callable[[SNN], SNN]:
+    """The function that rounds a network onto the grid that suits `snn`.
+
+    `input_scale` is the factor that makes whole numbers of the input.
+    """
     paths = wiring.paths(network.graph)
     largest = 2 ** (bits - 1) - 1
-    input_scale = integer_scale(network, simulation)
-    assert input_scale
 
     def spike_weight(path: wiring.Path, thresholds: Any, flat: dict, width: int) -> Array:
         """[width]: flattening a map repeats its channels."""
@@ -108,3 +103,34 @@ def off_grid(snn: SNN) -> SNN:
     if INTEGERS not in snn.weights:
         return snn
     return snn._replace(weights={name: x for name, x in snn.weights.items() if name != INTEGERS})
+
+
+def on_grid(inner: Trial, network: Network, snn: SNN, input_scale: float) -> Trial:
+    """The neurons count in steps of the grid, so that a tie with their threshold N is exact.
+
+    Each cell of `inner` has N as its threshold, and its spikes weigh θ.
+    """
+    # What reaches the first weights is whole, after any shift that the graph begins with.
+    _, offset = input_scaling.factor_and_offset(network.graph, snn.weights)
+    pairs = zip(inner.layers, snn.thresholds, strict=True)
+    steps_per_unit = [layer.cell.threshold / theta for layer, theta in pairs]
+
+    def inputs(times: Array) -> Array:
+        return _rounded((inner.inputs(times) + offset) * input_scale) / input_scale - offset
+
+    def at_layer(layer: int, currents: Array, activate: Activate) -> Array:
+        return activate(_rounded(currents * steps_per_unit[layer]))
+
+    def advance(trial: Trial, state: State, steps: int) -> tuple[State, Block]:
+        # GPUs and TPUs round a product's factors by default, which would move an integer's spikes.
+        with jax.default_matmul_precision("highest"):
+            state, block = inner.advance(intercepted(trial, steps, at_layer), state, steps)
+        potentials = jax.tree.map(jnp.divide, block.potentials, steps_per_unit)
+        return state, block._replace(potentials=potentials)
+
+    return inner._replace(inputs=inputs, advance=advance, rest=jax.tree.map(jnp.round, inner.rest))
+
+
+def _rounded(x: Array) -> Array:
+    """The nearest whole number. The gradient passes straight through."""
+    return lax.stop_gradient(jnp.round(x)) + (x - lax.stop_gradient(x))

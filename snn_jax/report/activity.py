@@ -79,20 +79,20 @@ def membrane_traces(recording: Recording, image: int = 0) -> Figure:
         theta = np.ravel(recording.thresholds[layer])[neuron]
         fired, u = spikes[:, neuron], _flat(recording.potentials[layer])[:, image, neuron] / theta
         reset = u * (1 - fired) if recording.simulation.reset == "zero" else u - fired
-        neuron_model = recording.simulation.neuron_model
-        if neuron_model.is_differential:
+        simulation = recording.simulation
+        if simulation.is_differential:
             reset = u - fired
-        elif not neuron_model.is_plain_lif:  # Only its own code knows its reset.
+        elif not simulation.is_plain_lif:  # Only its own code knows its reset.
             reset = u
         steps = np.arange(1, len(u) + 1)
         trace = np.r_[
-            0 if neuron_model.is_differential else recording.simulation.initial_potential,
+            0 if simulation.is_differential else recording.simulation.initial_potential,
             np.c_[u, reset].ravel(),
         ]
         axes.plot(np.r_[0, steps.repeat(2)], trace, color=BLUE, lw=1, label="potential")
-        level = DEAD_BAND if neuron_model.is_differential else 1
+        level = DEAD_BAND if simulation.is_differential else 1
         axes.axhline(level, color=GREY, ls="--", lw=1, label="threshold")
-        if neuron_model.is_differential:
+        if simulation.is_differential:
             axes.axhline(-level, color=GREY, ls="--", lw=1)
         at = fired != 0
         axes.vlines(steps[at], reset[at], u[at], color=ORANGE, lw=1.5, zorder=3, label="reset")
@@ -123,7 +123,7 @@ def rates_against_activations(recording: Recording) -> Figure:
     """
     figure, layers = _by_layer(recording, 0, columns=3, height=1.7)
     for layer, axes in layers:
-        if recording.simulation.neuron_model.is_differential:
+        if recording.simulation.is_differential:
             _sums_against_activations(axes, recording, layer)
             continue
         wanted = (recording.activations[layer] / recording.thresholds[layer]).ravel()
@@ -134,9 +134,7 @@ def rates_against_activations(recording: Recording) -> Figure:
         axes.plot([0, 1, edge], [0, 1, 1], color=GREY, ls="--", lw=1)
         axes.plot(wanted[shown], rates[shown], "o", ms=3, mew=0, alpha=0.5, color=BLUE)
         axes.set(xlim=(-0.05, edge), ylim=(-0.05, 1.05))
-    sent = (
-        "sum of spikes" if recording.simulation.neuron_model.is_differential else "spikes per step"
-    )
+    sent = "sum of spikes" if recording.simulation.is_differential else "spikes per step"
     _label(figure, f"ANN activation / {_unit(recording)} (dashed: an exact conversion)", sent)
     return figure
 
@@ -181,7 +179,7 @@ def _sums_against_activations(axes: Axes, recording: Recording, layer: int) -> N
 
 
 def _unit(recording: Recording) -> str:
-    return "step δ" if recording.simulation.neuron_model.is_differential else "threshold"
+    return "step δ" if recording.simulation.is_differential else "threshold"
 
 
 def _by_layer(

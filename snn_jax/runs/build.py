@@ -6,7 +6,6 @@ import logging
 import flax.linen as nn
 from ml_collections import ConfigDict
 
-from snn_jax.core.surrogates import SURROGATES
 from snn_jax.data import Dataset
 from snn_jax.energy import Prices
 from snn_jax.errors import InputError
@@ -16,15 +15,15 @@ from snn_jax.graph.nodes import Graph
 from snn_jax.kinds import MAX_TIMESTEPS
 from snn_jax.methods import dense_as_conv
 from snn_jax.methods.encoders import ENCODERS
-from snn_jax.methods.neurons import NEURONS
+from snn_jax.methods.losses import LOSSES
+from snn_jax.methods.surrogates import SURROGATES
 from snn_jax.models import ResNet, catalogue
 from snn_jax.runs import targets
 from snn_jax.runs.settings.config import keywords
 from snn_jax.simulation import checks
-from snn_jax.simulation.options import Rule, Simulation
+from snn_jax.simulation.checks import check_loss
+from snn_jax.simulation.options import NEURONS, Rule, Simulation
 from snn_jax.stages.measures.fidelity import compares_outputs
-from snn_jax.tasks import LOSSES
-from snn_jax.tasks.task import check_loss
 
 logger = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ import numpy as np
 from flax import jax_utils, serialization
 from jax.experimental import multihost_utils
 
+from snn_jax.core.training import AXIS as AXIS
 from snn_jax.errors import InputError
 
-AXIS = "devices"
 Tree = TypeVar("Tree")
 
 
@@ -97,15 +97,6 @@ def shard(batch: Tree) -> Tree:
         return x.reshape(jax.local_device_count(), -1, *x.shape[1:])
 
     return jax.tree.map(split, batch)
-
-
-def in_place(update: Callable[..., Tree], *arguments: Any) -> Tree:
-    """`update(*arguments)` inside a `pmap`, on arrays that keep their device axis of length 1.
-
-    XLA overwrites a donated array only if its shape never changes, and otherwise copies it.
-    """
-    updated = jax.vmap(update)(*jax.tree.map(lambda x: x[None], arguments))
-    return jax.tree.map(lambda x: x[0], updated)
 
 
 def replicate(tree: Tree) -> Tree:

@@ -1,5 +1,6 @@
 """The one loop over many examples: a batch at a time, across all devices, and resumable."""
 
+import zlib
 from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
@@ -14,7 +15,6 @@ from snn_jax.data import Split, evaluation_batches
 from snn_jax.runtime import devices, progress
 from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints
 from snn_jax.runtime.compiling import compile_on_call
-from snn_jax.simulation.inputs import example_keys
 
 
 class Measured(NamedTuple):
@@ -100,6 +100,20 @@ def by_layer(
                     sums = devices.unreplicate(totals)
                     checkpoints.save({"each": each, "sums": sums}, {"examples": done})
     return Measured(each, jax.tree.map(lambda total: total.astype(float) / len(split), sums))
+
+
+def example_keys(x: np.ndarray, seed: int) -> np.ndarray:
+    """Key data, uint32 [N, 2], from the values: an example gets the same spikes in any company."""
+    return np.array([(seed, zlib.crc32(_as_bytes(example))) for example in x], np.uint32)
+
+
+def _as_bytes(example: np.ndarray) -> bytes:
+    """Real values that are 8-bit pixels over 255 count as those pixels."""
+    if example.dtype != np.uint8:
+        pixels = np.rint(255 * example.clip(0, 1)).astype(np.uint8)
+        if np.array_equal(pixels / np.float32(255), example):
+            return pixels.tobytes()
+    return example.tobytes()
 
 
 @partial(jax.pmap, axis_name=devices.AXIS)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from snn_jax.core.neurons import Cell
 from snn_jax.graph.network import Network
 from snn_jax.graph.snn import NEURON_PARAMETERS, SNN
 from snn_jax.simulation.options import Rule, Simulation
-from snn_jax.spiking.state import Cell
 
 
 def draw_neuron_parameters(network: Network, simulation: Simulation, seed: int) -> dict[str, Any]:

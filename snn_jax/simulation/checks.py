@@ -7,6 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from snn_jax.core.encoders import at_step
+from snn_jax.core.neurons import Cell
+from snn_jax.core.simulation import Output
+from snn_jax.core.training import Loss
 from snn_jax.data import Split
 from snn_jax.data.frames import are_counts
 from snn_jax.errors import InputError
@@ -15,13 +19,10 @@ from snn_jax.graph.input_scaling import shifts_input
 from snn_jax.graph.network import Network
 from snn_jax.graph.snn import NEURON_PARAMETERS, SNN
 from snn_jax.methods.encoders import ENCODERS
-from snn_jax.methods.neurons import NEURONS
 from snn_jax.methods.neurons.base import Neuron
 from snn_jax.simulation.cells import draw_neuron_parameters
 from snn_jax.simulation.inputs import integer_scale
-from snn_jax.simulation.options import Rule, Simulation, check_window
-from snn_jax.simulation.simulator import DEFAULT_RULE
-from snn_jax.spiking.state import Cell
+from snn_jax.simulation.options import DEFAULT_RULE, NEURONS, Rule, Simulation, check_window
 
 _MAKERS: dict[type, str] = {
     Network: "snn_jax.Network(module, image_shape)",
@@ -43,7 +44,7 @@ def check_simulation(network: Network, simulation: Simulation) -> Network:
     """The network with its neurons where this simulation has them, if it can run so."""
     check_type("network", network, Network)
     check_type("simulation", simulation, Simulation)
-    network = network.with_graded(simulation.neuron_model.is_differential)
+    network = network.with_graded(simulation.is_differential)
     _check_simulation(network, simulation)
     return network
 
@@ -66,8 +67,9 @@ def _check_simulation(network: Network, simulation: Simulation) -> None:
     else:
         check_convertible(network.graph, simulation.encoder.constant)
     _check_encoder(simulation, network.input_shape)
-    for shape in dict.fromkeys(layer.shape for layer in network.layers):
-        _check_neuron(simulation.neuron_model, shape)
+    if isinstance(neuron := simulation.neuron_model, Neuron):
+        for shape in dict.fromkeys(layer.shape for layer in network.layers):
+            _check_neuron(neuron, shape)
 
 
 def _check_differential(network: Network, simulation: Simulation) -> None:
@@ -126,7 +128,7 @@ def check_rule(rule: Rule | None, simulation: Simulation) -> Rule:
     check_type("rule", rule, Rule)
     check_type("simulation", simulation, Simulation)
     check_window(rule.window, simulation.timesteps)
-    if rule.gradient == "rate" and not simulation.neuron_model.is_plain_lif:
+    if rule.gradient == "rate" and not simulation.is_plain_lif:
         raise InputError(
             f"The rate gradient does not know how the {_neuron(simulation)} neuron's rate follows "
             "its current; set finetune.gradient=bptt."
@@ -134,26 +136,27 @@ def check_rule(rule: Rule | None, simulation: Simulation) -> Rule:
     return rule
 
 
-def check_integer_weights(network: Network, simulation: Simulation) -> None:
-    """Refuse a neuron or an input under which potentials would not stay whole numbers."""
+def check_integer_weights(network: Network, simulation: Simulation) -> float:
+    """The input's `integer_scale`. Refuses a neuron or an input that would not stay whole."""
     if shifts_input(network.graph) and not simulation.encoder.constant:
         raise InputError(
             f"The network begins by shifting its input, which takes {_encoding(simulation)} input "
             "off whole numbers; leave finetune.weight_bits unset, or set snn.encoding=direct."
         )
-    if not simulation.neuron_model.is_plain_lif:
+    if not simulation.is_plain_lif:
         raise InputError(
             f"finetune.weight_bits keeps membrane potentials whole numbers, which the "
             f"{_neuron(simulation)} neuron may not; leave it unset, or set snn.neuron=binary."
         )
-    if simulation.encoder.takes_frames and not integer_scale(network, simulation):
+    if scale := integer_scale(network, simulation):
+        return scale
+    if simulation.encoder.takes_frames:
         raise _no_counts()
-    if not integer_scale(network, simulation):
-        raise InputError(
-            f"finetune.weight_bits needs input in whole numbers, which {_encoding(simulation)} "
-            f"input under data.values={network.values} is not; leave it unset, or use Poisson "
-            "input, or direct input of pixels."
-        )
+    raise InputError(
+        f"finetune.weight_bits needs input in whole numbers, which {_encoding(simulation)} "
+        f"input under data.values={network.values} is not; leave it unset, or use Poisson "
+        "input, or direct input of pixels."
+    )
 
 
 def check_whole_frames(simulation: Simulation, split: Split) -> None:
@@ -212,10 +215,33 @@ def as_keys(key: Any, examples: int) -> jax.Array:
     return key if key.shape else jax.random.split(key, examples)
 
 
+def check_loss(loss: Loss, network: Network, simulation: Simulation) -> None:
+    """Trace `loss`, so that a fault in it shows before any long work."""
+    batch = 1009  # No other axis is likely to have this length.
+
+    def on_zeros() -> jax.Array:
+        logits = jnp.zeros((simulation.timesteps, batch, network.classes))
+        counts = tuple(jnp.zeros((batch, *layer.shape)) for layer in network.layers)
+        return jnp.asarray(loss(Output(logits[-1], logits, counts), logits[-1]))
+
+    try:
+        shape = jax.eval_shape(on_zeros).shape
+    except Exception as error:  # the user's code may fail in any way
+        failure = tracing_failure("finetune.loss", error).replace(str(batch), "batch")
+        raise InputError(
+            f"{failure} It is given an Output, and targets [batch, classes] of probabilities."
+        ) from error
+    if shape != (batch,):
+        raise InputError(
+            f"finetune.loss returns the shape {str(shape).replace(str(batch), 'batch')}; return "
+            "one loss per example, [batch], and leave the mean to fine-tuning."
+        )
+
+
 def _check_encoder(simulation: Simulation, shape: tuple[int, ...]) -> None:
     def encode() -> jax.Array:
         x = jnp.zeros((1, *shape) if simulation.encoder.takes_frames else shape)
-        return simulation.encoder.at_step(jax.random.key(0), x, jnp.array(0))
+        return at_step(simulation.encoder, jax.random.key(0), x, jnp.array(0))
 
     try:
         found = jax.eval_shape(encode).shape

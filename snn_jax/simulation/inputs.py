@@ -1,30 +1,24 @@
 """From a batch of raw examples to the first layer's input at each step."""
 
-import zlib
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from snn_jax.core.encoders import Inputs, inputs_of
 from snn_jax.data.frames import are_counts
 from snn_jax.data.scaling import standardise
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.simulation.options import Simulation
 
-# The input at the steps that it is asked for, or at a single step if it is constant.
-Inputs = Callable[[Int[Array, " block"]], Float[Array, "block batch ..."]]
-
 
 def encode(network: Network, simulation: Simulation, x: Examples, keys: Keys) -> Inputs:
-    """Each example has a key of its own, so its batch does not matter."""
-    encoder = simulation.encoder
-    scaled = _scaled(network, simulation, x)
-    over_examples = jax.vmap(encoder.at_step, in_axes=(0, 0, None))
-    over_steps = jax.vmap(over_examples, in_axes=(None, None, 0))
-    return lambda steps: over_steps(keys, scaled, steps[:1] if encoder.constant else steps)
+    """A constant input comes for one step only, so that the first layer runs once."""
+    inputs = inputs_of(simulation.encoder, _scaled(network, simulation, x), keys)
+    if simulation.encoder.constant:
+        return lambda times: inputs(times[:1])
+    return inputs
 
 
 def mean_input(network: Network, simulation: Simulation, x: Examples, keys: Keys) -> Array:
@@ -74,11 +68,6 @@ def integer_scale(network: Network, simulation: Simulation) -> float | None:
     return simulation.encoder.integer_scale(network.largest_input)
 
 
-def example_keys(x: np.ndarray, seed: int) -> np.ndarray:
-    """Key data, uint32 [N, 2], from the values: an example gets the same spikes in any company."""
-    return np.array([(seed, zlib.crc32(_as_bytes(example))) for example in x], np.uint32)
-
-
 def _scaled(network: Network, simulation: Simulation, x: Examples) -> Array:
     if simulation.encoder.takes_frames:
         return standardise(_with_time_axis(x), network.mean, network.std)
@@ -88,12 +77,3 @@ def _scaled(network: Network, simulation: Simulation, x: Examples) -> Array:
 def _with_time_axis(x: Examples) -> Array:
     """[batch, F, H, W, C]. A live stream comes one frame at a time."""
     return jnp.reshape(x, (len(x), -1, *x.shape[-3:]))
-
-
-def _as_bytes(example: np.ndarray) -> bytes:
-    """Real values that are 8-bit pixels over 255 count as those pixels."""
-    if example.dtype != np.uint8:
-        pixels = np.rint(255 * example.clip(0, 1)).astype(np.uint8)
-        if np.array_equal(pixels / np.float32(255), example):
-            return pixels.tobytes()
-    return example.tobytes()

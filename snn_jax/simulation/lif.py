@@ -1,16 +1,14 @@
 """The paper's neuron by itself, outside any network."""
 
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from snn_jax.core.neurons import LIF, Cell
 from snn_jax.core.surrogates import STDB, Surrogate
 from snn_jax.errors import InputError
-from snn_jax.fast import bits
-from snn_jax.kinds import MAX_TIMESTEPS
-from snn_jax.methods.neurons.binary import RESET, Binary
-from snn_jax.spiking.state import Cell, LayerState, before_first_spike
+from snn_jax.methods.neurons.zero_reset import ZeroReset
+from snn_jax.simulation.options import RESET
 
 
 def lif(
@@ -42,23 +40,13 @@ def lif(
         [0.0, 0.0, 1.0, 0.0, 0.0, 1.0]
     """
     drive = jnp.asarray(currents, jnp.float32)
-    steps = len(drive) if drive.ndim else 0
-    shape = drive.shape[1:]
-    if not 1 <= steps <= MAX_TIMESTEPS:
-        raise InputError(f"currents must have 1 to {MAX_TIMESTEPS} steps on axis 0, not {steps}.")
+    if drive.ndim == 0 or len(drive) == 0:
+        raise InputError("Give `currents` with at least one step on axis 0.")
     if not callable(surrogate):
         raise InputError("`surrogate` must be a function, such as snn_jax.surrogates.stdb().")
-    neuron = Binary(RESET.check("reset", reset))
-    cell = Cell(
-        threshold=jnp.broadcast_to(jnp.asarray(threshold, jnp.float32), shape),
-        leak=jnp.broadcast_to(jnp.asarray(leak, jnp.float32), shape),
-    )
-    blocks, block_length = bits.split_steps(steps)
-    drive = jnp.pad(drive, [(0, blocks * block_length - steps)] + [(0, 0)] * len(shape))
-
-    def advance(state: LayerState, block: Array) -> tuple[LayerState, Array]:
-        return neuron.integrate(cell, state, block, jnp.array(block_length), surrogate, gate=False)
-
-    at_rest = before_first_spike(neuron.init(cell, shape), shape)
-    _, spikes = lax.scan(advance, at_rest, drive.reshape(blocks, block_length, *shape))
-    return spikes.reshape(blocks * block_length, *shape)[:steps]
+    neuron = {"subtract": LIF(), "zero": ZeroReset()}[RESET.check("reset", reset)]
+    cell = Cell(jnp.asarray(threshold, jnp.float32), jnp.asarray(leak, jnp.float32))
+    batch_of_one = drive[:, None]
+    rest = neuron.at_rest(cell, batch_of_one.shape[1:])
+    _, spikes, _ = neuron.integrate(cell, rest, batch_of_one, surrogate)
+    return spikes[:, 0]

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from snn_jax.core.surrogates import STDB, SURROGATES, Surrogate
+from snn_jax.catalogue import Catalogue
+from snn_jax.core.neurons import LIF, NeuronModel
+from snn_jax.core.surrogates import STDB, Surrogate
 from snn_jax.errors import InputError
+from snn_jax.fast.fused import Fused
 from snn_jax.kinds import (
     AT_LEAST_ONE,
     FLAG,
@@ -21,11 +24,31 @@ from snn_jax.kinds import (
 )
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.methods.encoders.base import Encoder, FromFunction
-from snn_jax.methods.neurons import NEURONS
+from snn_jax.methods.neurons import Adaptive, Recurrent, Synaptic
 from snn_jax.methods.neurons.base import Neuron
-from snn_jax.methods.neurons.binary import RESET
+from snn_jax.methods.neurons.graded import Graded
+from snn_jax.methods.neurons.signed import Signed
+from snn_jax.methods.neurons.zero_reset import ZeroReset
+from snn_jax.methods.surrogates import SURROGATES
 
 SURROGATE = choice(SURROGATES)
+RESET = choice(("subtract", "zero"))
+PAPERS_NEURON = "binary", "fused"
+NEURONS = Catalogue(
+    "snn.neuron",
+    {
+        "binary": LIF,
+        "fused": Fused,
+        "signed": Signed,
+        "graded": Graded,
+        "adaptive": Adaptive,
+        "synaptic": Synaptic,
+        "recurrent": Recurrent,
+    },
+    is_value=lambda value: isinstance(value, NeuronModel),
+    own="an instance of your own snn_jax.Neuron",
+    base=Neuron,
+)
 
 
 @dataclass(frozen=True)
@@ -41,8 +64,9 @@ class Simulation(Options):
         precision: `float32`, or `bfloat16` for the products.
         settling: Over this many first steps the layers begin one after another, the readout last.
         input_gain: Poisson input fires this many times as often, with spikes as many times smaller.
-        neuron: `binary`, `signed`, `adaptive`, `synaptic`, `recurrent`, or any `Neuron`.
-        reset: For binary neurons, `subtract` (soft reset) or `zero` (hard reset).
+        neuron: `binary`, which is the paper's; `fused`, which is the same and fine-tunes faster;
+            `signed`, `graded`, `adaptive`, `synaptic`, `recurrent`, or any `Neuron`.
+        reset: For the paper's neuron, `subtract` (soft reset) or `zero` (hard reset).
 
     Examples:
         >>> snn_jax.Simulation(4, "direct", initial_potential=0.5).reset
@@ -89,10 +113,11 @@ class Simulation(Options):
         "Poisson input fires this many times as often, with spikes as many times smaller; see "
         "[Few steps](few-steps.md)",
     )
-    neuron: str | Neuron = setting(
+    neuron: str | NeuronModel = setting(
         "binary",
         NEURONS.kind,
-        "`binary` is the paper's, and a [`signed`](importing.md#signed-neurons) one also fires −1. "
+        "`binary` is the paper's, and [`fused`](performance.md#binary-and-fused) the same made "
+        "fast. A [`signed`](importing.md#signed-neurons) one also fires −1. "
         "A [`graded`](graded.md) one fires powers of two, and carries any network. "
         "[The others](own-neuron.md#those-that-come-with-it) take fields, as in "
         "`adaptive(jump=0.3)`. It may also be [your own](own-neuron.md)",
@@ -112,9 +137,21 @@ class Simulation(Options):
             _check_hashable(value)
 
     @cached_property
-    def neuron_model(self) -> Neuron:
+    def neuron_model(self) -> NeuronModel:
         """`neuron` as a value."""
-        return NEURONS.value(self.neuron, reset=self.reset)
+        if self.reset == "zero":
+            return ZeroReset()
+        return NEURONS.value(self.neuron)
+
+    @property
+    def is_differential(self) -> bool:
+        """Whether the neuron's current and its spikes are changes, and not rates."""
+        return isinstance(self.neuron_model, Graded)
+
+    @property
+    def is_plain_lif(self) -> bool:
+        """Whether the neuron's rate follows its mean current, and whole potentials stay whole."""
+        return isinstance(self.neuron_model, LIF | ZeroReset | Signed)
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -193,6 +230,9 @@ class Rule(Options):
             )
 
 
+DEFAULT_RULE = Rule()
+
+
 def check_settling(settling: int, timesteps: int) -> None:
     if settling >= timesteps:
         raise InputError(f"snn.settling leaves no step to read; choose less than {timesteps}.")
@@ -206,8 +246,8 @@ def check_window(window: int | None, timesteps: int) -> None:
         )
 
 
-def check_reset(reset: str, neuron: str | Neuron) -> None:
-    if reset != "subtract" and not NEURONS.takes(neuron, "reset"):
+def check_reset(reset: str, neuron: str | NeuronModel) -> None:
+    if reset != "subtract" and neuron not in PAPERS_NEURON:
         raise InputError(
             f"The {NEURONS.name(neuron)} neuron has a reset of its own, which snn.reset cannot "
             "change; set snn.neuron=binary, or snn.reset=subtract."

@@ -1,42 +1,22 @@
 """One batch through a spiking network, all at once or step by step, as JAX can differentiate."""
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from snn_jax.core.simulation import Output, State, forward, run
 from snn_jax.errors import InputError
+from snn_jax.fast.rate_gradient import through_rates
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.snn import SNN
 from snn_jax.kinds import COUNT
-from snn_jax.printing import brief_fields
 from snn_jax.simulation import checks
-from snn_jax.simulation.inputs import encode, mean_input
+from snn_jax.simulation.cells import hold_fixed
+from snn_jax.simulation.inputs import mean_input
 from snn_jax.simulation.options import Rule, Simulation
-from snn_jax.simulation.rates import through_rates
-from snn_jax.simulation.simulator import State, advance, at_rest, fold
-
-
-class Output(NamedTuple):
-    """What `simulate` returns, and what a loss is given.
-
-    Graded neurons send each value once, so their logits are not divided by T. An imported network
-    that returns no classes has its own shape in their place.
-
-    Attributes:
-        logits: s·U[T]/T, [batch, classes].
-        logits_by_step: s·U[t]/T, [T, batch, classes].
-        spike_counts: For each layer [batch, ...], over all T steps and of either sign.
-    """
-
-    logits: Float[Array, "batch ..."]
-    logits_by_step: Float[Array, "T batch ..."]
-    spike_counts: tuple[Array, ...]
-
-    def __repr__(self) -> str:
-        return brief_fields(self)
+from snn_jax.simulation.trials import trial_of
 
 
 def simulate(
@@ -68,7 +48,8 @@ def simulate(
         dropout: Drops neurons as in training, with one mask for all steps.
 
     Returns:
-        The logits and the spike counts.
+        The logits and the spike counts. Graded neurons send each value once, so their logits are
+        not divided by T. A network that returns no classes has its own shape in their place.
 
     Examples:
         >>> def spikes(snn):
@@ -83,13 +64,12 @@ def simulate(
     if dropout:
         keys, dropout_keys = split_keys(keys)
         masks = network.dropout_masks(dropout_keys)
-    state, readouts = run_all_steps(network, snn, simulation, x, keys, rule, masks)
-    if rule.gradient == "rate":
-        mean = mean_input(network, simulation, x, keys)
-        state, readouts = through_rates(
-            network, snn, simulation, rule, mean, masks, state, readouts
-        )
-    return output_of(snn, simulation, state, readouts)
+    trial = trial_of(network, snn, simulation, x, keys, rule, masks)
+    if rule.gradient == "bptt":
+        return forward(trial)
+    state, readouts = run(trial, observe=lambda block: block.readouts)
+    thresholds, mean = hold_fixed(snn, rule).thresholds, mean_input(network, simulation, x, keys)
+    return through_rates(trial, thresholds, simulation.settling, mean, state, readouts)
 
 
 def init_state(
@@ -112,7 +92,8 @@ def init_state(
         (4, 10)
     """
     network, rule = _checked(network, snn, simulation, rule)
-    return at_rest(network, snn, simulation, COUNT.check("batch_size", batch_size), rule)
+    blank = jnp.zeros((COUNT.check("batch_size", batch_size), *network.input_shape))
+    return trial_of(network, snn, simulation, blank, checks.as_keys(None, len(blank)), rule).rest
 
 
 def step(
@@ -160,46 +141,7 @@ def step(
             f"Give `state` as init_state(network, snn, simulation, {len(x)}) or the last step "
             f"returned it, for these {len(x)} examples."
         )
-    state = _one_step(network, simulation, rule, snn, state, x, checks.as_keys(key, len(x)))
-    return state, logits_of(snn, simulation, state.readout)
-
-
-def run_all_steps(
-    network: Network,
-    snn: SNN,
-    simulation: Simulation,
-    x: Examples,
-    keys: Keys,
-    rule: Rule,
-    dropout_masks: list[Array],
-) -> tuple[State, Float[Array, "T batch ..."]]:
-    """From rest to T: the last state, and the readout after each step."""
-    state, readouts = advance(
-        network,
-        snn,
-        simulation,
-        at_rest(network, snn, simulation, len(x), rule),
-        encode(network, simulation, x, keys),
-        simulation.timesteps,
-        rule,
-        dropout_masks=dropout_masks,
-        observe=lambda block: block.readouts,
-    )
-    return state, fold(readouts)[: simulation.timesteps]
-
-
-def logits_of(snn: SNN, simulation: Simulation, readout: Array) -> Array:
-    """s·U/T, or under the differential code s·U."""
-    samples = 1 if simulation.neuron_model.is_differential else simulation.timesteps
-    return jnp.exp(snn.log_scale) * readout / samples
-
-
-def output_of(snn: SNN, simulation: Simulation, state: State, readouts: Array) -> Output:
-    return Output(
-        logits=logits_of(snn, simulation, state.readout),
-        logits_by_step=logits_of(snn, simulation, readouts),
-        spike_counts=tuple(layer.spike_count for layer in state.layers),
-    )
+    return _one_step(network, simulation, rule, snn, state, x, checks.as_keys(key, len(x)))
 
 
 def split_keys(keys: Keys) -> Array:
@@ -216,9 +158,10 @@ def _one_step(
     state: State,
     x: Examples,
     keys: Keys,
-) -> State:
-    inputs = encode(network, simulation, x, keys)
-    return advance(network, snn, simulation, state, inputs, 1, rule)[0]
+) -> tuple[State, Array]:
+    trial = trial_of(network, snn, simulation, x, keys, rule)
+    state, _ = trial.advance(trial, state, 1)
+    return state, trial.logit_scale * state.readout
 
 
 def _checked(

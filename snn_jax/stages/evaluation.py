@@ -1,14 +1,15 @@
 """Accuracy and activity over a split, and logits for examples."""
 
-from functools import lru_cache, partial
+from functools import lru_cache
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from snn_jax.core.simulation import Block, run
 from snn_jax.data import Split
 from snn_jax.graph import capacity
 from snn_jax.graph.ann import run_ann
@@ -17,17 +18,16 @@ from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
 from snn_jax.kinds import PRECISION, SEED
+from snn_jax.methods.max_pooling import pool_spikes
 from snn_jax.printing import brief
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.probes import Measured, Probe, by_layer
 from snn_jax.simulation import checks
 from snn_jax.simulation.inputs import encode, input_spikes
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.simulate import logits_of
-from snn_jax.simulation.simulator import Block, advance, at_rest, fold
+from snn_jax.simulation.trials import trial_of
 from snn_jax.stages.labelled import Arrays, as_split
 from snn_jax.stages.measures import fidelity, neurobench
-from snn_jax.tasks.classification import CLASSIFICATION as TASK
 
 ANN_STEPS = 8  # an ANN's batch is sized like that of an SNN with this many steps
 
@@ -224,44 +224,47 @@ def snn_logits(
 
 @lru_cache(maxsize=4)
 def _snn_probe(network: Network, simulation: Simulation) -> Probe:
-    steps = simulation.timesteps
-
-    def observe(snn: SNN, reference: Any, block: Block) -> tuple:
-        spikes = [(x != 0).reshape(*x.shape[:2], -1).sum(2, jnp.float32) for x in block.spikes]
-        distances = {}
-        if reference:
-            distances = fidelity.distances(logits_of(snn, simulation, block.readouts), reference)
-        answers = TASK.answer(block.readouts.reshape(*block.readouts.shape[:2], -1))
-        merged = neurobench.nonzero_merged(
-            network.graph, snn.weights, simulation, block.spikes, block.pooled
-        )
-        return answers, jnp.stack(spikes, -1), distances, merged
-
     def measure(snn: SNN, x: Examples, keys: Keys, given: tuple) -> Measured:
         labels, others, reference = given
-        rest = at_rest(network, snn, simulation, len(x))
+        trial = trial_of(network, snn, simulation, x, keys)
+
+        def observe(block: Block) -> tuple:
+            answers = _by_example(block.readouts).argmax(2)
+            spikes = [_by_example(layer != 0).sum(2, jnp.float32) for layer in block.spikes]
+            distances = {}
+            if reference:
+                distances = fidelity.distances(trial.logit_scale * block.readouts, reference)
+            pooled = block.extra.get("pooled", [])
+            merged = neurobench.nonzero_merged(
+                network.graph, snn.weights, simulation, block.spikes, pooled
+            )
+            return answers, jnp.stack(spikes, -1), distances, merged
+
+        state, (answers, layer_spikes, distances, merged) = run(trial, observe)
         inputs = encode(network, simulation, x, keys)
-        watch = partial(observe, snn, reference)
-        state, seen = advance(network, snn, simulation, rest, inputs, steps, observe=watch)
-        answers, layer_spikes, distances, merged = jax.tree.map(lambda x: fold(x)[:steps], seen)
         nonzero = neurobench.nonzero_inputs(network.graph, snn.weights, simulation, inputs)
         nonzero |= {place: counts.sum(0) for place, counts in merged.items()}
         input_counts, input_by_step = input_spikes(network, simulation, x, keys)
         return Measured(
-            each={"answers": answers[-1], "logits": logits_of(snn, simulation, state.readout)},
+            each={"answers": answers[-1], "logits": trial.logit_scale * state.readout},
             mean={
-                "scores": TASK.score(answers, labels[None]).T,
-                "agreement": TASK.score(answers, others[None]).T,
+                "scores": (answers == labels).T,
+                "agreement": (answers == others).T,
                 "activity": tuple(layer.spike_count for layer in state.layers),
                 "distances": jax.tree.map(jnp.transpose, distances),
-                "pooled": tuple(pool.spike_count for pool in state.pools.values()),
+                "pooled": pool_spikes(state),
                 "input_spikes": input_counts,
                 "nonzero": nonzero,
                 "spikes": jnp.dstack([input_by_step, layer_spikes.swapaxes(0, 1)]),
             },
         )
 
-    return Probe(measure, capacity.examples_at_once(network, steps))
+    return Probe(measure, capacity.examples_at_once(network, simulation.timesteps))
+
+
+def _by_example(x: Array) -> Array:
+    """[steps, batch, ...] to [steps, batch, values]."""
+    return x.reshape(*x.shape[:2], -1)
 
 
 @lru_cache(maxsize=4)
@@ -271,11 +274,11 @@ def _ann_probe(network: Network, precision: str) -> Probe:
 
     def measure(weights: Weights, x: Examples, keys: Keys, labels: Array) -> Measured:
         logits, activations, values = run_ann(graph, weights, network.scale(x), precision)
-        answers = TASK.answer(logits.reshape(len(x), -1))
+        answers = logits.reshape(len(x), -1).argmax(1)
         return Measured(
             each={"answers": answers, "outputs": logits.astype(jnp.float32)},
             mean={
-                "scores": TASK.score(answers, labels)[:, None],
+                "scores": (answers == labels)[:, None],
                 "activity": tuple(activations),
                 "nonzero": {place: values[place] != 0 for place in watched},
             },

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import optax
 
+from snn_jax.core.training import Loss
 from snn_jax.data import Dataset
 from snn_jax.errors import InputError
 from snn_jax.graph.ann import run_ann
@@ -29,6 +30,7 @@ from snn_jax.kinds import (
     with_keywords_of,
 )
 from snn_jax.methods import integer_weights
+from snn_jax.methods.losses import LOSSES
 from snn_jax.runtime import devices, memory
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.compiling import compile_on_call
@@ -38,9 +40,6 @@ from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.stages.evaluation import measure_snn
 from snn_jax.stages.labelled import Arrays, as_dataset
 from snn_jax.stages.training import batches, loop, optimizers, steps
-from snn_jax.tasks import LOSSES
-from snn_jax.tasks.classification import CLASSIFICATION
-from snn_jax.tasks.task import Loss, check_loss
 
 
 @dataclass(frozen=True)
@@ -142,18 +141,20 @@ def finetune(
     if checkpoints is None:  # The command has made this check, unless its run had already begun.
         check_learned_thresholds(rule)
     network = checks.check_snn(network, snn, simulation)
-    task = CLASSIFICATION._replace(loss=LOSSES.value(options.loss))
-    check_loss(task.loss, network, simulation)
+    criterion = LOSSES.value(options.loss)
+    checks.check_loss(criterion, network, simulation)
     dataset = as_dataset(network, dataset)
     checks.check_range(network, simulation, dataset.train)
     snn = with_neuron_parameters(network, snn, simulation, seed)
     leaky = rule.learn_leaks or any(np.any(np.asarray(leak) != 1) for leak in snn.leaks)
     check_weight_bits(weight_bits, leaky)
-    if weight_bits:
-        checks.check_whole_frames(simulation, dataset.train)
     if options.per_channel_leaks and rule.learn_leaks:
         snn = with_leaks_per_channel(network, snn)
-    rounded = integer_weights.rounding(network, snn, simulation, weight_bits)
+    rounded: Callable[[SNN], SNN] = integer_weights.off_grid
+    if weight_bits:
+        checks.check_whole_frames(simulation, dataset.train)
+        input_scale = checks.check_integer_weights(network, simulation)
+        rounded = integer_weights.rounding(network, snn, input_scale, weight_bits)
     first = rounded(snn)
     plan = batches.plan("Fine-tuning", dataset, epochs, batch_size)._replace(stop_on_collapse=True)
     update = optimizers.for_snn(
@@ -178,7 +179,7 @@ def finetune(
     return loop.fit(
         integer_weights.off_grid(snn._replace(thresholds=first.thresholds)),
         update,
-        steps.finetune_step(network, simulation, rule, update, rounded, task),
+        steps.finetune_step(network, simulation, rule, update, rounded, criterion),
         partial(batches.batches, *feed),
         validate,
         plan,

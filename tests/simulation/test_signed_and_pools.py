@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from snn_jax.spiking.state import Cell, before_first_spike
 
 import snn_jax
 from snn_jax import SNN, Network, Rule, Simulation
@@ -13,7 +14,6 @@ from snn_jax.data import Split
 from snn_jax.methods import max_pooling, percentiles
 from snn_jax.methods.neurons import Signed
 from snn_jax.models import VGG, Conv, Dense, MaxPool, flatten
-from snn_jax.spiking.state import Cell, before_first_spike
 from snn_jax.stages.evaluation import measure_snn
 from snn_jax.stages.measures.costs import costs
 

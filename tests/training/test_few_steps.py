@@ -10,6 +10,7 @@ import numpy as np
 import optax
 import pytest
 import reference
+from snn_jax.tasks.classification import CLASSIFICATION
 
 import snn_jax
 from snn_jax import SNN, Network, Rule, Simulation
@@ -22,7 +23,6 @@ from snn_jax.models import VGG, AvgPool, Conv, Dense, ResNet, flatten
 from snn_jax.report import page, summary
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.stages.training import bptt, loop, rate_gradient
-from snn_jax.tasks.classification import CLASSIFICATION
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (12, 6, 6, 2), np.uint8)
 TARGETS = np.eye(3, dtype=np.float32)[np.arange(12) % 3]

@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from snn_jax.core.encoders import at_step
 
 
 class Encoder:
@@ -53,20 +54,16 @@ class Encoder:
 
     takes_frames = False  # whether x is [F, H, W, C], and changes in time
 
-    def at_step(self, key: Array, x: Array, t: Array) -> Array:
-        """Step t draws from `key` and t alone, so it is the same however the steps are cut up."""
-        return jnp.asarray(self(jax.random.fold_in(key, t), x, t), jnp.float32)
-
     def mean(self, key: Array, x: Array, steps: int) -> Array:
         """The mean input over `steps` steps, for the rate gradient."""
         if self.constant:
-            return self.at_step(key, x, jnp.array(0))
-        total = lax.fori_loop(0, steps, lambda t, total: total + self.at_step(key, x, t), 0 * x)
+            return at_step(self, key, x, jnp.array(0))
+        total = lax.fori_loop(0, steps, lambda t, total: total + at_step(self, key, x, t), 0 * x)
         return total / steps
 
     def spike_rate(self, key: Array, x: Array, t: Array) -> Array:
         """The spikes of each input at step t, or their expectation."""
-        return (self.at_step(key, x, t) != 0).astype(jnp.float32)
+        return (at_step(self, key, x, t) != 0).astype(jnp.float32)
 
     def integer_scale(self, largest: float | None) -> float | None:
         """The factor that makes whole numbers of its output, if there is one.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from snn_jax.core.encoders import poisson
 from snn_jax.kinds import AT_LEAST_ONE
 from snn_jax.methods.encoders.base import Encoder
 
@@ -27,8 +28,7 @@ class Poisson(Encoder):
         AT_LEAST_ONE.check("snn.input_gain", self.gain)
 
     def __call__(self, key: Array, x: Array, t: Array) -> Array:
-        fires = jax.random.uniform(key, x.shape) < self.spike_rate(key, x, t)
-        spikes = jnp.sign(x) / self.gain * fires
+        spikes = lax.stop_gradient(poisson(key, self.gain * x, t)) / self.gain
         return spikes + (x - lax.stop_gradient(x))
 
     def spike_rate(self, key: Array, x: Array, t: Array) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from snn_jax.core.neurons import Cell, Shape
 from snn_jax.kinds import NOT_NEGATIVE, SHARE
-from snn_jax.methods.neurons.base import Fire, Neuron, Shape
-from snn_jax.spiking.state import Cell
+from snn_jax.methods.neurons.base import Fire, Neuron
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,27 @@
-"""What the simulator asks of a neuron."""
+"""A neuron of one's own: a state and one step, from which all else follows."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
+from snn_jax.core.neurons import NEVER, Cell, NeuronModel, Shape, scan_neurons, spike
 from snn_jax.core.surrogates import Surrogate
-from snn_jax.spiking import stepwise
-from snn_jax.spiking.state import Cell, LayerState
 
 Fire = Callable[[Array], Array]
-Shape = tuple[int, ...]
 
 
-class Neuron:
+class TimedState(NamedTuple):
+    """A layer between two steps. Each array is [batch, ...]."""
+
+    neuron: Any  # as `Neuron.init` and `Neuron.step` give it
+    spike_count: Array  # so far, of either sign
+    dt: Array  # the steps since the last spike
+
+
+class Neuron(NeuronModel):
     """A neuron model: its state, and one time step. Subclass it as a frozen dataclass.
 
     The methods see one example, so their arrays have the layer's shape and no batch axis. The
@@ -88,45 +96,37 @@ class Neuron:
 
     # What follows is not public. The defaults serve any neuron.
 
-    is_differential = False  # whether its current and its spikes are changes, and not rates
+    def potential(self, cell: Cell, state: Any, current: Array, z: Array) -> Array:
+        """What a recording shows of a step from `state`, whose first `fire` was given z."""
+        return cell.threshold * (z + 1)
 
-    def baseline(self, cell: Cell) -> Any:
-        """Under the differential code, the value that its first current is a change from."""
-        return 0.0
+    def at_rest(self, cell: Cell, shape: Shape) -> TimedState:
+        def for_each_example(x: Any) -> Array:
+            return jnp.broadcast_to(x, (shape[0], *jnp.shape(x)))
+
+        neuron = jax.tree.map(for_each_example, self.init(cell, shape[1:]))
+        return TimedState(neuron, spike_count=jnp.zeros(shape), dt=jnp.zeros(shape) - 1 - NEVER)
 
     def integrate(
-        self,
-        cell: Cell,
-        state: LayerState,
-        currents: Array,
-        valid_steps: Array,
-        surrogate: Surrogate,
-        gate: bool,
-    ) -> tuple[LayerState, Array]:
-        """`step` over a block of currents [block, batch, ...]: the new state, and the spikes.
+        self, cell: Cell, state: TimedState, currents: Array, surrogate: Surrogate
+    ) -> tuple[TimedState, Array, Array]:
+        def step_example(state: TimedState, current: Array) -> tuple[TimedState, tuple]:
+            margins = []
 
-        The steps from `valid_steps` on are padding, and change nothing. With `gate`, a saturated
-        neuron has no gradient, since more drive could not make it fire more.
-        """
-        return stepwise.integrate(self.step, surrogate, gate, cell, state, currents, valid_steps)
+            def fire(z: Array) -> Array:
+                margins.append(z)
+                return spike(z, jnp.where(z > 0, 0, state.dt + 1), surrogate)
 
-    def potentials(
-        self, cell: Cell, state: LayerState, currents: Array, valid_steps: Array
-    ) -> Array:
-        """The membrane potential before the reset, at each step of that block."""
-        return stepwise.potentials(self.step, cell, state, currents, valid_steps)
+            neuron, spikes = self.step(cell, state.neuron, current, fire)
+            spikes = jnp.asarray(spikes, current.dtype)
+            potential = self.potential(cell, state.neuron, current, margins[0])
+            dt = jnp.where(spikes > 0, 0, state.dt + 1)
+            return TimedState(neuron, state.spike_count + _count(spikes), dt), (spikes, potential)
 
-    def without_negative_spikes(self) -> "Neuron":
-        """The neuron whose spike counts are its firing rates, which balancing goes by."""
-        return self
+        state, (spikes, potentials) = scan_neurons(jax.vmap(step_example), state, currents)
+        return state, spikes, potentials
 
-    @property
-    def is_plain_lif(self) -> bool:
-        """Whether it has `firing`, and keeps whole potentials whole, as integer weights need."""
-        return False
 
-    def firing(
-        self, cell: Cell, state: LayerState, mean_current: Array, steps: int
-    ) -> tuple[Array, Array]:
-        """For the rate gradient: the sum of its spikes, and whether more drive would raise it."""
-        raise NotImplementedError
+def _count(spikes: Array) -> Array:
+    """1 for a spike of any size or sign. It has the spike's gradient, for a penalty on spikes."""
+    return jnp.where(spikes == 0, 0.0, 1.0) + (spikes - lax.stop_gradient(spikes))

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snn_jax.methods.neurons.base import Fire, Neuron, Shape
-from snn_jax.spiking.state import Cell, LayerState
+from snn_jax.core.neurons import Cell, Shape
+from snn_jax.methods.neurons.base import Fire, Neuron
 
 DEAD_BAND = 0.6  # in steps; above a half, so that a spike is not taken back at once
 _EXPONENT_BITS = 0x7F800000  # of a float32
@@ -25,14 +24,9 @@ class Graded(Neuron):
     A synapse then shifts and adds, and never multiplies. The gradient passes straight through.
     """
 
-    is_differential = True
-
     def parameters(self, key: Array, shape: Shape) -> dict[str, Array]:
-        return {"baseline": jnp.zeros(shape[-1:])}
-
-    def baseline(self, cell: Cell) -> Array:
         """Each channel's usual activation, which is part of the next layer's bias."""
-        return jnp.asarray(cell.parameters["baseline"])
+        return {"baseline": jnp.zeros(shape[-1:])}
 
     def init(self, cell: Cell, shape: Shape) -> Array:
         return jnp.zeros(shape)
@@ -45,15 +39,8 @@ class Graded(Neuron):
         spikes = lax.stop_gradient(spikes) + (error - lax.stop_gradient(error))
         return potential - cell.threshold * spikes, spikes
 
-    def potentials(
-        self, cell: Cell, state: LayerState, currents: Array, valid_steps: Array
-    ) -> Array:
-        def step(potential: Array, current: Array) -> tuple[Array, Array]:
-            after, _ = self.step(cell, potential, current, lambda z: (z > 0).astype(z.dtype))
-            return after, potential + current
-
-        over_batch = jax.vmap(step)
-        return lax.scan(over_batch, state.neuron, currents)[1]
+    def potential(self, cell: Cell, state: Array, current: Array, z: Array) -> Array:
+        return state + current
 
 
 def nearest_power_of_two(x: Array) -> Array:

@@ -22,14 +22,13 @@ from snn_jax.kinds import (
     tuple_like,
 )
 from snn_jax.methods.encoders import ENCODERS
-from snn_jax.methods.neurons import NEURONS
+from snn_jax.methods.losses import LOSSES
 from snn_jax.models.catalogue import MODELS
 from snn_jax.models.vgg import POOL, Features
-from snn_jax.simulation.options import SURROGATE, Rule, Simulation
+from snn_jax.simulation.options import NEURONS, SURROGATE, Rule, Simulation
 from snn_jax.stages.convert import ConversionOptions
 from snn_jax.stages.finetune import FinetuneOptions
 from snn_jax.stages.train_ann import AnnOptions
-from snn_jax.tasks import LOSSES
 
 FEATURES = tuple_like("(32,'A',64,'A')", lambda x: x == POOL or COUNT.accepts(x))
 

@@ -1,4 +1,4 @@
-"""Threshold balancing (Algorithm 1).
+"""The core's threshold balancing for a `Network`, on any number of examples and devices.
 
 Simulating all earlier layers again for each layer would cost a pass per layer. Here each layer's
 spikes are kept as bits for as long as a later layer reads them, so the whole costs two passes.
@@ -16,20 +16,23 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from snn_jax.core.balancing import balance, largest_current
+from snn_jax.core.simulation import Block, run
 from snn_jax.errors import InputError
 from snn_jax.fast import bits
+from snn_jax.fast.stored_bits import with_replay
 from snn_jax.graph import capacity
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN, paper_thresholds
 from snn_jax.kinds import COUNT, SEED
+from snn_jax.methods.neurons.signed import Signed
 from snn_jax.runtime import progress
 from snn_jax.runtime.probes import Measured, Probe, by_layer
 from snn_jax.simulation import checks
 from snn_jax.simulation.cells import with_neuron_parameters
-from snn_jax.simulation.inputs import encode
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.simulator import Block, advance, at_rest
+from snn_jax.simulation.trials import trial_of
 
 logger = logging.getLogger(__name__)
 
@@ -78,31 +81,31 @@ def balance_thresholds(
         feeders = feeders[: COUNT.check("layers", layers)]
     x = np.asarray(checks.as_input(network, simulation, images))
     x = x[: _images_that_fit(network, simulation.timesteps, feeders, len(x))]
-    neuron = simulation.neuron_model.without_negative_spikes()
-    simulation = dataclasses.replace(simulation, neuron=neuron, reset="subtract")
+    if isinstance(simulation.neuron_model, Signed):
+        simulation = dataclasses.replace(simulation, neuron="binary")
     snn = SNN.from_paper_thresholds(weights, [1] * len(network.layers), leak)
     snn = with_neuron_parameters(network, snn, simulation, seed)
     examples_at_once = min(len(x), capacity.examples_at_once(network, simulation.timesteps))
 
     recordings: Recordings = {}
-    thresholds: list[Array] = []
+
+    def peak_after(thresholds: list[Array]) -> Array:
+        nonlocal recordings
+        layer = len(thresholds)
+        so_far = snn._replace(thresholds=(*thresholds, *snn.thresholds[layer:]))
+        probe = Probe(partial(_largest_current, network, simulation, layer), examples_at_once)
+        peaks, is_binary, new = by_layer(probe, so_far, x, seed=seed, given=recordings).each
+        if is_binary.all():  # Bits cannot hold spikes of other sizes.
+            recordings |= new
+        still_read = set().union(*feeders[layer:])
+        recordings = {i: words for i, words in recordings.items() if i in still_read}
+        if peaks.max() <= 0:
+            logger.warning("Layer %s gets no positive current.", network.layers[layer].name)
+        bar.update()
+        return jnp.float32(min(peaks.max(), network.graph.ceilings[layer]))
+
     with progress.bar("Balancing thresholds", len(feeders), "layer") as bar:
-        for layer in range(len(feeders)):
-            snn = snn._replace(thresholds=(*thresholds, *snn.thresholds[layer:]))
-            probe = Probe(partial(_largest_current, network, simulation, layer), examples_at_once)
-            peaks, is_binary, new = by_layer(probe, snn, x, seed=seed, given=recordings).each
-            # Bits cannot hold spikes of other sizes, so such a layer is simulated again.
-            recordings |= new if is_binary.all() else {}
-            still_read = set().union(*feeders[layer:])
-            recordings = {i: words for i, words in recordings.items() if i in still_read}
-            largest = max(0.0, float(peaks.max()))
-            if largest == 0:
-                name = network.layers[layer].name
-                logger.warning("Layer %s gets no positive current; its threshold is 1.", name)
-                largest = float(thresholds[-1]) if thresholds else 1.0
-            thresholds.append(jnp.float32(min(largest, network.graph.ceilings[layer])))
-            bar.update()
-    v = paper_thresholds(thresholds)
+        v = paper_thresholds(list(balance(peak_after, len(feeders))))
     return np.concatenate([v, np.ones(len(network.layers) - len(v))])
 
 
@@ -118,30 +121,20 @@ def _largest_current(
     """For each example: the largest current into `layer`, whether the spikes of the layer before
     are all 0 or 1, and their recording."""
 
-    def per_example(x: Array) -> Array:
-        return x.reshape(*x.shape[:2], -1)
-
     def observe(block: Block) -> tuple[Array, Array, Recordings]:
-        peaks = per_example(block.currents[layer]).max((0, 2))
+        peaks = largest_current(layer, block)
         if layer == 0:
-            return peaks, jnp.ones(len(peaks), bool), {}
+            return peaks, jnp.ones(peaks.shape, bool), {}
         spikes = block.spikes[layer - 1]
-        is_binary = per_example((spikes == 0) | (spikes == 1)).all((0, 2))
-        return peaks, is_binary, {layer - 1: bits.pack(spikes != 0)}
+        is_binary = jnp.all((spikes == 0) | (spikes == 1), axis=range(2, spikes.ndim))
+        return peaks, is_binary, {layer - 1: bits.pack(spikes != 0)[None]}
 
     def swap_blocks_and_examples(recordings: Recordings) -> Recordings:
         return jax.tree.map(lambda words: words.swapaxes(0, 1), recordings)
 
-    _, (peaks, is_binary, new) = advance(
-        network,
-        snn,
-        simulation,
-        at_rest(network, snn, simulation, len(x)),
-        encode(network, simulation, x, keys),
-        simulation.timesteps,
-        replay=swap_blocks_and_examples(recordings),
-        observe=observe,
-    )
+    trial = trial_of(network, snn, simulation, x, keys)
+    trial = with_replay(trial, swap_blocks_and_examples(recordings))
+    _, (peaks, is_binary, new) = run(trial, observe)
     return Measured(each=(peaks.max(0), is_binary.all(0), swap_blocks_and_examples(new)))
 
 
@@ -151,7 +144,8 @@ def _images_that_fit(network: Network, steps: int, feeders: Sequence[set[int]], 
         sum(sizes[j] for j in set().union(*feeders[layer:]) if j < layer)
         for layer in range(len(feeders))
     )
-    fit = max(1, MAX_RECORDED_BYTES // max(1, 4 * bits.split_steps(steps)[0] * kept))
+    blocks = math.ceil(steps / capacity.block_length(steps))
+    fit = max(1, MAX_RECORDED_BYTES // max(1, 4 * blocks * kept))
     if fit < wanted:
         logger.warning("Balancing on %d images, whose spikes fill 4 GiB, not on %d.", fit, wanted)
     return min(fit, wanted)

@@ -25,7 +25,7 @@ from jax import Array
 from snn_jax.data import Dataset
 from snn_jax.graph.capacity import examples_at_once
 from snn_jax.graph.network import Examples, Keys, Network
-from snn_jax.graph.running import Weights, run
+from snn_jax.graph.running import Weights, as_apply
 from snn_jax.graph.snn import NEURON_PARAMETERS, SNN
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.probes import Measured, Probe, by_layer
@@ -127,11 +127,12 @@ def measure_channels(
         def forward(nudges: list[Array]) -> tuple[Array, list[Array]]:
             activations = []
 
-            def activate(layer: int, a: Array) -> Array:
+            def activate(a: Array) -> Array:
                 activations.append(a)
-                return a + nudges[layer]
+                return a + nudges[len(activations) - 1]
 
-            return run(network.graph, weights, network.scale(x), activate), activations
+            apply = as_apply(network.graph, "float32")
+            return apply(weights, network.scale(x), activate), activations
 
         nudges = [jnp.zeros((len(x), *layer.shape)) for layer in network.layers]
         outputs, backward, activations = jax.vjp(forward, nudges, has_aux=True)

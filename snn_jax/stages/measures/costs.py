@@ -109,7 +109,7 @@ def snn_traffic(
     spikes: Sequence[np.ndarray],
     pooled: Sequence[np.ndarray] = (),
 ) -> Traffic:
-    network = network.with_graded(simulation.neuron_model.is_differential)
+    network = network.with_graded(simulation.is_differential)
     shapes, expected = list(map(np.shape, spikes)), [layer.shape for layer in network.layers]
     if shapes != expected:
         raise InputError(

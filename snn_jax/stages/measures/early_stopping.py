@@ -8,6 +8,7 @@ stops at the first step at which
 since what the remaining steps may still change grows as the root of their number.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,17 +17,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from snn_jax.core.simulation import Block, run
 from snn_jax.data import Split
 from snn_jax.errors import InputError
 from snn_jax.fast import bits
-from snn_jax.graph.capacity import examples_at_once
+from snn_jax.graph.capacity import block_length, examples_at_once
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.snn import SNN
 from snn_jax.runtime.probes import Measured, Probe, by_layer
-from snn_jax.simulation.inputs import encode, input_spikes
+from snn_jax.simulation.inputs import input_spikes
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.simulate import logits_of
-from snn_jax.simulation.simulator import Block, advance, at_rest, fold
+from snn_jax.simulation.trials import trial_of
 from snn_jax.stages.evaluation import Evaluation
 
 ONE_IN = 200  # Stopping may change one of so many validation answers.
@@ -78,8 +79,8 @@ def evaluate(
         last_step = (sure > margin).argmax(0)
         step_that_counts = jnp.minimum(jnp.arange(steps)[:, None], last_step[None])
         stopped_answers = jnp.take_along_axis(answers, step_that_counts, 0)
-        blocks, block_length = bits.split_steps(steps)
-        times = jnp.arange(blocks * block_length).reshape(blocks, block_length, 1)
+        block = block_length(steps)
+        times = jnp.arange(math.ceil(steps / block) * block).reshape(-1, block, 1)
         counted = jax.vmap(bits.pack)(times <= last_step[None, None])
 
         def count(words: bits.Word) -> Array:
@@ -109,17 +110,14 @@ def _simulate(
 
     The logits are not kept, so memory does not grow with T × classes.
     """
+    trial = trial_of(network, snn, simulation, x, keys)
 
     def observe(block: Block) -> tuple:
-        logits = logits_of(snn, simulation, block.readouts)
+        logits = trial.logit_scale * block.readouts
         first, second = jnp.moveaxis(lax.top_k(logits, 2)[0], -1, 0)
-        fired = jax.tree.map(lambda x: bits.pack(x != 0), (block.spikes, block.pooled))
+        spikes = block.spikes, block.extra.get("pooled", [])
+        fired = jax.tree.map(lambda x: bits.pack(x != 0)[None], spikes)
         return logits.argmax(-1), first - second, fired
 
-    steps = simulation.timesteps
-    rest = at_rest(network, snn, simulation, len(x))
-    inputs = encode(network, simulation, x, keys)
-    _, (answers, leads, fired) = advance(
-        network, snn, simulation, rest, inputs, steps, observe=observe
-    )
-    return fold(answers)[:steps], confidence(fold(leads)[:steps], simulation.settling), fired
+    _, (answers, leads, fired) = run(trial, observe)
+    return answers, confidence(leads, simulation.settling), fired

@@ -11,9 +11,8 @@ from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN, paper_thresholds
-from snn_jax.methods.neurons import NEURONS
 from snn_jax.simulation.inputs import sends_spikes
-from snn_jax.simulation.options import Simulation
+from snn_jax.simulation.options import NEURONS, Simulation
 from snn_jax.stages.evaluation import AnnTest, SnnTest
 from snn_jax.stages.measures import costs, fidelity, neurobench
 from snn_jax.stages.measures.costs import Counts, Zeros

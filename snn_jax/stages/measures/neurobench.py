@@ -15,14 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from snn_jax.core.encoders import Inputs
+from snn_jax.core.neurons import LIF
+from snn_jax.core.simulation import fold
 from snn_jax.energy import energy_pj
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.running import Weights, apply, fixed_values
 from snn_jax.graph.snn import NEURON_PARAMETERS, SNN
-from snn_jax.simulation.inputs import Inputs
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.simulator import at_rest, fold
+from snn_jax.simulation.simulate import init_state
 from snn_jax.stages.measures import costs
 from snn_jax.stages.measures.costs import CONSTANT, SPIKES, ByPlace, Traffic, Zeros
 
@@ -138,9 +140,12 @@ def snn_footprint(
     network: Network, snn: SNN, simulation: Simulation, weight_bits: int | None = None
 ) -> int:
     """The bytes of its parameters, and of its neurons' state for one example."""
-    state = jax.eval_shape(lambda: at_rest(network, snn, simulation, batch_size=1))
-    pool_totals = [pool.total for pool in state.pools.values()]
-    buffers = [layer.neuron for layer in state.layers], state.readout, pool_totals, state.sums
+    state = jax.eval_shape(lambda: init_state(network, snn, simulation, batch_size=1))
+    neurons = [layer.neuron for layer in state.layers]
+    if isinstance(simulation.neuron_model, LIF):  # Its last spike and Δt are kept only to learn.
+        neurons = [neuron.potential for neuron in neurons]
+    pool_totals = [pool.total for pool in state.extra.get("pools", {}).values()]
+    buffers = neurons, state.readout, pool_totals, state.extra.get("sums")
     others = snn.thresholds, snn.leaks, snn.weights.get(NEURON_PARAMETERS)
     size = ann_footprint(network) + FLOAT_BYTES * sum(map(np.size, jax.tree.leaves(others)))
     size += sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(buffers))

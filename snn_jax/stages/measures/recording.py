@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from snn_jax.core.simulation import Block, run
 from snn_jax.errors import InputError
 from snn_jax.graph import capacity
 from snn_jax.graph.ann import run_ann
@@ -21,7 +22,7 @@ from snn_jax.runtime.probes import Measured, Probe, by_layer
 from snn_jax.simulation import checks
 from snn_jax.simulation.inputs import encode
 from snn_jax.simulation.options import Simulation
-from snn_jax.simulation.simulator import Block, advance, at_rest, fold
+from snn_jax.simulation.trials import trial_of
 
 MAX_BYTES = 4 * 10**9
 GLIMPSE_LAYERS, GLIMPSE_NEURONS = 8, 100
@@ -161,19 +162,20 @@ def _record(
 
     def observe(block: Block) -> tuple[list[Array], list[Array]]:
         spikes = [pick(layer, block.spikes[layer]) for layer in neurons]
-        return spikes, [pick(layer, block.potentials[layer]()) for layer in neurons]
+        return spikes, [pick(layer, block.potentials[layer]) for layer in neurons]
 
     def measure(snn: SNN, x: Examples, keys: Keys, given: None) -> Measured:
-        rest = at_rest(network, snn, simulation, len(x))
-        inputs = encode(network, simulation, x, keys)
-        _, seen = advance(network, snn, simulation, rest, inputs, steps, observe=observe)
-        spikes, potentials = jax.tree.map(lambda x: fold(x)[:steps].swapaxes(0, 1), seen)
+        trial = trial_of(network, snn, simulation, x, keys)
+        _, seen = run(trial, observe)
+        spikes, potentials = jax.tree.map(lambda x: x.swapaxes(0, 1), seen)
         ann = run_ann(network.graph, snn.weights, network.scale(x), simulation.precision)
         activations = [a.astype(jnp.float32) for a in ann.activations]
-        for layer, sums in enumerate(rest.sums):
+        for layer, sums in enumerate(trial.rest.extra.get("sums", ())):
             activations[layer] -= sums.sent
         activations = [pick(layer, activations[layer]) for layer in neurons]
-        fed = inputs(jnp.arange(steps)).swapaxes(0, 1) if simulation.encoder.takes_frames else None
+        fed = None
+        if simulation.encoder.takes_frames:
+            fed = encode(network, simulation, x, keys)(jnp.arange(steps)).swapaxes(0, 1)
         return Measured(each=(spikes, potentials, activations, fed))
 
     def thresholds_of(layer: int) -> np.ndarray:

@@ -1,14 +1,15 @@
 """One optimiser step of the ANN or of the SNN, across all devices."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
+from snn_jax.core.training import Loss, TrainState, cross_entropy, train_step
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
@@ -19,14 +20,7 @@ from snn_jax.methods.integer_weights import off_grid
 from snn_jax.runtime import devices
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.simulate import split_keys
-from snn_jax.stages.training import bptt, rate_gradient
-from snn_jax.tasks.classification import CLASSIFICATION
-from snn_jax.tasks.task import Task
-
-
-class TrainState(NamedTuple):
-    parameters: Any  # the ANN's weights, or an SNN
-    optimizer: optax.OptState
+from snn_jax.stages.training import gradients
 
 
 class Batch(NamedTuple):
@@ -68,15 +62,14 @@ def ann_step(
     noise_steps: int | None = None,
     whiten: Callable[[Weights], Weights] = lambda weights: weights,
 ) -> Step:
-    def loss(
-        weights: Weights, images: Examples, targets: Array, keys: Array, levels: Any = None
-    ) -> Array:
+    def loss(weights: Weights, batch: Batch) -> Array:
+        levels = None if batch.levels is None else jnp.asarray(batch.levels)[0]
         logits = training_logits(
-            network, whiten(weights), images, keys, precision, noise_steps, levels
+            network, whiten(weights), batch.images, _keys(batch), precision, noise_steps, levels
         )
-        return optax.softmax_cross_entropy(logits, targets).mean()
+        return optax.softmax_cross_entropy(logits, jnp.asarray(batch.targets)).mean()
 
-    return _parallel(jax.value_and_grad(loss), optimizer)
+    return train_step(jax.value_and_grad(loss), optimizer)
 
 
 def finetune_step(
@@ -85,32 +78,17 @@ def finetune_step(
     rule: Rule,
     optimizer: optax.GradientTransformation,
     rounded: Callable[[SNN], SNN] = lambda snn: snn,
-    task: Task = CLASSIFICATION,
+    criterion: Loss = cross_entropy,
 ) -> Step:
     """The gradient is taken at the `rounded` network, and passes straight through the rounding."""
-    method = rate_gradient if rule.gradient == "rate" else bptt
-    evaluate = method.loss_and_gradient(network, simulation, rule, task)
+    evaluate = gradients.loss_and_gradient(network, simulation, rule, criterion)
 
-    def loss_and_gradient(snn: SNN, *batch: Array) -> bptt.Totals:
-        loss, gradient = evaluate(rounded(snn), *batch)
+    def loss_and_gradient(snn: SNN, batch: Batch) -> gradients.Totals:
+        loss, gradient = evaluate(rounded(snn), batch.images, batch.targets, _keys(batch))
         return loss, off_grid(gradient)
 
-    return _parallel(loss_and_gradient, optimizer)
+    return train_step(loss_and_gradient, optimizer)
 
 
-def _parallel(loss_and_gradient: Callable, optimizer: optax.GradientTransformation) -> Step:
-    def update(state: TrainState, gradient: Any, loss: Array) -> TrainState:
-        updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-            gradient, state.optimizer, state.parameters, value=loss
-        )
-        return TrainState(optax.apply_updates(state.parameters, updates), optimizer_state)
-
-    def step(state: TrainState, batch: Batch) -> tuple[TrainState, Array]:
-        keys = jax.random.wrap_key_data(jnp.asarray(batch.keys))
-        levels = [] if batch.levels is None else [batch.levels[0]]
-        own = loss_and_gradient(state.parameters, batch.images, batch.targets, keys, *levels)
-        # Even on one device, the mean would copy the gradient.
-        loss, gradient = lax.pmean(own, devices.AXIS) if jax.device_count() > 1 else own
-        return devices.in_place(update, state, gradient, loss), loss
-
-    return jax.pmap(step, devices.AXIS, donate_argnums=0)
+def _keys(batch: Batch) -> Array:
+    return jax.random.wrap_key_data(jnp.asarray(batch.keys))

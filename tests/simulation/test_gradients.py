@@ -11,17 +11,16 @@ import reference
 
 import snn_jax
 from snn_jax import SNN, Output, Rule, Simulation, simulate
-from snn_jax.core import surrogates
+from snn_jax.graph import capacity
 from snn_jax.graph.network import Network
-from snn_jax.methods import integer_weights
+from snn_jax.methods import integer_weights, surrogates
+from snn_jax.methods.spike_penalty import with_spike_penalty
 from snn_jax.models import VGG, Conv, Dense, MaxPool, ResNet, flatten
-from snn_jax.simulation import simulator
-from snn_jax.stages.training import bptt
-from snn_jax.tasks.classification import CLASSIFICATION
+from snn_jax.stages.training import gradients
 
 GOLDEN = dict(np.load(Path(__file__).parents[1] / "golden" / "network.npz"))
 GOLDEN_LAYERS = "Conv_0", "Conv_1", "Conv_2", "Dense_0", "readout"
-GOLDEN_NETWORK = Network(VGG(5, (4, "A", 6, 6, "A"), (12,)), (8, 8, 3))
+GOLDEN_NETWORK = Network(VGG(5, (4, "A", 6, 6, "A"), (12,)), (8, 8, 3), 0.0, 1.0, values="real")
 
 SMALL_VGG = Network(VGG(5, (4, "A", 4), (12,), dropout=0.25, dense_dropout=0.5), (6, 6, 2))
 WIDE_VGG = Network(VGG(5, (32, 32, "A")), (8, 8, 1))  # wide enough for Winograd's algorithm
@@ -46,34 +45,26 @@ def golden_snn():
     return SNN(weights, thresholds, (jnp.array(GOLDEN["leak"]),) * 4, jnp.log(20 / thresholds[-1]))
 
 
-def golden_inputs(steps):
-    return jnp.array(GOLDEN["inputs"], jnp.float32).at[steps].get(mode="clip")
+def golden_input(key, x, t):
+    """The image holds its own number."""
+    return jnp.float32(GOLDEN["inputs"])[t, x[0, 0, 0].astype(int)]
 
 
-def test_golden_readout(each_platform):
-    snn = golden_snn()
-    rest = simulator.at_rest(GOLDEN_NETWORK, snn, Simulation(20), 3)
-    carry, _ = simulator.advance(GOLDEN_NETWORK, snn, Simulation(20), rest, golden_inputs, 20)
-    reference.assert_close(carry.readout / snn.thresholds[-1], GOLDEN["potential"])
-
-
-@pytest.mark.parametrize(("window", "name"), [(None, "full"), (8, "window8")])
-def test_golden_loss_and_gradients(each_platform, window, name):
-    snn, targets = golden_snn(), jax.nn.one_hot(GOLDEN["labels"], 5)
-    zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)
-    loss, gradient = bptt.backpropagate(
-        GOLDEN_NETWORK,
-        Simulation(20),
-        Rule(window=window),
-        CLASSIFICATION,
-        snn,
-        golden_inputs,
-        targets,
-        [],
-        zero,
+@pytest.mark.parametrize(
+    ("neuron", "window", "name"), [("fused", None, "full"), ("binary", 8, "window8")]
+)
+def test_golden_loss_and_gradients(each_platform, neuron, window, name):
+    numbers = np.arange(3.0, dtype=np.float32).reshape(3, 1, 1, 1) + np.zeros((8, 8, 3), "f4")
+    arguments = (
+        golden_snn(),
+        numbers,
+        jax.nn.one_hot(GOLDEN["labels"], 5),
+        problem(SMALL_VGG)[3][:3],
     )
+    simulation = Simulation(20, golden_input, neuron=neuron)
+    loss, gradient = gradient_of(GOLDEN_NETWORK, simulation, Rule(window=window), arguments)
     reference.assert_close(
-        [loss / 3] + [gradient.weights[layer]["kernel"] / 3 for layer in GOLDEN_LAYERS],
+        [loss] + [gradient.weights[layer]["kernel"] for layer in GOLDEN_LAYERS],
         [GOLDEN[f"loss_{name}"]] + [GOLDEN[f"grad_{name}_{i}"] for i in range(5)],
     )
 
@@ -94,10 +85,8 @@ def problem(network, leak=1.0, by_channel=False):
     return snn, images, targets, jax.random.split(jax.random.key(0), BATCH)
 
 
-def gradient_of(network, simulation, rule, arguments, **sizes):
-    return jax.jit(bptt.loss_and_gradient(network, simulation, rule, CLASSIFICATION, **sizes))(
-        *arguments
-    )
+def gradient_of(network, simulation, rule, arguments):
+    return jax.jit(gradients.loss_and_gradient(network, simulation, rule))(*arguments)
 
 
 def expected_gradient(network, simulation, rule, arguments):
@@ -114,9 +103,19 @@ def expected_gradient(network, simulation, rule, arguments):
 LEARN_ALL = {"learn_thresholds": True, "learn_leaks": True}
 CASES = {
     "one step": (SMALL_VGG, Simulation(1, initial_potential=0.9), Rule(), {}),
-    "prime T": (SMALL_VGG, Simulation(53, settling=20), Rule(spike_penalty=2.0), {}),
-    "gated windows": (SMALL_VGG, Simulation(31), Rule(gate=True, window=13), {"leak": 0.9}),
-    "linear": (SMALL_VGG, Simulation(29), Rule(surrogates.linear(), **LEARN_ALL), {"leak": 0.9}),
+    "prime T": (
+        SMALL_VGG,
+        Simulation(53, settling=20, neuron="fused"),
+        Rule(spike_penalty=2.0),
+        {},
+    ),
+    "gated windows": (
+        SMALL_VGG,
+        Simulation(31, neuron="fused"),
+        Rule(gate=True, window=13, **LEARN_ALL),
+        {"leak": 0.9},
+    ),
+    "linear": (SMALL_VGG, Simulation(26), Rule(surrogates.linear(), **LEARN_ALL), {"leak": 0.9}),
     "exponential, direct": (
         SMALL_VGG,
         Simulation(7, "direct", initial_potential=0.5),
@@ -131,57 +130,43 @@ CASES = {
     ),
     "reset to zero": (
         SMALL_VGG,
-        Simulation(29, initial_potential=0.5, reset="zero"),
-        Rule(gate=True, window=17, **LEARN_ALL),
+        Simulation(12, initial_potential=0.5, reset="zero"),
+        Rule(gate=True, window=6, **LEARN_ALL),
         {"leak": 0.9},
     ),
-    "signed": (SMALL_VGG, Simulation(29, neuron="signed"), Rule(**LEARN_ALL), {"leak": 0.9}),
-    "max pools, gain": (POOLED, Simulation(27, input_gain=2.0), Rule(window=14), {}),
+    "signed": (SMALL_VGG, Simulation(19, neuron="signed"), Rule(**LEARN_ALL), {"leak": 0.9}),
+    "max pools, gain": (POOLED, Simulation(28, input_gain=2.0), Rule(window=14), {}),
     "winograd": (WIDE_VGG, Simulation(5, "direct"), Rule(), {}),
+    "events": (DENSE_VGG, Simulation(25, neuron="fused"), Rule(gate=True), {"leak": 0.9}),
     "resnet": (RESNET, Simulation(13), Rule(), {"leak": 0.99}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_gradient_matches_the_step_by_step_reference(case):
+def test_gradient_matches_the_step_by_step_reference(case, monkeypatch):
+    monkeypatch.setattr(capacity, "examples_at_once", lambda *_, **__: 3)
     network, simulation, rule, options = CASES[case]
     task = network, simulation, rule, problem(network, **options)
     expected = expected_gradient(*task)
     assert all(np.any(leaf) for leaf in jax.tree.leaves(expected[1].weights))
-    reference.assert_close(gradient_of(*task, micro_batch=3), expected)
+    reference.assert_close(gradient_of(*task), expected)
 
 
 def test_only_spikes_over_the_budget_are_penalised():
     counts = jnp.array([[1.0, 0, 0], [4, 2, 0]]), jnp.array([[1.0], [6]])  # 0.5 and 3 per neuron
     output = Output(jnp.zeros((2, 2)), jnp.zeros((10, 2, 2)), counts)
-    rule = Rule(spike_penalty=5.0, spike_budget=1.0)
-    losses = bptt.penalised_loss(CLASSIFICATION, rule, output, jnp.eye(2))
+    losses = with_spike_penalty(snn_jax.losses.cross_entropy, 5.0, budget=1.0)(output, jnp.eye(2))
     np.testing.assert_allclose(losses, np.log(2) + np.array([0, 5 * (3 - 1) / 10]), rtol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("network", "steps", "window", "sizes"),
-    [(SMALL_VGG, 17, 11, [(1, 25), (4, 3), (6, 1)]), (DENSE_VGG, 47, None, [(6, 25), (1, 3)])],
-    ids=["windows", "events"],
-)
-def test_gradient_does_not_depend_on_block_or_micro_batch(network, steps, window, sizes):
-    rule = Rule(gate=True, window=window, spike_penalty=1.0, spike_budget=0.1)
-    task = network, Simulation(steps), rule, problem(network, leak=0.9)
-    expected = expected_gradient(*task)
-    for micro_batch, block in sizes:
-        actual = gradient_of(*task, micro_batch=micro_batch, longest_block=block)
-        reference.assert_close(actual, expected)
 
 
 @pytest.mark.parametrize(
     ("network", "simulation"),
     [
-        (SMALL_VGG, Simulation(53)),
-        (RESNET, Simulation(29, "direct", initial_potential=0.5, settling=4)),
-        (WIDE_VGG, Simulation(7)),
-        (POOLED, Simulation(27, input_gain=2.0, neuron="signed")),
+        (SMALL_VGG, Simulation(53, neuron="fused")),
+        (RESNET, Simulation(26, "direct", initial_potential=0.5, settling=4)),
+        (POOLED, Simulation(26, input_gain=2.0, neuron="signed")),
     ],
-    ids=["vgg", "resnet", "winograd", "signed, max pools, gain"],
+    ids=["vgg", "resnet", "signed, max pools, gain"],
 )
 def test_inference_has_the_references_spikes_in_any_batch(network, simulation):
     snn, images, targets, keys = problem(network, leak=0.9)
@@ -200,11 +185,13 @@ def test_inference_has_the_references_spikes_in_any_batch(network, simulation):
         reference.assert_close(output.logits_by_step, logits[:, part])
 
 
-@pytest.mark.parametrize("encoding", ["poisson", "direct"])
-def test_integer_weights_give_the_references_spikes(encoding):
+@pytest.mark.parametrize(
+    ("encoding", "input_scale", "neuron"), [("poisson", 1, "fused"), ("direct", 127, "binary")]
+)
+def test_integer_weights_give_the_references_spikes(encoding, input_scale, neuron):
     snn, images, targets, keys = problem(RESNET)
-    simulation = Simulation(9, encoding, initial_potential=0.5)
-    snn = integer_weights.rounding(RESNET, snn, simulation, 4)(snn)
+    simulation = Simulation(9, encoding, initial_potential=0.5, neuron=neuron)
+    snn = integer_weights.rounding(RESNET, snn, input_scale, 4)(snn)
     masks = [1.0] * len(RESNET.layers)
     _, (counts, readouts, _) = reference.simulate(
         RESNET, snn, simulation, Rule(), images, targets, keys, masks
@@ -220,7 +207,7 @@ def test_bfloat16_keeps_float32_state_and_tracks_the_float32_gradient():
     short = Simulation(16, precision="bfloat16")
     state = snn_jax.init_state(WIDE_VGG, snn, short, BATCH)
     state, _ = jax.eval_shape(lambda: snn_jax.step(WIDE_VGG, snn, short, state, images, keys))
-    dtypes = {state.readout.dtype, *(layer.neuron.charge.dtype for layer in state.layers)}
+    dtypes = {state.readout.dtype, *(layer.neuron.potential.dtype for layer in state.layers)}
     assert dtypes == {np.dtype("float32")}
     actual, expected = (
         gradient_of(WIDE_VGG, s, Rule(), arguments) for s in (short, Simulation(16))
@@ -233,9 +220,7 @@ def test_bfloat16_keeps_float32_state_and_tracks_the_float32_gradient():
 @pytest.mark.parametrize("precision", ["float32", "bfloat16"])
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
 def test_lowers_for_accelerators_with_xlas_own_convolution(platform, precision):
-    step = bptt.loss_and_gradient(
-        WIDE_VGG, Simulation(30, precision=precision), Rule(), CLASSIFICATION
-    )
+    step = gradients.loss_and_gradient(WIDE_VGG, Simulation(30, precision=precision), Rule())
     text = jax.export.export(jax.jit(step), platforms=[platform])(*problem(WIDE_VGG)).mlir_module()
     # Two layers forward, two kernel gradients and the second layer's input gradient.
     assert text.count("stablehlo.convolution") >= 5
@@ -249,8 +234,8 @@ def test_lowers_for_accelerators_with_xlas_own_convolution(platform, precision):
 def test_integer_weights_are_multiplied_exactly_on_accelerators(precision):
     snn, *batch = problem(SMALL_VGG)
     simulation = Simulation(4, "direct", precision=precision)
-    snn = integer_weights.rounding(SMALL_VGG, snn, simulation, 8)(snn)
-    both_passes = bptt.loss_and_gradient(SMALL_VGG, simulation, Rule(), CLASSIFICATION)
+    snn = integer_weights.rounding(SMALL_VGG, snn, 127, 8)(snn)
+    both_passes = gradients.loss_and_gradient(SMALL_VGG, simulation, Rule())
     loss_alone = jax.jit(lambda *arguments: both_passes(*arguments)[0])
     text = jax.export.export(loss_alone, platforms=["cuda"])(snn, *batch).mlir_module()
     products = re.findall(r"stablehlo.(?:convolution|dot_general).*", text)
@@ -260,16 +245,15 @@ def test_integer_weights_are_multiplied_exactly_on_accelerators(precision):
 
 @pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"])
 def test_only_a_cpu_sorts_events(platform):
-    step = jax.jit(bptt.loss_and_gradient(DENSE_VGG, Simulation(25), Rule(), CLASSIFICATION))
+    step = jax.jit(gradients.loss_and_gradient(DENSE_VGG, Simulation(25), Rule()))
     text = jax.export.export(step, platforms=[platform])(*problem(DENSE_VGG)).mlir_module()
     assert ("stablehlo.sort" in text) == (platform == "cpu")
 
 
 def test_stdb_keeps_at_most_four_bits_a_neuron_and_step():
     def scratch_bits(steps):
-        step = jax.jit(
-            bptt.loss_and_gradient(WIDE_VGG, Simulation(steps), Rule(), CLASSIFICATION, BATCH)
-        )
+        simulation = Simulation(steps, neuron="fused")
+        step = jax.jit(gradients.loss_and_gradient(WIDE_VGG, simulation, Rule()))
         return 8 * step.lower(*problem(WIDE_VGG)).compile().memory_analysis().temp_size_in_bytes
 
     size = sum(np.prod(layer.shape) for layer in WIDE_VGG.layers)

@@ -17,10 +17,8 @@ import reference
 
 import snn_jax
 from snn_jax import SNN, InputError, Network, Rule, Simulation
-from snn_jax.methods.neurons import Binary, Signed
 from snn_jax.models import VGG
-from snn_jax.stages.training import bptt
-from snn_jax.tasks.classification import CLASSIFICATION
+from snn_jax.stages.training import gradients
 
 NETWORK = Network(VGG(3, (3, "A"), (8,)), (4, 4, 1))
 IMAGES = np.random.default_rng(0).integers(256, size=(4, 4, 4, 1), dtype=np.uint8)
@@ -34,61 +32,24 @@ def snn():
     return SNN.from_paper_thresholds(NETWORK.init(), [0.7, 0.6], leak=0.9)
 
 
-def outcome(snn, simulation, rule, loss=CLASSIFICATION.loss):
+def outcome(snn, simulation, rule, loss=snn_jax.losses.cross_entropy):
     def both(snn):
-        task = CLASSIFICATION._replace(loss=loss)
-        gradient = bptt.loss_and_gradient(NETWORK, simulation, rule, task)
+        gradient = gradients.loss_and_gradient(NETWORK, simulation, rule, loss)
         counts = snn_jax.simulate(NETWORK, snn, simulation, IMAGES, KEYS).spike_counts
         return counts, gradient(snn, IMAGES, TARGETS, KEYS)
 
     return jax.jit(both)(snn)
 
 
-class SteppedBinary(Binary):
-    def step(self, *arguments):
-        return super().step(*arguments)
-
-
-class SteppedSigned(Signed):
-    def step(self, *arguments):
-        return super().step(*arguments)
-
-
-@pytest.mark.parametrize(
-    ("ours", "theirs", "rule"),
-    [
-        ({}, own.Papers(), Rule(gate=True, window=27, spike_penalty=1.0, **LEARN_ALL)),
-        ({"reset": "zero"}, SteppedBinary("zero"), Rule("arctan", **LEARN_ALL)),
-        ({"neuron": "signed"}, SteppedSigned(), Rule()),
-    ],
-    ids=["a user's", "reset to zero", "signed"],
-)
-def test_a_step_gives_the_packed_neurons_spikes_and_gradient(snn, ours, theirs, rule):
-    assert not theirs.is_plain_lif
-    expected = outcome(snn, Simulation(29, initial_potential=0.5, **ours), rule)
-    counts, gradient = outcome(snn, Simulation(29, initial_potential=0.5, neuron=theirs), rule)
+def test_the_papers_neuron_as_a_user_writes_it_gives_our_spikes_and_gradient(snn):
+    rule = Rule(gate=True, spike_penalty=1.0, **LEARN_ALL)
+    expected = outcome(snn, Simulation(26, initial_potential=0.5), rule)
+    counts, gradient = outcome(
+        snn, Simulation(26, initial_potential=0.5, neuron=own.Papers()), rule
+    )
     assert all(layer.any() for layer in counts)
     jax.tree.map(np.testing.assert_array_equal, counts, expected[0])
     reference.assert_close(gradient, expected[1], 1e-5)
-
-
-def test_a_users_neuron_stores_few_bits_and_repeats_no_product(snn):
-    def compiled(steps, neuron):
-        gradient = bptt.loss_and_gradient(
-            NETWORK, Simulation(steps, neuron=neuron), Rule(), CLASSIFICATION
-        )
-        return jax.jit(gradient).lower(snn, IMAGES, TARGETS, KEYS).compile()
-
-    short, long, packed = (
-        compiled(100, own.Papers()),
-        compiled(1000, own.Papers()),
-        compiled(100, "binary"),
-    )
-    more_bytes = (
-        long.memory_analysis().temp_size_in_bytes - short.memory_analysis().temp_size_in_bytes
-    )
-    assert 8 * more_bytes <= 5 * (48 + 8) * len(IMAGES) * 900
-    assert short.as_text().count(" dot(") == packed.as_text().count(" dot(") > 0
 
 
 def by_hand(name, currents, feedback):

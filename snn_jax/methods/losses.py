@@ -1,10 +1,14 @@
-"""A loss on every step's logits."""
+"""The losses of fine-tuning: the paper's, and one on every step's logits."""
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from snn_jax.simulation.simulate import Output
+from snn_jax.catalogue import Catalogue
+from snn_jax.core.simulation import Output
+from snn_jax.core.training import cross_entropy
+
+__all__ = ["cross_entropy", "tet"]
 
 
 def tet(output: Output, targets: Array) -> Array:
@@ -30,3 +34,11 @@ def tet(output: Output, targets: Array) -> Array:
     steps = len(output.logits_by_step)
     each_step = steps * jnp.diff(output.logits_by_step, axis=0, prepend=0)
     return optax.softmax_cross_entropy(each_step, targets[None]).mean(0)
+
+
+LOSSES = Catalogue(
+    "finetune.loss",
+    {"cross_entropy": cross_entropy, "tet": tet},
+    is_value=callable,
+    own="a function loss(output, targets)",
+)

@@ -1,1 +1,0 @@
-"""The mathematics, as pure functions of arrays. Time is always axis 0."""
