@@ -14,12 +14,11 @@ from snn_jax import default_config
 
 def get_config() -> ConfigDict:
     config = default_config()
-    config.data.update(name="cifar10", validation_examples=2000)
-    config.model.name = "vgg16"
-    config.model.update(dropout=0.0, dense_dropout=0.0)
-    config.ann.update(batch_size=128, optimizer="muon", learning_rate=6e-3, weight_decay=0.1)
-    config.ann.update(label_smoothing=0.1, noise_steps=64)
-    config.snn.update(timesteps=100, initial_potential=0.2)
-    config.conversion.method = "percentile"
-    config.finetune.update(learning_rate=1e-4, gate=True, distillation=0.5)
+    config.data.update(name="cifar10", augmentation="shift_flip", validation_examples=1000)
+    config.model.update(name="vgg16", batch_norm=True, dropout=0.0, dense_dropout=0.0)
+    config.ann.update(epochs=18, batch_size=128, optimizer="muon", whitening=True)
+    config.ann.update(learning_rate=1e-2, weight_decay=0.35, label_smoothing=0.1, noise_steps=40)
+    config.snn.update(timesteps=100, settling=40, neuron="fused")
+    config.conversion.update(method="percentile", per_channel=True, scale=1.0, examples=128)
+    config.finetune.update(epochs=0.2, learning_rate=1e-4, gate=True, distillation=0.5)
     return config
