@@ -2,7 +2,7 @@
 
     python -m experiments.main --config=configs/quickstart.py
 
-docs/results.md has its accuracy and run time.
+docs/results.md has its accuracy.
 """
 
 from ml_collections import ConfigDict
