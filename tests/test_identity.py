@@ -80,6 +80,7 @@ def test_the_same_data_shares_an_ann_in_a_sweep_and_nowhere_else(
     assert len(prepared) == 1
 
 
+@pytest.mark.commands
 def test_a_run_is_refused_once_the_ann_that_it_took_is_another(config, tmp_path):
     source = tmp_path / "runs" / "snn.timesteps=6"
     config.ann.checkpoint, config.finetune.epochs = source, 0

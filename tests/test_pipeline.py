@@ -13,8 +13,6 @@ from snn_jax.report import summary
 from snn_jax.runs import folders
 from snn_jax.stages.training import steps
 
-FIXTURES = Path(__file__).parent / "fixtures"
-
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
@@ -52,12 +50,7 @@ def test_a_moved_run_predicts_its_own_accuracy(copy, tiny_dataset):
     assert run.class_names == tiny_dataset.class_names
 
 
-def test_a_folder_of_format_1_opens(stored_run):
-    run, expected = snn_jax.load(stored_run("format_1")), np.load(FIXTURES / "format_1.npz")
-    np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
-    assert run.class_names == ("Ankle boot", "T-shirt/top", "Trouser")
-
-
+@pytest.mark.commands
 def test_a_folder_of_format_1_resumes(tiny_config, stored_run, no_ann_training):
     folder = stored_run("format_1")
     stored = json.loads((folder / "results.json").read_text())
@@ -78,6 +71,7 @@ def test_a_finished_run_repeats_no_stage_even_if_its_data_moved(
     assert contents(copy / "conversion") == before
 
 
+@pytest.mark.commands
 def test_another_t_gets_a_new_folder_and_takes_the_ann_that_it_names(
     copy, tiny_config, monkeypatch, no_ann_training
 ):
@@ -94,6 +88,7 @@ def test_another_t_gets_a_new_folder_and_takes_the_ann_that_it_names(
     assert snn_jax.load(folder).simulation.timesteps == 3
 
 
+@pytest.mark.commands
 def test_few_step_options_learn_thresholds_and_leaks(
     tiny_run, tiny_config, tmp_path, no_ann_training
 ):
@@ -167,6 +162,7 @@ def test_load_says_why_it_cannot(copy, tmp_path):
         snn_jax.load(copy)
 
 
+@pytest.mark.commands
 def test_an_ann_from_other_training_images_carries_a_warning(
     tiny_run, tiny_config, tmp_path, no_ann_training
 ):
@@ -188,6 +184,7 @@ def test_a_network_at_chance_is_said_to_be(tiny_config, tmp_path):
     assert "The ANN is at chance" in of_ann and "The final network is at chance" in of_snn
 
 
+@pytest.mark.commands
 def test_a_conversion_that_silences_the_network_is_named(tiny_run, tiny_config, tmp_path):
     tiny_config.ann.checkpoint, tiny_config.finetune.epochs = tiny_run, 0
     tiny_config.conversion.scale = 1000.0
@@ -211,6 +208,7 @@ def test_learned_thresholds_under_the_rate_gradient_are_for_begun_runs_alone(
     assert snn_jax.train_and_evaluate(tiny_config, copy)["hybrid"]["gradient"] == "rate"
 
 
+@pytest.mark.commands
 def test_collapsed_finetuning_stops_and_is_not_called_fine_tuned(tiny_run, tiny_config, tmp_path):
     tiny_config.ann.checkpoint = tiny_run
     tiny_config.finetune.update(learning_rate=30.0, epochs=20)

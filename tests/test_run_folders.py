@@ -12,7 +12,7 @@ import snn_jax
 from snn_jax import InputError
 from snn_jax.graph.fingerprint import difference
 from snn_jax.models import AvgPool, Conv, Dense, flatten
-from snn_jax.runs import identity
+from snn_jax.runs import folders, identity
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -45,6 +45,7 @@ def assert_predicts_as_it_did(run):
     np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
 
 
+@pytest.mark.commands
 def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, stored_run):
     folder = stored_run("format_2")
     assert_predicts_as_it_did(snn_jax.load(folder))
@@ -58,12 +59,21 @@ def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, sto
     assert_predicts_as_it_did(snn_jax.load(folder))
 
 
+@pytest.mark.parametrize("name", ["format_1", "format_3", "format_4", "format_5"])
+def test_every_format_predicts_as_it_did(name, stored_run):
+    run, expected = snn_jax.load(stored_run(name)), np.load(FIXTURES / f"{name}.npz")
+    np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
+
+
 @pytest.mark.parametrize(
     "name",
-    ["format_3", "format_4", "format_5"],
-    ids=["imported", "integers", "real values, recurrent"],
+    [
+        pytest.param("format_3", id="imported", marks=pytest.mark.commands),
+        pytest.param("format_4", id="integers", marks=pytest.mark.commands),
+        pytest.param("format_5", id="real values, recurrent"),
+    ],
 )
-def test_later_formats_open_and_resume_by_themselves(name, tiny_config, stored_run):
+def test_later_formats_resume_by_themselves(name, tiny_config, stored_run):
     folder, expected = stored_run(name), np.load(FIXTURES / f"{name}.npz")
     config = snn_jax.load(folder).config
     config.data.path = tiny_config.data.path
@@ -72,8 +82,17 @@ def test_later_formats_open_and_resume_by_themselves(name, tiny_config, stored_r
         snn_jax.train_and_evaluate(config, folder)["hybrid"]["history"]
         == before["hybrid"]["history"]
     )
-    for run in snn_jax.load(stored_run(name)), snn_jax.load(folder):
-        np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
+    logits = snn_jax.load(folder).predict(expected["images"])
+    np.testing.assert_allclose(logits, expected["logits"], atol=1e-3)
+    assert set(folders.read_record(folder)["fingerprint"]) > {"digests"}
+
+
+def test_an_earlier_format_is_refused_on_other_data(tiny_config, stored_run, tmp_path):
+    arrays = dict(np.load(tiny_config.data.path))
+    tiny_config.data.path = tmp_path / "darker.npz"
+    np.savez(tiny_config.data.path, **arrays | {"x_test": arrays["x_test"] // 2})
+    with pytest.raises(InputError, match="other data"):
+        snn_jax.train_and_evaluate(tiny_config, stored_run("format_1"))
 
 
 @pytest.mark.commands
@@ -92,6 +111,7 @@ def test_the_fingerprint_keeps_the_crop_of_older_formats():
     assert identity._brightness(image, snn_jax.data.Preprocessing(224, 224, 1, 0.875)) == 1
 
 
+@pytest.mark.commands
 def test_format_1_needs_its_module_until_it_has_resumed_once(tiny_config, stored_run):
     folder = stored_run("format_1_own_module")
     assert_predicts_as_it_did(snn_jax.load(folder, Mine()))
