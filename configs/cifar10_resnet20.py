@@ -4,7 +4,8 @@
 
 The paper has: ANN 93.15%, converted 91.12% and fine-tuned 92.22% at T=250.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 92.94%.
-The recipe is that of cifar10_vgg16.py. It fits 1 TPU v5e.
+This is the short recipe of cifar10_vgg16.py; cifar10_resnet20.py:paper is the authors' own.
+Neither was run on this row. It fits 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict
@@ -12,8 +13,10 @@ from ml_collections import ConfigDict
 from snn_jax import load_config
 
 
-def get_config() -> ConfigDict:
-    config = load_config("cifar10_vgg16")
+def get_config(variant: str = "") -> ConfigDict:
+    config = load_config(f"cifar10_vgg16:{variant}")
     config.model.name = "resnet20"
-    config.snn.timesteps, config.ann.noise_steps = 250, 160
+    config.snn.timesteps = 250
+    if not variant:
+        config.snn.settling, config.ann.noise_steps = 100, 100
     return config

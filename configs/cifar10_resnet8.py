@@ -4,7 +4,8 @@
 
 The paper has: ANN 91.35%, converted 89.5% and fine-tuned 91.35% at T=200.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 91.12%.
-The recipe is that of cifar10_vgg16.py. It fits 1 TPU v5e.
+This is the short recipe of cifar10_vgg16.py; cifar10_resnet8.py:paper is the authors' own.
+Neither was run on this row. It fits 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict
@@ -12,8 +13,10 @@ from ml_collections import ConfigDict
 from snn_jax import load_config
 
 
-def get_config() -> ConfigDict:
-    config = load_config("cifar10_vgg16")
+def get_config(variant: str = "") -> ConfigDict:
+    config = load_config(f"cifar10_vgg16:{variant}")
     config.model.name = "resnet8"
-    config.snn.timesteps, config.ann.noise_steps = 200, 128
+    config.snn.timesteps = 200
+    if not variant:
+        config.snn.settling, config.ann.noise_steps = 80, 80
     return config

@@ -4,15 +4,20 @@
 
 The paper has: ANN 92.81%, converted 90.2% and fine-tuned 91.13% at T=100.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 92.48%.
-docs/paper.md lists where the recipe departs from the paper's. It fits 1 TPU v5e.
+This is a short recipe; cifar10_vgg16.py:paper is the authors' own, which was not run.
+docs/paper.md lists where they differ. It fits 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict
 
-from snn_jax import default_config
+from snn_jax import InputError, default_config
 
 
-def get_config() -> ConfigDict:
+def get_config(variant: str = "") -> ConfigDict:
+    if variant == "paper":
+        return _papers_recipe()
+    if variant:
+        raise InputError(f"There is no variant {variant}; write :paper, or leave the variant out.")
     config = default_config()
     config.data.update(name="cifar10", augmentation="shift_flip", validation_examples=1000)
     config.model.update(name="vgg16", batch_norm=True, dropout=0.0, dense_dropout=0.0)
@@ -21,4 +26,18 @@ def get_config() -> ConfigDict:
     config.snn.update(timesteps=100, settling=40, neuron="fused")
     config.conversion.update(method="percentile", per_channel=True, scale=1.0, examples=128)
     config.finetune.update(epochs=0.2, learning_rate=1e-4, gate=True, distillation=0.5)
+    return config
+
+
+def _papers_recipe() -> ConfigDict:
+    """The authors' training. Every row takes it from here."""
+    config = default_config()
+    config.data.update(name="cifar10", augmentation="crop_flip", validation_examples=2000)
+    config.model.update(name="vgg16", dropout=0.2, dense_dropout=0.5)
+    config.ann.update(epochs=250, batch_size=64, optimizer="sgd")
+    config.ann.update(learning_rate=0.01, weight_decay=5e-4)
+    config.snn.update(timesteps=100, neuron="fused")
+    config.conversion.update(examples=512, scale=0.7)
+    config.finetune.update(epochs=20, batch_size=32, optimizer="amsgrad", schedule="constant")
+    config.finetune.update(learning_rate=1e-4, weight_decay=5e-4)
     return config

@@ -4,7 +4,8 @@
 
 The paper has: ANN 87.88%, converted 84.56% and fine-tuned 86.91% at T=75.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 87.64%.
-The recipe is that of cifar10_vgg16.py. It fits 1 TPU v5e.
+This is the short recipe of cifar10_vgg16.py; cifar10_vgg5.py:paper is the authors' own.
+Neither was run on this row. It fits 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict
@@ -12,8 +13,10 @@ from ml_collections import ConfigDict
 from snn_jax import load_config
 
 
-def get_config() -> ConfigDict:
-    config = load_config("cifar10_vgg16")
+def get_config(variant: str = "") -> ConfigDict:
+    config = load_config(f"cifar10_vgg16:{variant}")
     config.model.name = "vgg5"
-    config.snn.timesteps, config.ann.noise_steps = 75, 48
+    config.snn.timesteps = 75
+    if not variant:
+        config.snn.settling, config.ann.noise_steps = 30, 30
     return config

@@ -4,7 +4,8 @@
 
 The paper has: ANN 91.45%, converted 87.31% and fine-tuned 90.54% at T=100.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 90.98%.
-The recipe is that of cifar10_vgg16.py. It fits 1 TPU v5e.
+This is the short recipe of cifar10_vgg16.py; cifar10_vgg9.py:paper is the authors' own.
+Neither was run on this row. It fits 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict
@@ -12,7 +13,7 @@ from ml_collections import ConfigDict
 from snn_jax import load_config
 
 
-def get_config() -> ConfigDict:
-    config = load_config("cifar10_vgg16")
+def get_config(variant: str = "") -> ConfigDict:
+    config = load_config(f"cifar10_vgg16:{variant}")
     config.model.name = "vgg9"
     return config

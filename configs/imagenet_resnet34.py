@@ -4,7 +4,8 @@
 
 The paper has: ANN 70.2%, converted 56.87% and fine-tuned 61.48% at T=250.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 65.1%.
-The recipe is that of cifar10_vgg16.py. It fits 1 TPU v5e.
+This recipe follows cifar10_vgg16_narrow_t40.py; imagenet_resnet34.py:paper is the authors' own.
+Neither was run. It fits 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict
@@ -12,11 +13,7 @@ from ml_collections import ConfigDict
 from snn_jax import load_config
 
 
-def get_config() -> ConfigDict:
-    config = load_config("cifar10_vgg16")
-    config.data.update(name="imagenet2012", augmentation="imagenet")
-    config.data.update(image_size=224, crop_fraction=0.875)
+def get_config(variant: str = "") -> ConfigDict:
+    config = load_config(f"imagenet_vgg16:{variant}")
     config.model.name = "resnet34"
-    config.ann.update(epochs=90, batch_size=256)
-    config.snn.timesteps, config.ann.noise_steps = 250, 160
     return config

@@ -25,6 +25,7 @@ for wanted in size // 2, size + 1000:
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+@pytest.mark.commands
 def test_freed_memory_is_given_back_only_when_the_next_block_does_not_fit():
     output = subprocess.check_output([sys.executable, "-c", STRANDED], text=True)
     fitting, too_large = (int(pages) * resource.getpagesize() for pages in output.split())
@@ -57,6 +58,7 @@ for context in keeping_nothing, nullcontext:
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
+@pytest.mark.commands
 def test_other_threads_keep_no_freed_memory_while_told_so():
     output = subprocess.check_output([sys.executable, "-c", IN_A_THREAD], text=True)
     inside, after = (int(pages) * resource.getpagesize() for pages in output.split())

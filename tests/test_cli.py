@@ -164,6 +164,7 @@ def test_evaluate_repeats_the_runs_test_at_any_t(tiny_run, capsys):
         cli.main(["evaluate", str(tiny_run), "--timesteps=0"])
 
 
+@pytest.mark.commands
 def test_evaluate_costs_each_layer_and_stops_early(tiny_run, capsys, monkeypatch):
     def evaluate(*options):
         cli.main(["evaluate", str(tiny_run), *options])

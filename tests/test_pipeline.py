@@ -10,7 +10,7 @@ import pytest
 import snn_jax
 from snn_jax import InputError
 from snn_jax.report import summary
-from snn_jax.runs import folders
+from snn_jax.runs import folders, preparation
 from snn_jax.stages.training import steps
 
 
@@ -104,6 +104,16 @@ def test_few_step_options_learn_thresholds_and_leaks(
     assert all(0 <= leak <= 1 and leak != np.float32(0.9) for leak in snn.leaks)
     assert jax.tree.map(np.shape, snn.thresholds) == ((4,), (16,))
     assert results["hybrid"]["macs"] > 0
+
+
+@pytest.mark.parametrize(("stored", "given"), [("binary", "fused"), ("fused", "binary")])
+def test_a_run_goes_on_with_the_same_neuron_by_its_other_name(stored, given, copy, tiny_config):
+    record = json.loads((copy / "run.json").read_text())
+    record["config"]["snn"]["neuron"], tiny_config.snn.neuron = stored, given
+    (copy / "run.json").write_text(json.dumps(record))
+    assert preparation.prepare(tiny_config, copy, None).config.snn.neuron == given
+    tiny_config.snn.neuron = "signed"
+    assert "snn.neuron" in refusal(tiny_config, copy)
 
 
 def refusal(config, folder):

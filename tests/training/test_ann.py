@@ -22,6 +22,7 @@ RECIPE = {"epochs": 8, "batch_size": 16, "optimizer": "muon", "learning_rate": 0
         ((4, "A"), (), (8, 8, 1)),
     ],
 )
+@pytest.mark.commands
 def test_written_out_convolutions_compute_the_same(features, hidden, shape):
     network = snn_jax.Network(VGG(3, features, hidden), shape)
     twin = dense_as_conv.twin(network)
@@ -33,6 +34,7 @@ def test_written_out_convolutions_compute_the_same(features, hidden, shape):
     np.testing.assert_allclose(network.apply(whole, images), expected, atol=1e-5)
 
 
+@pytest.mark.commands
 def test_dense_as_conv_learns_resumes_and_stores_matrices(tiny_dataset, tmp_path, monkeypatch):
     def train(checkpoints=None):
         return snn_jax.train_ann(

@@ -219,6 +219,7 @@ assert settings() == before
 """
 
 
+@pytest.mark.commands
 def test_saving_and_reading_leave_the_process_as_it_was_and_print_nothing(tmp_path):
     done = subprocess.run([sys.executable, "-c", ROUND_TRIP, tmp_path], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
@@ -244,6 +245,7 @@ gc.collect()
 """
 
 
+@pytest.mark.commands
 def test_in_a_command_writes_that_outlive_a_failed_save_print_nothing(tmp_path):
     command = [sys.executable, "-c", FAILING_WRITES, tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
