@@ -12,7 +12,7 @@ from snn_jax import default_config
 
 def get_config() -> ConfigDict:
     config = default_config()
-    config.data.name = "cifar10"
+    config.data.update(name="cifar10", augmentation="crop_flip")
     config.model.update(name="vgg", features=(32, "A", 64, 64, "A", 128, "A"), hidden=(256,))
     config.model.update(dropout=0.0, dense_dropout=0.0)
     config.ann.update(epochs=7, batch_size=128, optimizer="muon")

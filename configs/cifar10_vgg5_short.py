@@ -12,7 +12,7 @@ from snn_jax import default_config
 
 def get_config() -> ConfigDict:
     config = default_config()
-    config.data.name = "cifar10"
+    config.data.update(name="cifar10", augmentation="crop_flip")
     config.model.update(name="vgg5", dropout=0.0, dense_dropout=0.1)
     config.ann.update(epochs=18, batch_size=256, optimizer="muon", dense_as_conv=True)
     config.ann.update(learning_rate=3.5e-3, weight_decay=0.2, noise_steps=50, label_smoothing=0.1)

@@ -14,7 +14,7 @@ from snn_jax import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     # None leaves a field to the data.
-    config.data.update(name="moving_fashion_mnist", mean=None, std=None, augmentation="shift")
+    config.data.update(name="moving_fashion_mnist", mean=None, std=None)
     config.data.update(image_size=128, validation_examples=400)
     config.model.update(name="compact", dropout=0.0, dense_dropout=0.0)
     config.ann.update(epochs=None, optimizer="adamw", learning_rate=4e-3, weight_decay=0.05)

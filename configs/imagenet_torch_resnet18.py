@@ -14,6 +14,7 @@ from snn_jax import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     config.data.update(name="imagenet2012", image_size=224, crop_fraction=0.875)
+    config.data.augmentation = "crop_flip"
     config.data.update(mean=(0.485, 0.456, 0.406), std=(0.229, 0.224, 0.225))
     config.model.name = "torch_resnet18"
     config.ann.checkpoint = "model.safetensors"

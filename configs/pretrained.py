@@ -13,7 +13,7 @@ from snn_jax import default_config
 
 def get_config() -> ConfigDict:
     config = default_config()
-    config.data.update(test_fraction=0.8, augmentation="shift_flip", validation_examples=2000)
+    config.data.update(test_fraction=0.8, validation_examples=2000)
     config.model.name = "pretrained"
     config.snn.update(timesteps=32, encoding="direct", initial_potential=0.5, neuron="signed")
     config.conversion.update(scale=1.0, examples=160)

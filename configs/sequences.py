@@ -13,7 +13,7 @@ from snn_jax import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     # None leaves a field to the data.
-    config.data.update(mean=None, std=None, augmentation="shift", validation_examples=400)
+    config.data.update(mean=None, std=None, validation_examples=400)
     config.model.update(name="compact", dropout=0.0, dense_dropout=0.1)
     config.ann.update(epochs=None, optimizer="adamw", learning_rate=4e-3, weight_decay=0.05)
     config.ann.label_smoothing = 0.1

@@ -13,7 +13,7 @@ from snn_jax import default_config
 def get_config() -> ConfigDict:
     config = default_config()
     # None leaves a field to the data.
-    config.data.update(values="real", mean=None, std=None, augmentation="none")
+    config.data.update(values="real", mean=None, std=None)
     config.model.update(name="compact", hidden=(128, 128), dense_dropout=0.1)
     config.ann.update(epochs=None, batch_size=32, optimizer="adamw")
     config.ann.update(learning_rate=4e-3, weight_decay=0.05)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from snn_jax.data.source import Reading
 from snn_jax.data.sources import idx
 
 OUTPUT = Path(__file__).parents[1] / "snn_jax/data/fashion_mnist_sample/images.npz"
@@ -20,7 +21,7 @@ IMAGES_PER_CLASS = {"train": 600, "test": 100}
 def cut(folder: Path) -> dict[str, Any]:
     """Returns the sample's arrays under Keras's names: uint8 images [N, 28, 28] and labels [N]."""
     arrays = {}
-    for split, images in idx.read(folder).splits.items():
+    for split, images in idx.read(folder, Reading()).splits.items():
         by_class = [np.flatnonzero(images.labels == label) for label in np.unique(images.labels)]
         kept = np.sort(np.concatenate([rows[: IMAGES_PER_CLASS[split]] for rows in by_class]))
         arrays[f"x_{split}"] = np.stack([images.read(row)[..., 0] for row in kept])

@@ -93,7 +93,7 @@ def test_an_imported_network_gets_the_values_that_it_was_trained_on(tmp_path):
     config = snn_jax.load_config("pretrained")
     config.data.update(path=str(tmp_path / "x.npz"), mean=0.0, std=1.0)
     config.snn.update(timesteps=16, neuron="binary")
-    with pytest.raises(InputError, match=r"scores 100\.0%, over 30 .* Set data\.values=real"):
+    with pytest.raises(InputError, match=r"from 0 to 8, .* Set data\.values=real"):
         snn_jax.train_and_evaluate(config, tmp_path / "real", model)
     config.data.values = "real"
     results = snn_jax.train_and_evaluate(config, tmp_path / "real", model)
@@ -109,5 +109,39 @@ def test_an_imported_network_gets_the_values_that_it_was_trained_on(tmp_path):
     with pytest.raises(InputError, match="a run on other data"):
         snn_jax.train_and_evaluate(config, tmp_path / "real", model)
 
-    config.data.update(values="pixels", std=1 / 8)  # This undoes the stretch.
-    assert snn_jax.train_and_evaluate(config, tmp_path / "undone", model)["ann"]["accuracy"] == 1
+
+@pytest.mark.parametrize("outputs, targets", [(1, TABLE[:, :1]), (1, LABELS[:, None]), (3, TABLE)])
+def test_real_targets_never_become_classes(outputs, targets):
+    module = snn_jax.models.VGG(classes=outputs, features=(), hidden=(4,))
+    network = Network(module, (1, 3, 1), MEAN, STD, values="real")
+    with pytest.raises(InputError, match="real targets"):
+        snn_jax.train_ann(network, (TABLE, targets), epochs=1)
+
+
+@pytest.mark.parametrize("preset", ["quickstart", "events", "sequences", "table", "pretrained"])
+def test_a_general_preset_augments_nothing(preset):
+    assert snn_jax.load_config(preset).data.augmentation == "none"
+    assert snn_jax.default_config().data.augmentation == "none"
+
+
+@pytest.mark.commands
+def test_a_run_on_counts_scales_them_without_rounding_and_resumes(tmp_path):
+    x = np.uint8(RANDOM.integers(0, 5, (150, 4, 4)))
+    x[np.arange(150), LABELS, 0] = 16
+    np.savez(tmp_path / "x.npz", x=x, y=LABELS)
+    config = snn_jax.load_config("quickstart")
+    config.data.update(path=str(tmp_path / "x.npz"), mean=0.5, std=0.5)
+    config.model.update(features=(), hidden=(32,))
+    config.ann.epochs, config.finetune.epochs, config.conversion.scale = 60, 0, 0.8
+    config.snn.update(encoding="poisson", timesteps=32)
+    results = snn_jax.train_and_evaluate(config, tmp_path / "run")
+    run = snn_jax.load(tmp_path / "run")
+    assert (run.network.values, run.network.mean, run.network.std) == ("real", 8, 8)
+    assert results["converted"]["accuracy"] > 0.9
+    np.testing.assert_array_equal(run.predict(x), run.predict(x.astype(float)))
+    assert snn_jax.train_and_evaluate(config, tmp_path / "run") == results
+    config.data.std = 0.6
+    with pytest.raises(InputError, match="another config"):
+        snn_jax.train_and_evaluate(config, tmp_path / "run")
+    config.data.std, config.ann.checkpoint = 0.5, str(tmp_path / "run")
+    assert snn_jax.train_and_evaluate(config, tmp_path / "other")["ann"] == results["ann"]

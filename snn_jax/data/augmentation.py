@@ -42,7 +42,7 @@ def read_augmented(
         and augmentation == "shift"
     ):
         return shift_in_time(split.read(indices), draws)
-    if _is_left_whole(split.preprocessing):
+    if is_signal(*split.preprocessing.shape[:2]) or split.preprocessing.is_measurement:
         return split.read(indices)
     if augmentation == "shift":
         return shift(split.read(indices), draws)
@@ -57,15 +57,6 @@ def read_augmented(
         )
         return stack_images(views, len(indices), split.preprocessing)
     return _moved(split.read(indices), indices, draws, augmentation, epoch)
-
-
-def mirrors(preprocessing: Preprocessing, augmentation: str) -> bool:
-    """Whether training sees some examples mirrored."""
-    return augmentation not in ("none", "shift") and not _is_left_whole(preprocessing)
-
-
-def _is_left_whole(preprocessing: Preprocessing) -> bool:
-    return is_signal(*preprocessing.shape[:2]) or preprocessing.is_measurement
 
 
 def check_for_frames(augmentation: str) -> None:

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from snn_jax.data.cache import ImageCache
 from snn_jax.data.events import MAX_SENSOR_SIDE, POLARITIES, Events
-from snn_jax.data.frames import as_frames, time_first
+from snn_jax.data.frames import FEW_CHANNELS, as_frames, time_first
 from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.data.source import LabelledImages, Recording
 from snn_jax.errors import InputError
@@ -25,6 +25,7 @@ logger = logging.getLogger(__name__)
 
 TIME_BINS = 10  # for events, unless another number is asked for
 MAX_EXAMPLE_BYTES = 64 * 2**20
+_SURVEYED_RECORDINGS = 100
 SENSOR_SIZE = Kind(
     f"(width, height), each from 1 to {MAX_SENSOR_SIDE}",
     lambda x: (
@@ -40,15 +41,20 @@ def find_shape(
     time_bins: int | None,
     sensor_size: tuple[int, int] | None,
     largest_side: int | None,
+    known: Preprocessing | None,
 ) -> Preprocessing:
     """The input for these splits of recordings. A sensor over `largest_side` is shrunk to it."""
     name, content = _read(parts[0], 0)
+    off_polarity = 0.0
     if isinstance(content, Events):
         width, height = sensor_size or _sensor_size(parts)
+        off_polarity = known.off_polarity if known else _off_polarity(parts[0])
         time_bins, channels = time_bins or TIME_BINS, POLARITIES
     else:
         frames = time_first(np.asarray(content)[None], name, sensor_size=sensor_size)
         _, own_bins, height, width, channels = frames.shape
+        if not known:
+            _check_are_frames(np.asarray(content), channels, time_bins, name)
         if time_bins not in (None, own_bins):
             raise InputError(
                 f"data.time_bins is {time_bins}, but {name} comes binned into {own_bins} frames; "
@@ -69,13 +75,23 @@ def find_shape(
             f"{time_bins} frames of {width}×{height} take {size / 2**20:,.0f} MiB an example, over "
             f"the limit of {MAX_EXAMPLE_BYTES // 2**20}; lower data.image_size or data.time_bins."
         )
-    return Preprocessing(height, width, channels, values="real", time_bins=time_bins, shrink=shrink)
+    return Preprocessing(
+        height,
+        width,
+        channels,
+        values="real",
+        time_bins=time_bins,
+        shrink=shrink,
+        off_polarity=off_polarity,
+    )
 
 
-def binned(parts: Sequence[LabelledImages], preprocessing: Preprocessing) -> list[LabelledImages]:
+def binned(
+    parts: Sequence[LabelledImages], preprocessing: Preprocessing, checked: bool = True
+) -> list[LabelledImages]:
     """The same splits as frames. Each recording is read once, and none stays in memory."""
     recordings = _each(parts, "Binning")
-    frames = (as_frames(content, preprocessing, name) for name, content in recordings)
+    frames = (as_frames(content, preprocessing, name, checked) for name, content in recordings)
     # Frames of events are mostly zeros, so they pack to a few percent of their size.
     packed = (np.frombuffer(zlib.compress(x.tobytes(), 1), np.uint8) for x in frames)
     cache = ImageCache(packed, 1, 1)
@@ -86,6 +102,34 @@ def binned(parts: Sequence[LabelledImages], preprocessing: Preprocessing) -> lis
 
     firsts = itertools.accumulate(map(len, parts), initial=0)
     return [dataclasses.replace(part, read=partial(read, next(firsts))) for part in parts]
+
+
+def _check_are_frames(x: np.ndarray, channels: int, time_bins: int | None, name: str) -> None:
+    """Refuses an example whose first axis is not its time."""
+    if x.ndim == 4 and len(x) <= FEW_CHANNELS < channels and time_bins is None:
+        raise InputError(
+            f"{name} has shape {x.shape}, which looks like polarity first. Put time first: "
+            "x.transpose(0, 4, 1, 2, 3) for [N, 2, H, W, T], or x.swapaxes(1, 2) for "
+            f"[N, 2, T, H, W]. If it does have {len(x)} frames, set data.time_bins={len(x)}."
+        )
+    if x.ndim == 2 and x.shape[1] == 4:
+        counts = np.array([len(np.unique(column)) for column in x.T])
+        is_time = (x[1:] >= x[:-1]).all(axis=0) & (counts > 8)
+        if is_time.any() and counts.min() <= POLARITIES:
+            raise InputError(
+                f"{name} looks like a list of events, whose four columns have no names. Name them "
+                'in their order, as in np.rec.fromarrays(events.T, names="x,y,p,t"). If it is a '
+                "sequence, give it the shape [time, 1, 4]."
+            )
+
+
+def _off_polarity(train: LabelledImages) -> float:
+    """Polarities of 1 and 2 are OFF and ON, as 0 and 1 are. One recording may have only either."""
+    found: set[float] = set()
+    for index in range(min(len(train), _SURVEYED_RECORDINGS)):
+        if len(found) < POLARITIES and isinstance(content := _read(train, index).content, Events):
+            found.update(np.unique(content.p).tolist())
+    return max(0.0, float(min(found))) if len(found) == POLARITIES else 0.0
 
 
 def _sensor_size(parts: Sequence[LabelledImages]) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""Finds an array's channel axis, and tells transparency from one more channel of data."""
+"""Finds an array's channel axis, and fits its channels to a network's."""
 
 import numpy as np
 
@@ -6,7 +6,6 @@ from snn_jax.errors import InputError
 
 PICTURE_CHANNELS = (1, 3)
 ALPHA_CHANNELS = (2, 4)
-_SURVEY_IMAGES = 500
 
 
 def channels_last(
@@ -29,24 +28,6 @@ def channels_last(
     if images.ndim == 3:
         return images[..., None]
     return images.transpose(0, 2, 3, 1) if _is_first(images.shape[1:], expected) else images
-
-
-def has_alpha(images: np.ndarray) -> bool:
-    """Whether the last channel of uint8 [N, H, W, C] is transparency.
-
-    Time bins and polarities resemble each other. Alpha is mostly opaque where it is not clear, and
-    the colours are not.
-    """
-    if images.shape[-1] not in ALPHA_CHANNELS:
-        return False
-    sample = images[:: max(1, len(images) // _SURVEY_IMAGES)]
-    colour, alpha = sample[..., :-1], sample[..., -1]
-    if alpha.max() < 255:
-        return False
-    is_one_ink = colour.min() == colour.max()
-    opaque = _saturated_share(alpha)
-    stands_out = opaque >= 0.5 and opaque - _saturated_share(colour) >= 0.25
-    return bool(alpha.min() == 255 or is_one_ink or stands_out)
 
 
 def flatten_alpha(pixels: np.ndarray) -> np.ndarray:
@@ -84,7 +65,3 @@ def _is_first(shape: tuple[int, ...], expected: tuple[int, ...] | None) -> bool:
     if middle in (first, last):  # Two equal sides are a square image.
         return middle != first
     return first < last
-
-
-def _saturated_share(values: np.ndarray) -> float:
-    return int(np.count_nonzero(values == 255)) / max(1, int(np.count_nonzero(values)))

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,11 @@ import numpy as np
 from snn_jax.data import binning
 from snn_jax.data.cache import ImageCache
 from snn_jax.data.channels import check_channels
+from snn_jax.data.options import DataOptions
 from snn_jax.data.parallel import DECODING_THREADS, map_ahead
 from snn_jax.data.partition import check_classes, partition
 from snn_jax.data.pixels import drop_unused_colour
 from snn_jax.data.preprocessing import (
-    VALUES,
     Preprocessing,
     check_signal_size,
     is_signal,
@@ -86,11 +86,10 @@ def load_dataset(
     test_examples: int | None = None,
     validation_examples: int = 1000,
     seed: int = 0,
-    stretch: bool = True,
     test_fraction: float = 0.2,
     shape: tuple[int, int, int] | None = None,
     for_learning: bool = True,
-    values: str = "pixels",
+    values: str | None = None,
     frames: bool = False,
     time_bins: int | None = None,
     sensor_size: tuple[int, ...] | None = None,
@@ -98,6 +97,7 @@ def load_dataset(
     label_column: str | None = None,
     interpolation: str | None = None,
     resize: str | None = None,
+    like: Preprocessing | None = None,
 ) -> Dataset:
     """Loads labelled images. docs/data.md lists the layouts, formats and limits.
 
@@ -111,22 +111,23 @@ def load_dataset(
         test_examples: Use only this many test images.
         validation_examples: The most images to validate on; never over a fifth of training's.
         seed: Decides which examples each split gets.
-        stretch: Spread arrays that suit no standard range, such as counts, over all 256 levels.
         test_fraction: The share of the images that is tested on, if the data has no test split.
         shape: (H, W, C) of a trained network's input, used instead of `image_size`.
         for_learning: If not, the training images only set thresholds. They may then lack any class,
             or have no labels, or have values to predict in their place.
         values: `pixels` gives 8-bit levels. `real` gives float32 values as they were saved, and
-            also reads tables [N, features].
+            also reads tables [N, features]. None gives levels for what is plainly 8-bit pixels, and
+            takes anything else as it was saved.
         frames: Arrays have a time axis after their first: they are frames or sequences.
         time_bins: How many frames a recording is cut into; None is 10. It implies `frames`.
         sensor_size: (width, height). None takes it from the recordings.
         recordings: Used instead of `name` and `path`: a data set of pairs (events, label), such as
             Tonic's, or a dict of them under `train`, `validation` and `test`.
-        label_column: The column of a CSV table that holds the labels. None is the one named label,
-            class or target, or else the last.
+        label_column: The column of a CSV table that holds the labels. None is the one with a usual
+            name, such as label or class, or else the only one that can hold classes.
         interpolation: Pillow's filter for resizing, such as `bicubic`. None is `bilinear`.
         resize: `squash` scales a picture to the input's proportions. None and `crop` keep its own.
+        like: A run's `preprocessing`, to scale values and choose columns as that run did.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -138,7 +139,11 @@ def load_dataset(
         >>> snn_jax.data.load_dataset(name="fashion_mnist_sample").preprocessing.shape
         (28, 28, 1)
     """
-    _check_positive(
+    DataOptions(
+        values=values or "pixels",
+        sensor_size=sensor_size,
+        crop_fraction=crop_fraction,
+        test_fraction=test_fraction,
         image_size=image_size,
         train_examples=train_examples,
         test_examples=test_examples,
@@ -147,19 +152,10 @@ def load_dataset(
     )
     if image_size is not None and image_size > MAX_IMAGE_SIZE:
         raise InputError(f"data.image_size is {image_size}; choose at most {MAX_IMAGE_SIZE}.")
-    if not 0 < crop_fraction <= 1:
-        raise InputError(f"data.crop_fraction is {crop_fraction}; choose above 0 and at most 1.")
-    if not 0 < test_fraction < 1:
-        raise InputError(f"data.test_fraction is {test_fraction}; choose between 0 and 1.")
-
-    VALUES.check("data.values", values)
-    sensor = (
-        None
-        if sensor_size is None
-        else binning.SENSOR_SIZE.check("data.sensor_size", sensor_size)[:2]
-    )
+    if like and values is None:
+        values = like.values
     reading = Reading(
-        stretch=stretch,
+        known=like,
         values=values,
         frames=frames or bool(time_bins),
         needs_labels=for_learning,
@@ -173,62 +169,84 @@ def load_dataset(
         )
     check_classes(source, for_learning)
     sizes = train_examples, test_examples, validation_examples
-    parts = partition(source, *sizes, seed, test_fraction)
+    parts: Sequence[LabelledImages] = partition(source, *sizes, seed, test_fraction)
     if source.changes_in_time:
-        preprocessing = binning.find_shape(parts, time_bins, sensor, image_size)
-        train, validation, test = (
-            Split(part, preprocessing, None, np.arange(len(part)), source.class_names)
-            for part in binning.binned(parts, preprocessing)
-        )
-        return Dataset(train, validation, test, source.class_names, preprocessing)
-    shapes = _survey(parts[0])
-    height, width, channels = _input_shape(shapes, image_size, shape)
-    low, high = source.pixel_range or (0.0, None)
-    values = "real" if source.columns else values
+        sensor = (sensor_size[0], sensor_size[1]) if sensor_size else None
+        preprocessing = binning.find_shape(parts, time_bins, sensor, image_size, like)
+        binned = binning.binned(parts, preprocessing, checked=like is None)
+        return _dataset(binned, [None] * 3, preprocessing, source.class_names)
+
+    shapes, deep_peaks = _survey(parts[0])
+    if like:
+        as_saved = like.as_saved
+    else:
+        has_own_units = values is None or (values == "real" and for_learning and not shape)
+        as_saved = source.as_saved or (has_own_units and len(deep_peaks) == len(shapes))
+        if not as_saved:
+            _check_bright(deep_peaks)
     preprocessing = Preprocessing(
-        height, width, channels, crop_fraction, low, high, values, columns=source.columns
+        *_input_shape(shapes, image_size, shape),
+        crop_fraction,
+        pixel_min=like.pixel_min if like else 0.0,
+        pixel_max=like.pixel_max if like else None,
+        values="real" if as_saved or source.columns else values or "pixels",
+        columns=source.columns,
+        interpolation=interpolation or "bilinear",
+        resize=resize or "crop",
+        as_saved=as_saved,
+        label_column=like.label_column if like else source.label_column,
     )
-    preprocessing = dataclasses.replace(
-        preprocessing, interpolation=interpolation or "bilinear", resize=resize or "crop"
-    )
-    if is_signal(height, width) and not source.columns:
-        logger.info("Inputs of %dx%d are signals, which are never augmented.", height, width)
-
-    caches: list[ImageCache | None] = [None] * len(parts)
-    if (
-        sum(map(len, parts)) * np.prod(preprocessing.shape) * parts[0].read(0).itemsize
-        <= MAX_CACHE_BYTES
-    ):
-        logger.info("Decoding %d images.", sum(map(len, parts)))
-        # Decoding a small image is mostly Python, which threads would only slow down.
-        small = np.mean([h * w for h, w, _ in shapes]) < _SMALL_IMAGE_PIXELS
-        threads = 1 if small else DECODING_THREADS
-        caches = [ImageCache(_views(part, preprocessing, threads), height, width) for part in parts]
-        channels = channels if shape else max(cache.channels for cache in caches if cache)
+    parts = [part.with_file_values(as_saved) for part in parts]
+    count = sum(map(len, parts))
+    if count * np.prod(preprocessing.shape) * parts[0].read(0).itemsize > MAX_CACHE_BYTES:
+        return _dataset(parts, [None] * 3, preprocessing, source.class_names)
+    logger.info("Decoding %d images.", count)
+    # Decoding a small image is mostly Python, which threads would only slow down.
+    are_small = np.mean([h * w for h, w, _ in shapes]) < _SMALL_IMAGE_PIXELS
+    threads = 1 if are_small else DECODING_THREADS
+    size = preprocessing.height, preprocessing.width
+    caches = [ImageCache(_views(part, preprocessing, threads), *size) for part in parts]
+    if not shape:
+        channels = max(cache.channels for cache in caches)
         preprocessing = dataclasses.replace(preprocessing, channels=channels)
+    return _dataset(parts, caches, preprocessing, source.class_names)
 
+
+def _dataset(
+    parts: Sequence[LabelledImages],
+    caches: Sequence[ImageCache | None],
+    preprocessing: Preprocessing,
+    class_names: tuple[str, ...],
+) -> Dataset:
     train, validation, test = (
-        Split(part, preprocessing, cache, np.arange(len(part)), source.class_names)
+        Split(part, preprocessing, cache, np.arange(len(part)), class_names)
         for part, cache in zip(parts, caches, strict=True)
     )
-    return Dataset(train, validation, test, source.class_names, preprocessing)
+    return Dataset(train, validation, test, class_names, preprocessing)
 
 
-def _check_positive(**values: int | None) -> None:
-    for field, value in values.items():
-        if value is not None and value < 1:
-            raise InputError(f"data.{field} is {value}; choose at least 1, or leave it unset.")
-
-
-def _survey(images: LabelledImages) -> list[tuple[int, ...]]:
-    """Returns (h, w, c) of the first images: hundreds of small ones, or a few huge ones."""
-    shapes, pixels = [], 0
+def _survey(images: LabelledImages) -> tuple[list[tuple[int, ...]], list[np.generic]]:
+    """(h, w, c) of the first images, and the greatest value in each file of more than 8 bits."""
+    shapes, deep_peaks, pixels = [], [], 0
     for index in range(min(len(images), _SURVEY_IMAGES)):
-        shapes.append(drop_unused_colour(images.read(index)).shape)
-        pixels += shapes[-1][0] * shapes[-1][1]
+        image = drop_unused_colour(images.read(index))
+        shapes.append(image.shape)
+        if images.stamp and image.dtype != np.uint8:
+            deep_peaks.append(image.max())
+        pixels += image.shape[0] * image.shape[1]
         if pixels > _SURVEY_PIXELS:
             break
-    return shapes
+    return shapes, deep_peaks
+
+
+def _check_bright(deep_peaks: list[np.generic]) -> None:
+    """As pixels, 16-bit files keep their upper 8 bits."""
+    peak = max((int(peak) for peak in deep_peaks if isinstance(peak, np.uint16)), default=0)
+    if 0 < peak < 2**12:
+        raise InputError(
+            f"The 16-bit images reach only {peak} of 65535, and would be nearly black as 8-bit "
+            "pixels; save them with 8 bits, or as an .npz file with data.values=real."
+        )
 
 
 def _input_shape(

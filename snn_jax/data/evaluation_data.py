@@ -1,7 +1,6 @@
 """New labelled data, read as the test set of a network that is already trained."""
 
 import dataclasses
-import difflib
 import unicodedata
 from collections.abc import Sequence
 
@@ -9,10 +8,11 @@ import numpy as np
 
 from snn_jax.data.binning import binned
 from snn_jax.data.preprocessing import Preprocessing
-from snn_jax.data.source import Reading, split_to_test
+from snn_jax.data.source import Reading
 from snn_jax.data.sources import open_source
 from snn_jax.data.split import Split
 from snn_jax.errors import InputError
+from snn_jax.kinds import nearest
 
 
 def load_test_split(
@@ -33,11 +33,21 @@ def load_test_split(
     if not path:
         raise InputError("No data is named; give a folder or file of labelled images.")
     known = tuple(class_names)
-    reading = Reading(preprocessing, known, needs_labels=needs_labels, label_column=label_column)
+    reading = Reading(
+        for_training=False,
+        known=preprocessing,
+        class_names=known,
+        frames=bool(preprocessing.time_bins),
+        needs_labels=needs_labels,
+        label_column=label_column,
+    )
     source = open_source(None, path, reading)
-    images = source.splits[split_to_test(source.splits)]
+    (name,) = reading.wanted(source.splits)
+    images = source.splits[name].with_file_values(preprocessing.as_saved)
     if source.changes_in_time != bool(preprocessing.time_bins):
-        found, wanted = ("recordings", "images")[:: 1 if source.changes_in_time else -1]
+        found, wanted = (
+            ("recordings", "images") if source.changes_in_time else ("images", "recordings")
+        )
         raise InputError(f"{path} holds {found}, and the network takes {wanted}; give those.")
     names = source.class_names
     if images.has_labels and known:
@@ -60,17 +70,10 @@ def _match_classes(names: Sequence[str], known: Sequence[str], path: str) -> np.
         for label, name in enumerate(known)
     }
     if unknown := [name for name in names if name not in label_of]:
-        listed = ", ".join(f"{name!r} (nearest: {_nearest(name, known)!r})" for name in unknown[:5])
+        listed = ", ".join(f"{name!r} (nearest: {nearest(name, known)!r})" for name in unknown[:5])
         more = f" and {len(unknown) - 5} more" if len(unknown) > 5 else ""
         raise InputError(
             f"{path} has classes that the network was not trained on: {listed}{more}; "
             "give them the network's class names, with _ for any /, or remove them."
         )
     return np.array([label_of[name] for name in names], np.int32)
-
-
-def _nearest(name: str, known: Sequence[str]) -> str:
-    def likeness(other: str) -> float:
-        return difflib.SequenceMatcher(None, name.casefold(), other.casefold()).ratio()
-
-    return max(known, key=likeness)

@@ -5,21 +5,26 @@ A recording is a structured array with the fields x, y, t and p, as Tonic has it
 
 import os
 import re
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from snn_jax.data.numpy_files import load_array, sizes_by_key
 from snn_jax.errors import InputError
 
 MAX_FILE_BYTES = 2**30
 MAX_SENSOR_SIDE = 4096
 POLARITIES = 2
 EVENT = np.dtype([("x", np.int32), ("y", np.int32), ("t", np.int64), ("p", np.int8)])
+OTHER_FORMATS = (
+    "For recordings, read each with its own library, such as Tonic, and save it as <class>/<name>"
+    ".npz with np.savez(file, t=t, x=x, y=y, p=p), or a sequence [time, channel] with np.save."
+)
 
+_FIELD_NAMES = {"t": ("t", "ts", "time", "timestamp"), "p": ("p", "on", "polarity")}
+_FEW_EVENTS = 16  # So few may happen at once.
 _RECORDING_NAME = re.compile(r".*\.(bin|aedat4?|np[yz])", re.IGNORECASE | re.DOTALL)
 _BIN_EVENT_BYTES = 5
 _OVERFLOW_ROW = 240  # in a .bin file, this y marks no event but a jump in time
@@ -33,7 +38,7 @@ class Events(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     t: np.ndarray
-    is_on: np.ndarray
+    p: np.ndarray
     sensor_size: tuple[int, int]  # (width, height): as its file says, or as far as its events reach
 
 
@@ -64,9 +69,10 @@ def as_events(
 ) -> Events:
     """Check a structured array, or its columns by name. A cochlea's events have no y."""
     fields = (columns.dtype.names or ()) if isinstance(columns, np.ndarray) else tuple(columns)
-    if not {"x", "t", "p"} <= set(fields):
+    time, polarity = (next((x for x in _FIELD_NAMES[key] if x in fields), None) for key in "tp")
+    if not ("x" in fields and time and polarity):
         raise InputError(f"{name} holds {list(fields)}; give events with the fields x, y, t and p.")
-    x, t, p = (np.asarray(columns[field]).ravel() for field in "xtp")
+    x, t, p = (np.asarray(columns[field]).ravel() for field in ("x", time, polarity))
     y = np.asarray(columns["y"]).ravel() if "y" in fields else np.zeros(len(x), int)
     if not len(x) == len(y) == len(t) == len(p):
         raise InputError(f"{name} has x, y, t and p of different lengths; give one each per event.")
@@ -87,13 +93,34 @@ def as_events(
     x, y = x.astype(np.int64), y.astype(np.int64)
     t = t.astype(np.float64 if t.dtype.kind == "f" else np.int64)
     reach = int(x.max(initial=-1)) + 1, int(y.max(initial=-1)) + 1
-    return Events(x, y, t, p > 0, sensor_size or reach)
+    return Events(x, y, t, p, sensor_size or reach)
+
+
+def check_events(events: Events, time_bins: int, off_polarity: float, name: str) -> None:
+    """Refuses events that would lose their polarity, or their order, as they are counted."""
+    polarities = np.unique(events.p)
+    is_on = polarities > off_polarity
+    if is_on.sum() > 1 or (~is_on).sum() > 1:
+        raise InputError(
+            f"{name} has the polarities {polarities[:6].tolist()}; give one value for OFF, of at "
+            f"most {off_polarity:g}, and one above that for ON."
+        )
+    if time_bins == 1 or len(events.t) < _FEW_EVENTS:
+        return
+    few = max(1, len(events.t) // 100)
+    places = [0, few, -1 - few, -1]
+    first, early, late, last = np.partition(events.t, places)[places].tolist()
+    if 10 * (late - early) <= last - first:
+        raise InputError(
+            f"{name} lasts from t={first} to {last}, with nearly all its events between {early} "
+            f"and {late}, so they would fall into one frame; mend its times, or remove it."
+        )
 
 
 def count_events(
-    events: Events, time_bins: int, height: int, width: int, shrink: int, name: str
+    events: Events, size: tuple[int, int, int], shrink: int, off_polarity: float, name: str
 ) -> np.ndarray:
-    """Frames of counts, float32 [time_bins, height, width, 2], with OFF events in channel 0.
+    """Frames of counts, float32 [*size, 2] for (time_bins, height, width), OFF first.
 
     An event at the time t, of a recording from t₀ to t₁, falls into the frame
 
@@ -101,7 +128,8 @@ def count_events(
 
     Each square of `shrink` × `shrink` pixels counts as one.
     """
-    shape = time_bins, height, width, POLARITIES
+    time_bins, height, width = size
+    shape = *size, POLARITIES
     if not len(events.t):
         return np.zeros(shape, np.float32)
     rows, columns = events.y // shrink, events.x // shrink
@@ -113,7 +141,7 @@ def count_events(
         )
     elapsed = events.t - events.t.min()
     frames = np.minimum(time_bins * elapsed // (elapsed.max() or 1), time_bins - 1).astype(np.int64)
-    places = np.ravel_multi_index((frames, rows, columns, events.is_on), shape)
+    places = np.ravel_multi_index((frames, rows, columns, events.p > off_polarity), shape)
     return np.bincount(places, minlength=np.prod(shape)).reshape(shape).astype(np.float32)
 
 
@@ -139,21 +167,9 @@ def _read_bin(path: Path) -> Events:
 
 def _read_numpy(path: Path) -> Events | np.ndarray:
     """SpikingJelly's `t`, `x`, `y` and `p`, or one array: its `frames`, or Tonic's events."""
-    try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                _check_size(sum(member.file_size for member in archive.infolist()), path)
-            with np.load(path, allow_pickle=False) as saved:
-                arrays = dict(saved)
-        else:
-            arrays = {"": np.load(path, allow_pickle=False)}
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, MemoryError) as error:
-        raise InputError(
-            f"{path} is cut short, holds Python objects or is no NumPy file; "
-            "replace it or remove it."
-        ) from error
+    sizes = sizes_by_key(path)
+    _check_size(sum(sizes.values()), path)
+    arrays = {key: load_array(path, key) for key in sizes}
     if "frames" not in arrays and len(arrays) != 1:
         return as_events(arrays, str(path))
     array = arrays.get("frames", next(iter(arrays.values())))
@@ -166,12 +182,12 @@ def _read_aedat(path: Path) -> Events:
     if first_line != b"#!AER-DAT4.0":
         version = re.fullmatch(rb"#!AER-DAT([\d.]+)", first_line)
         cause = f"is AEDAT {version[1].decode()}" if version else "does not begin as AEDAT does"
-        raise InputError(f"{path} {cause}, and only AEDAT 4 is read; convert it or remove it.")
+        raise InputError(f"{path} {cause}, and only AEDAT 4 is read. {OTHER_FORMATS}")
     try:
         import aedat
     except ImportError as error:
         raise InputError(
-            f"Reading {path} needs the package aedat; run: pip install 'snn-jax[aedat]'"
+            f"Reading {path} needs the package aedat; run: pip install 'aedat>=2.3'"
         ) from error
     packets, size = [], 0
     try:
@@ -189,8 +205,7 @@ def _read_aedat(path: Path) -> Events:
     if len(cameras) != 1:
         raise InputError(f"{path} has {len(cameras)} streams of events; give files with one.")
     events = np.concatenate(packets) if packets else np.zeros(0, EVENT)
-    columns = {field: events[field] for field in "xytp"}
-    return as_events(columns, str(path), (cameras[0]["width"], cameras[0]["height"]))
+    return as_events(events, str(path), (cameras[0]["width"], cameras[0]["height"]))
 
 
 def _check_size(size: int, path: Path) -> None:

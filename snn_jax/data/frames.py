@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from snn_jax.data.events import POLARITIES, Events, as_events, count_events, is_events
-from snn_jax.data.levels import extremes
+from snn_jax.data.events import POLARITIES, Events, as_events, check_events, count_events, is_events
+from snn_jax.data.levels import as_float32
 from snn_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,24 +35,27 @@ def conform_frames(x: Any, preprocessing: Preprocessing, any_length: bool = Fals
     name = "The array of frames"
     frames = _shrunk(time_first(_as_array(x, name), name, preprocessing), preprocessing)
     _check_shape(frames.shape[1:], preprocessing, name, any_length)
-    return _as_float(frames, name)
+    return as_float32(frames, name)
 
 
-def as_frames(recording: Any, preprocessing: Preprocessing, name: str) -> np.ndarray:
-    """One recording's events or frames as [F, H, W, C]."""
+def as_frames(
+    recording: Any, preprocessing: Preprocessing, name: str, checked: bool = True
+) -> np.ndarray:
+    """One recording's events or frames as [F, H, W, C]. If `checked`, odd events are refused."""
     recording = as_events(recording, name) if is_events(recording) else recording
     if not isinstance(recording, Events):
         frames = time_first(_as_array(recording, name)[None], name, preprocessing)
         frames = _shrunk(frames, preprocessing)[0]
         _check_shape(frames.shape, preprocessing, name)
-        return _as_float(frames, name)
+        return as_float32(frames, name)
     assert preprocessing.time_bins
     height, width, channels = preprocessing.shape
     if channels != POLARITIES:
         raise InputError(f"{name} holds events, but the training data was frames; give those.")
-    return count_events(
-        recording, preprocessing.time_bins, height, width, preprocessing.shrink, name
-    )
+    if checked:
+        check_events(recording, preprocessing.time_bins, preprocessing.off_polarity, name)
+    shape = preprocessing.time_bins, height, width
+    return count_events(recording, shape, preprocessing.shrink, preprocessing.off_polarity, name)
 
 
 def holds_events(x: Any) -> bool:
@@ -116,13 +119,6 @@ def _as_array(x: Any, name: str) -> np.ndarray:
         return np.asarray(x)
     except ValueError as error:
         raise InputError(f"{name} has examples of different shapes; pad them to one.") from error
-
-
-def _as_float(frames: np.ndarray, name: str) -> np.ndarray:
-    low, high = extremes(frames, name)
-    if max(-low, high) > float(np.finfo(np.float32).max):
-        raise InputError(f"{name} holds values too large for float32; divide them by a constant.")
-    return frames.astype(np.float32, copy=False)
 
 
 def _shrunk_shape(shape: tuple[int, ...], shrink: int) -> tuple[int, ...]:

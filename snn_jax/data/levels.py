@@ -1,4 +1,4 @@
-"""Brings numbers of any range to the 256 levels of uint8."""
+"""Which numbers are plainly pixels, and how those become the 256 levels of uint8."""
 
 import numpy as np
 
@@ -6,6 +6,27 @@ from snn_jax.errors import InputError
 
 _FEW_LEVELS = 64
 _CHUNK_VALUES = 2**22
+
+
+def white_of(values: np.ndarray, name: str) -> int | None:
+    """1, 255 or 65535 if `values` are plainly pixels up to that, and otherwise None.
+
+    They must lie in that range, and a hundredth of those above zero must reach a quarter of it.
+    """
+    low, high = extremes(values, name)
+    is_whole = values.dtype.kind in "ui"
+    if values.dtype == np.uint8 and (high >= _FEW_LEVELS or high == 0):
+        return 255
+    for white in (255, 65535) if is_whole else (1, 255):
+        level = white / 255
+        if -level / 2 <= low and high < white + level / 2:
+            bright = np.count_nonzero(values >= (_FEW_LEVELS - 0.5) * level)
+            if 100 * bright < np.count_nonzero(values):
+                return None
+            # Fractions up to 100 are rather percentages.
+            is_percent = white == 255 and high < 128 and not is_whole and (values % 1).any()
+            return None if is_percent else white
+    return None
 
 
 def standard_levels(values: np.ndarray, name: str) -> np.ndarray:
@@ -30,28 +51,31 @@ def standard_levels(values: np.ndarray, name: str) -> np.ndarray:
     return np.rint(scaled, out=scaled).astype(np.uint8)
 
 
-def standard_white(values: np.ndarray, name: str) -> float | None:
-    """Returns 1, 255 or 65535 if `values` make fair use of that range, and otherwise None."""
-    low, high = extremes(values, name)
-    if values.dtype.kind in "ui":
-        if low >= 0 and _FEW_LEVELS <= high < 2**8:
-            return 255
-        return 65535 if low >= 0 and _FEW_LEVELS * 2**8 <= high < 2**16 else None
-    if low * 255 >= -0.5 and _FEW_LEVELS - 0.5 <= high * 255 < 255.5:
-        return 1
-    if low < -0.5 or not _FEW_LEVELS <= high < 255.5:
-        return None
-    # Whole numbers lose nothing as they are, but percentages would lose most of their levels.
-    return 255 if high >= 128 or not (values % 1).any() else None
+def check_no_stray_pixel(values: np.ndarray, name: str) -> None:
+    """Among floats in 0-1, one of 255 would have all others rounded to two levels."""
+    if values.dtype.kind == "f" and (high := values.max()) >= 2:
+        fractions = np.count_nonzero((values > 0) & (values < 1))
+        if fractions > 100 * np.count_nonzero(values >= 2):
+            raise InputError(f"{name} holds pixels in 0-1, and the value {high:g}; mend that.")
 
 
-def range_to_stretch(values: np.ndarray, name: str) -> tuple[float, float] | None:
-    """Returns the values that should become 0 and 255, or None if a standard range suits them."""
-    low, high = extremes(values, name)
-    if low == high or standard_white(values, name):
-        return None
-    # Zero means "no events" or "no light", so it stays black unless the data is far from it.
-    return (0.0 if 0 <= low <= high / 2 else low), high
+def file_values(image: np.ndarray, name: str, as_saved: bool) -> np.ndarray:
+    """A decoded image file as 8-bit levels, or `as_saved` in float32."""
+    if as_saved and image.dtype == np.uint8:
+        raise InputError(
+            f"{name} has 8-bit pixels, and the training data has values in units of its own; "
+            "give an array of those, or a 16-bit or floating-point file."
+        )
+    if as_saved:
+        return as_float32(image, name)
+    if image.dtype == np.uint16:
+        return (image >> 8).astype(np.uint8)
+    if image.dtype.kind == "f" and 2 <= image.max() < 16 and (image % 1).any():
+        raise InputError(
+            f"{name} holds fractions up to {image.max():g}, which would be rounded to a few "
+            "levels; scale it to 0-1."
+        )
+    return standard_levels(image, name)
 
 
 def stretch(values: np.ndarray, low: float, high: float, name: str) -> np.ndarray:
@@ -79,6 +103,13 @@ def is_stretched(values: np.ndarray, low: float, high: float) -> bool:
     # Small counts come as uint8 too. Stretched, they lie four or more levels apart.
     steps = stretch(np.arange(high + 1), low, high, "The counts")
     return bool(np.isin(values, steps).all()) or _mostly_outside(values, low, high)
+
+
+def as_float32(values: np.ndarray, name: str) -> np.ndarray:
+    low, high = extremes(values, name)
+    if max(-low, high) > float(np.finfo(np.float32).max):
+        raise InputError(f"{name} holds values too large for float32; divide them by a constant.")
+    return values.astype(np.float32, copy=False)
 
 
 def extremes(values: np.ndarray, name: str) -> tuple[float, float]:

@@ -29,14 +29,14 @@ class DataOptions(Options):
     values: str = setting(
         "pixels",
         VALUES,
-        "`pixels` are 8-bit levels. [`real`](data.md#real-values) takes floats as they are, in "
-        "images, signals and tables",
+        "`pixels` are 8-bit levels, where the data plainly is that. [`real`](data.md#real-values) "
+        "takes floats as they are, in images, signals and tables",
     )
     label_column: str | None = setting(
         None,
         TEXT,
-        "the column of [a CSV table](data.md#tables) that holds the labels; unset is the one named "
-        "label, class or target, or else the last",
+        "the column of [a CSV table](data.md#tables) that holds the labels; unset is the one with "
+        "a usual name, or else the only one that can",
     )
     time_bins: int | None = setting(
         None,
@@ -71,7 +71,7 @@ class DataOptions(Options):
         "own, or `crop`",
     )
     augmentation: str = setting(
-        "crop_flip",
+        "none",
         choice(AUGMENTATIONS),
         "[what training sees](data.md#size-and-channels) of an image",
     )

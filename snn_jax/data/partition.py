@@ -1,10 +1,13 @@
-"""Decides which images are trained on, validated on and tested on."""
+"""Decides which images are trained on, validated on and tested on.
+
+The draws depend only on each image's place within its class, so data sorted by class and the same
+data interleaved give the same images in the same order.
+"""
 
 import logging
 
 import numpy as np
 
-from snn_jax.data.sampling import draw_evenly, hold_out
 from snn_jax.data.source import LabelledImages, Source
 from snn_jax.errors import InputError
 
@@ -27,12 +30,12 @@ def partition(
     if test is None:
         count = max(1, min(len(train) - 2, int(round(test_fraction * len(train), 6))))
         train, test = _hold_out(train, count, seed)
-        logger.warning(
+        logger.info(
             "No test split found, so made a stratified one of %d of the %d images, with seed %d.",
             *(len(test), len(train) + len(test), seed),
         )
     train = _draw(train, train_examples, seed)
-    validation_examples = min(validation_examples, _a_fifth(train))
+    validation_examples = min(validation_examples, max(1, len(train) // 5))
     if validation is None:
         train, validation = _hold_out(train, validation_examples, seed)
     return (
@@ -63,8 +66,33 @@ def check_classes(source: Source, for_learning: bool) -> None:
             )
 
 
-def _a_fifth(images: LabelledImages) -> int:
-    return max(1, len(images) // 5)
+def draw_evenly(labels: np.ndarray, count: int | None, seed: int) -> np.ndarray:
+    """Returns `count` indices into `labels` [N] (all, if None), taking from each class in turn."""
+    indices, ranks, tie_breaks = _shuffle_within_classes(labels, seed)
+    return indices[np.lexsort((tie_breaks, ranks))][:count]
+
+
+def hold_out(labels: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Divides the indices into `labels` [N] into N - `count` kept and `count` held out.
+
+    Each class gives in proportion to its size, so that a rare class keeps most of its images.
+    """
+    indices, ranks, tie_breaks = _shuffle_within_classes(labels, seed)
+    shares = (ranks + 0.5) / np.bincount(labels)[labels[indices]]
+    order = indices[np.lexsort((tie_breaks, shares))]
+    return order[count:], order[:count]
+
+
+def _shuffle_within_classes(
+    labels: np.ndarray, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns indices [N], the random rank of each in its class, and its class's random rank."""
+    rng = np.random.default_rng(seed)
+    by_class = np.argsort(labels, kind="stable")
+    sorted_labels = labels[by_class]
+    indices = by_class[np.lexsort((rng.random(len(labels)), sorted_labels))]
+    ranks = np.arange(len(labels)) - np.searchsorted(sorted_labels, sorted_labels)
+    return indices, ranks, rng.permutation(labels.max() + 1)[sorted_labels]
 
 
 def _draw(images: LabelledImages, count: int | None, seed: int) -> LabelledImages:

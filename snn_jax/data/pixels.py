@@ -1,4 +1,4 @@
-"""Decodes image files to uint8 [H, W, C], with C = 1 (grey) or 3 (RGB)."""
+"""Decodes image files to [H, W, C], with C = 1 (grey) or 3 (RGB)."""
 
 import os
 from typing import IO
@@ -7,7 +7,6 @@ import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from snn_jax.data.channels import flatten_alpha
-from snn_jax.data.levels import standard_levels
 from snn_jax.errors import InputError
 
 MAX_PIXELS = 80_000_000
@@ -16,14 +15,14 @@ _FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF", "PPM")
 
 
 def decode_image(file: str | os.PathLike[str] | IO[bytes], name: str) -> np.ndarray:
-    """Decodes an image file, upright, to uint8 [H, W, 1 or 3]. Errors call it `name`."""
+    """Decodes an image file, upright: uint8, unless it is deeper. Errors call it `name`."""
     too_large = f"{name} has more than {MAX_PIXELS:,} pixels; shrink it or remove it."
     try:
         with Image.open(file, formats=_FORMATS) as image:
             if image.width * image.height > MAX_PIXELS:
                 raise InputError(too_large)
             ImageOps.exif_transpose(image, in_place=True)
-            return _pixels_of(image, name)
+            return _pixels_of(image)
     except InputError:
         raise
     except Image.DecompressionBombError as error:
@@ -46,22 +45,12 @@ def to_pillow(image: np.ndarray) -> Image.Image:
     return Image.fromarray(image[..., 0] if image.shape[-1] == 1 else image)
 
 
-def _pixels_of(image: Image.Image, name: str) -> np.ndarray:
-    # Pillow's own conversion clips deep images at 255 instead of scaling them.
+def _pixels_of(image: Image.Image) -> np.ndarray:
+    # Pillow's own conversion clips deep images at 255.
     if image.mode.startswith("I;16"):
-        return np.atleast_3d(np.asarray(image) >> 8).astype(np.uint8)
+        return np.atleast_3d(np.asarray(image)).astype(np.uint16)
     if image.mode in ("I", "F"):
-        return np.atleast_3d(_deep_levels(np.asarray(image), name))
+        return np.atleast_3d(np.asarray(image))
     if image.has_transparency_data:
         return flatten_alpha(np.asarray(image.convert("RGBA")))
     return np.atleast_3d(np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGB")))
-
-
-def _deep_levels(values: np.ndarray, name: str) -> np.ndarray:
-    # One file does not tell the range of its data set, so it cannot be stretched as arrays are.
-    if 2 <= values.max() < 16 and (values % 1).any():
-        raise InputError(
-            f"{name} holds fractions up to {values.max():g}, which would be rounded to a few "
-            "levels; scale all images to 0-1, or give them as an .npz file."
-        )
-    return standard_levels(values, name)

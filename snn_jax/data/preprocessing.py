@@ -12,7 +12,14 @@ from PIL import Image
 from snn_jax.data.channels import PICTURE_CHANNELS, channels_last, check_channels, match_channels
 from snn_jax.data.events import read_recording
 from snn_jax.data.frames import as_frames, conform_frames
-from snn_jax.data.levels import extremes, is_stretched, standard_levels, stretch
+from snn_jax.data.levels import (
+    as_float32,
+    check_no_stray_pixel,
+    file_values,
+    is_stretched,
+    standard_levels,
+    stretch,
+)
 from snn_jax.data.parallel import map_ahead
 from snn_jax.data.pixels import decode_image, to_pillow
 from snn_jax.errors import InputError
@@ -33,16 +40,17 @@ class Preprocessing:
     `width / crop_fraction`, and its centre is kept. ImageNet's protocol, 224 out of 256, is 0.875.
     With `resize="squash"` it is scaled to just that size, whatever its proportions.
 
-    In arrays, `pixel_min` becomes level 0 and `pixel_max` level 255. Without a `pixel_max`, arrays
-    hold ordinary pixels: floats in 0-1 or 0-255, or integers of 8 or 16 bits.
+    With `values="pixels"`, examples are uint8, and arrays hold floats in 0-1 or 0-255, or integers.
+    A run that recorded a `pixel_max` stretches arrays, from `pixel_min` as 0 to that as 255.
 
-    With `values="real"`, examples are float32, and are neither stretched nor rounded. Image files,
-    and 8-bit arrays of pictures, then give p/255.
+    With `values="real"`, examples are float32, and are never rounded. Image files, and 8-bit arrays
+    of pictures, give p/255. With `as_saved`, those too give the numbers that they hold.
 
     With `time_bins`, an example is that many frames of real values, and is never cropped. Each
-    square of `shrink` × `shrink` of the sensor's pixels is added up into one.
+    square of `shrink` × `shrink` of the sensor's pixels is added up into one. An event is ON if
+    its polarity is above `off_polarity`.
 
-    `columns` names the features of a CSV table, so that another table is read by name.
+    `columns` and `label_column` name those of a CSV table, so that another table is read by name.
     """
 
     height: int
@@ -57,6 +65,9 @@ class Preprocessing:
     columns: tuple[str, ...] | None = None
     interpolation: str = "bilinear"
     resize: str = "crop"
+    as_saved: bool = False
+    label_column: str | None = None
+    off_polarity: float = 0.0
 
     def __post_init__(self) -> None:
         VALUES.check("data.values", self.values)
@@ -117,7 +128,8 @@ def read_images(
     def read(path: str | os.PathLike[str]) -> np.ndarray:
         if preprocessing.time_bins:
             return as_frames(read_recording(path), preprocessing, str(path))
-        return resize_and_crop(decode_image(path, str(path)), preprocessing)
+        image = file_values(decode_image(path, str(path)), str(path), preprocessing.as_saved)
+        return resize_and_crop(image, preprocessing)
 
     return stack_images(map_ahead(read, paths), len(paths), preprocessing)
 
@@ -146,12 +158,15 @@ def array_pixels(array: np.ndarray, preprocessing: Preprocessing, name: str) -> 
     """Reads a batch as the training data was read, but uncut: [N, h, w, c]."""
     if preprocessing.values == "real":
         values = real_values(array, name, preprocessing.shape)
+        if preprocessing.as_saved:
+            values = values.astype(np.float32, copy=False)
         check_channels(values.shape[-1], preprocessing.channels, name)
         check_signal_size(values.shape[1:3], preprocessing.shape[:2], name)
         return values
     values = channels_last(array, name, preprocessing.shape)
     low, high = preprocessing.pixel_min, preprocessing.pixel_max
     if high is None or is_stretched(values, low, high):
+        check_no_stray_pixel(values, name)
         levels = standard_levels(values, name)
     else:
         levels = stretch(values, low, high, name)
@@ -165,12 +180,9 @@ def real_values(
 ) -> np.ndarray:
     """A table [N, F], signals or images as float32 [N, h, w, c]. 8-bit pictures stay uint8."""
     values = channels_last(array[:, None] if array.ndim == 2 else array, name, expected)
-    low, high = extremes(values, name)
-    if max(-low, high) > float(np.finfo(np.float32).max):
-        raise InputError(f"{name} holds values too large for float32; divide them by a constant.")
-    own = Preprocessing(*values.shape[1:], values="real")  # type: ignore[misc]
-    is_picture = values.dtype == np.uint8 and not own.is_measurement
-    return values if is_picture else values.astype(np.float32, copy=False)
+    _, height, width, channels = values.shape
+    is_picture = not Preprocessing(height, width, channels, values="real").is_measurement
+    return values if values.dtype == np.uint8 and is_picture else as_float32(values, name)
 
 
 def check_signal_size(found: tuple[int, ...], size: tuple[int, ...], name: str) -> None:

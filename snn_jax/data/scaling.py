@@ -35,6 +35,8 @@ def measure_scaling(x: np.ndarray, mean: Any = None, is_table: bool = False) -> 
     all, or one for each feature of a table, since those have different units.
     """
     columns = x.reshape(-1, x.shape[-1] if x.shape[-1] > 1 or x.shape[-3] > 1 else x.shape[-2])
+    for values in columns.T if is_table else [columns]:
+        _check_no_stray(values, share=0, fix="or give data.mean and data.std")
     are_events = x.min() >= 0 and not (x % 1).any() and np.mean(x == 0) >= _MOSTLY
     if mean is None:
         mean = 0.0 if are_events and not is_table else columns.mean(0, np.float64)
@@ -45,6 +47,31 @@ def measure_scaling(x: np.ndarray, mean: Any = None, is_table: bool = False) -> 
     decimals = [2 - math.floor(math.log10(std)) for std in stds]
     means = list(map(round, np.ravel(mean).tolist(), itertools.cycle(decimals)))
     return _one_or_all(means), _one_or_all(stds)
+
+
+def scaling_over_range(x: np.ndarray, mean: Any, std: Any) -> tuple[Any, Any]:
+    """A `mean` and a `std` that are meant for pixels in 0-1, in the units of real values `x`."""
+    fix = "or set data.values=real and give data.mean and data.std in the data's units"
+    _check_no_stray(x, share=0.01, fix=fix)
+    low, high = float(x.min()), float(x.max())
+    if 0 <= low <= high / 2:  # Zero means no events or no light, unless the data is far from it.
+        low = 0.0
+    span = high - low or 1.0
+    means, stds = low + span * np.ravel(mean), span * np.ravel(std)
+    return _one_or_all(means.tolist()), _one_or_all(stds.tolist())
+
+
+def _check_no_stray(x: np.ndarray, share: float, fix: str) -> None:
+    """Refuses values whose farthest one, or farthest `share`, would decide the scaling alone."""
+    distinct = np.unique(x).astype(np.float64)
+    outwards = distinct[np.argsort(np.abs(distinct - np.median(distinct)))]
+    rest = outwards[: -max(1, int(share * len(distinct)))]
+    if len(rest) > 1 and np.ptp(distinct) > 100 * np.ptp(rest):
+        raise InputError(
+            f"The training data has the value {outwards[-1]:g}, where nearly all others lie from "
+            f"{rest.min():g} to {rest.max():g}, and scaling by it would flatten them. Mend or "
+            f"remove it, {fix}."
+        )
 
 
 def _one_or_all(values: list[float]) -> float | tuple[float, ...]:

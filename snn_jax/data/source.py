@@ -3,12 +3,13 @@
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from snn_jax.data.events import Events
+from snn_jax.data.levels import file_values
 from snn_jax.data.preprocessing import Preprocessing
 
 SPLIT_ALIASES = {
@@ -38,10 +39,9 @@ class Listing(NamedTuple):
 class LabelledImages:
     """Labels, int32 [N], and a thread-safe function from an index to an image [h, w, c].
 
-    An image is uint8, unless it holds real values that are no 8-bit pixels. A source that changes
-    in time gives a `Recording` in its place. Without classes `has_labels` is off and every label is
-    0, but there may be `targets`, float32 [N, ...]. Examples that lie in files have a `stamp`,
-    which tells one from another without decoding it.
+    A source that changes in time gives a `Recording` in the image's place. Without classes
+    `has_labels` is off and every label is 0, but there may be `targets`, float32 [N, ...]. Images
+    that lie in files have a `stamp`, which tells one from another without decoding it.
     """
 
     labels: np.ndarray
@@ -50,23 +50,26 @@ class LabelledImages:
     targets: np.ndarray | None = None
     stamp: Callable[[int], str] | None = None
 
-    @classmethod
-    def unlabelled(
-        cls, count: int, read: Callable[[int], np.ndarray], targets: np.ndarray | None = None
-    ) -> "LabelledImages":
-        return cls(np.zeros(count, np.int32), read, False, targets)
-
     def __len__(self) -> int:
         return len(self.labels)
 
     def take(self, indices: np.ndarray) -> "LabelledImages":
         """Selects the images at `indices` [n], without reading them."""
+        stamp = self.stamp
         return dataclasses.replace(
             self,
             labels=self.labels[indices],
             read=lambda index: self.read(int(indices[index])),
             targets=None if self.targets is None else self.targets[indices],
-            stamp=self.stamp and (lambda index: self.stamp(int(indices[index]))),  # type: ignore[misc]
+            stamp=None if stamp is None else lambda index: stamp(int(indices[index])),
+        )
+
+    def with_file_values(self, as_saved: bool) -> "LabelledImages":
+        """Image files of any depth as 8-bit levels, or `as_saved`. Arrays stay as they are."""
+        if (stamp := self.stamp) is None:
+            return self
+        return dataclasses.replace(
+            self, read=lambda index: file_values(self.read(index), stamp(index), as_saved)
         )
 
 
@@ -74,54 +77,44 @@ class LabelledImages:
 class Source:
     """The splits that were found, under the keys of `SPLIT_ALIASES`, and their classes.
 
-    `pixel_range` holds the saved values that became 0 and 255, if they were stretched. A table
-    has the names of its features in `columns`, and holds real values whatever was asked for.
+    The last three are the fields of `Preprocessing` that only a reader can know.
     """
 
     splits: Mapping[str, LabelledImages]
     class_names: tuple[str, ...]
-    pixel_range: tuple[float, float] | None = None
     changes_in_time: bool = False
+    as_saved: bool = False
     columns: tuple[str, ...] | None = None
+    label_column: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """What data is read for: training, or with a `preprocessing`, testing a trained network.
+    """How data is to be read.
 
     Attributes:
-        preprocessing: The trained network's input.
+        for_training: Every split is read. If not, only the one to test a trained network on.
+        known: The preprocessing that a run has recorded, which is followed and not decided anew.
         class_names: The trained network's classes.
-        stretch: Whether training arrays that suit no standard range are stretched.
-        values: Whether training arrays are read as `pixels`, or as `real` values.
-        frames: Whether training arrays have a time axis.
+        values: `pixels` or `real`. With None, the training array decides.
+        frames: Whether arrays have a time axis.
         needs_labels: Whether data without classes is refused.
         label_column: The column of a table that holds the labels, if one is asked for.
     """
 
-    preprocessing: Preprocessing | None = None
+    for_training: bool = True
+    known: Preprocessing | None = None
     class_names: tuple[str, ...] = ()
-    stretch: bool = True
-    values: str = "pixels"
+    values: str | None = None
     frames: bool = False
     needs_labels: bool = True
     label_column: str | None = None
 
-    @property
-    def has_time_axis(self) -> bool:
-        return bool(self.preprocessing.time_bins) if self.preprocessing else self.frames
-
-    @property
-    def for_training(self) -> bool:
-        """Whether the data needs a training split."""
-        return self.preprocessing is None
-
     def wanted(self, splits: Collection[str]) -> list[str]:
         """Which of the `splits` that the data has are to be read."""
-        return list(splits) if self.for_training else [split_to_test(splits)]
-
-
-FOR_TRAINING = Reading()
+        if self.for_training:
+            return list(splits)
+        return [next(split for split in ("test", "validation", "train") if split in splits)]
 
 
 def split_in_name(name: str) -> str | None:
@@ -137,36 +130,20 @@ def split_in_name(name: str) -> str | None:
     return None
 
 
-def split_to_test(splits: Collection[str]) -> str:
-    """The one of `splits` that a trained network is tested on."""
-    return next(split for split in ("test", "validation", "train") if split in splits)
-
-
-def source_from_names(splits: Mapping[str, tuple]) -> Source:
-    """Builds a source from each split's class name of every image and its reading function.
-
-    Classes are numbered over all splits together, so one that a split lacks shifts no label.
-    """
-    splits = {split: Listing(*listing) for split, listing in splits.items()}
+def source_from_names(splits: Mapping[str, Listing], **fields: Any) -> Source:
+    """Numbers the classes over all splits together, so one that a split lacks shifts no label."""
     # macOS spells accents in file names with two code points, and other systems with one.
     spelling = {
         name: unicodedata.normalize("NFC", name)
-        for names, _, _ in splits.values()
-        for name in set(names)
+        for listing in splits.values()
+        for name in set(listing.class_names)
     }
-    class_names = _sort_classes(set(spelling.values()))
+    class_names = sorted(set(spelling.values()))
+    if all(re.fullmatch(r"-?[0-9]{1,20}", name) for name in class_names):
+        class_names.sort(key=int)
     label_of = {name: label for label, name in enumerate(class_names)}
-    labelled = {
-        split: LabelledImages(
-            np.array([label_of[spelling[n]] for n in names], np.int32), read, stamp=stamp
-        )
-        for split, (names, read, stamp) in splits.items()
-    }
-    return Source(labelled, class_names)
-
-
-def _sort_classes(names: Iterable[str]) -> tuple[str, ...]:
-    ordered = sorted(names)
-    if all(re.fullmatch(r"-?[0-9]{1,20}", name) for name in ordered):
-        ordered.sort(key=int)
-    return tuple(ordered)
+    labelled = {}
+    for split, (names, read, stamp) in splits.items():
+        labels = np.array([label_of[spelling[name]] for name in names], np.int32)
+        labelled[split] = LabelledImages(labels, read, stamp=stamp)
+    return Source(labelled, tuple(class_names), **fields)

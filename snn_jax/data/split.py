@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snn_jax.data.cache import ImageCache
+from snn_jax.data.partition import draw_evenly
 from snn_jax.data.preprocessing import Preprocessing, resize_and_crop, stack_images
-from snn_jax.data.sampling import draw_evenly
 from snn_jax.data.source import LabelledImages
 
 

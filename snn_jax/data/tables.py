@@ -1,118 +1,206 @@
-"""CSV tables, as spreadsheets save them: their header, their rows, and their column of labels."""
+"""CSV tables: their cells, their numbers, and which columns hold the labels and the splits."""
 
-import collections
-import csv
 import dataclasses
+import functools
 import io
-import itertools
-import json
 import logging
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from snn_jax.data.source import split_in_name
+from snn_jax.data.source import Reading, split_in_name
 from snn_jax.errors import InputError
 from snn_jax.kinds import nearest
 
 logger = logging.getLogger(__name__)
 
 MAX_TABLE_BYTES = 512 * 2**20
-SUFFIXES = (".csv", ".tsv")
-LABEL_NAMES = ("label", "class", "target")
+LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets", "outcome")
+_SPLIT_NAMES = ("split", "is_train", "is_training", "is_valid", "is_test")
 _SEPARATORS = "\t;|,"  # A tie goes to the first, since a comma may be a decimal one.
-_SURVEYED_ROWS = 200
-_TITLE_ROWS = 20  # The header is among this many first rows.
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_SURVEYED_ROWS = 2000
+_FEW_ROWS = 10  # So few numbers may count up by chance.
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null")
+_TOTALS = ("total", "totals", "sum", "mean", "average")
+_TRUTH = {"true": "1", "false": "0"}
+_OTHER_MARK = {".": ",", ",": "."}
 
-Row = tuple[int, list[str]]  # a line's number, and its cells
 
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """A table's text, which is parsed anew at each pass, since its cells would fill the memory.
+    """Cells of text [rows, columns], and the line on which each row begins.
 
     Without a header, the columns are named by their numbers from 1.
     """
 
     path: Path
-    text: str
     separator: str
     columns: tuple[str, ...]
     has_header: bool
-    first_line: int  # of the data
-
-    def rows(self) -> Iterator[Row]:
-        """Each row of data, with one cell for each column."""
-        width = len(self.columns)
-        for line, cells in _rows(self.text, self.separator, self.path):
-            if line < self.first_line or tuple(cells[:width]) == self.columns * self.has_header:
-                continue
-            if len(cells) < width or any(cells[width:]):
-                raise InputError(
-                    f"{self.path}, line {line} has {len(cells)} cell(s), and the table {width} "
-                    f"columns. Remove it, or quote each cell that holds a {self.separator!r}."
-                )
-            yield line, cells[:width]
+    cells: np.ndarray
+    lines: np.ndarray
 
     def find(self, name: str) -> int | None:
         """The place of the column with this name, in any letter case."""
-        places = [i for i, own in enumerate(self.columns) if own.casefold() == name.casefold()]
+        places = self._places.get(name.casefold(), [])
         if len(places) > 1:
             raise InputError(f"{self.path} has {len(places)} columns named {name!r}; rename one.")
         return places[0] if places else None
 
-    def label_column(self, asked: str | None, apart_from: int | None = None) -> int:
-        """The one that is `asked` for, or else the one with a label's name, or else the last."""
-        if asked is not None and self.find(asked) is None:
-            raise InputError(
-                f"data.label_column is {asked!r}, which {self.path} lacks; did you mean "
-                f"{nearest(asked, self.columns)!r}?"
-            )
-        named = [self.find(name) for name in (LABEL_NAMES if asked is None else [asked])]
-        found = [place for place in named if place is not None]
-        if len(found) > 1:
-            names = " or ".join(self.columns[place] for place in found)
-            raise InputError(f"The labels of {self.path} could be {names}; set data.label_column.")
-        place = found[0] if found else max(set(range(len(self.columns))) - {apart_from})
-        logger.info(
-            "The labels of %s are its column %r; data.label_column chooses another.",
-            *(self.path.name, self.columns[place]),
-        )
-        return place
+    def texts(self, column: int) -> list[str]:
+        return [cell.strip() for cell in self.cells[:, column]]
 
     def labels(self, column: int) -> np.ndarray:
         """Floats if all are numbers, so that 1 and 1.0 are one class, and otherwise text."""
-        cells = []
-        first_lines: dict[str, int] = {}
-        for line, row in self.rows():
-            if row[column].casefold() in _MISSING:
-                raise InputError(
-                    f"{self.path}, line {line} has no label under {self.columns[column]!r}; "
-                    "give it one, or remove that line."
-                )
-            cells.append(row[column])
-            first_lines.setdefault(row[column], line)
-        if all(map(_NUMBER.fullmatch, first_lines)):
-            return np.array([cell.replace(",", ".") for cell in cells], float)
+        cells = self.texts(column)
+        first_lines = dict(zip(cells[::-1], self.lines[::-1], strict=True))
         spellings: dict[str, str] = {}
-        for label, line in first_lines.items():
+        for label in dict.fromkeys(cells):
+            if label.casefold() in _MISSING:
+                raise InputError(
+                    f"{self.path}, line {first_lines[label]} has no label under "
+                    f"{self.columns[column]!r}; give it one, or remove that line."
+                )
             # Single letters are classes of their own in either case.
             other = spellings.setdefault(label.casefold() if len(label) > 1 else label, label)
             if other != label:
                 raise InputError(
                     f"{self.path} has the label {other!r} in line {first_lines[other]} and "
-                    f"{label!r} in line {line}, which differ only in letter case; spell them alike."
+                    f"{label!r} in line {first_lines[label]}, which differ only in letter case; "
+                    "spell them alike."
                 )
+        if all(map(_is_number, first_lines)):
+            return np.array([cell.replace(",", ".") for cell in cells], float)
         return np.array(cells)
 
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """float32 [rows, columns]."""
+        mark = _decimal_mark(self, columns)
+        values = np.empty((len(self.cells), len(columns)), np.float32)
+        for place, column in enumerate(columns):
+            numbers = _numbers(self.cells[:, column], mark)
+            if not (is_number := np.abs(numbers) <= np.finfo(np.float32).max).all():
+                row = is_number.argmin()
+                cell = self.cells[row, column].strip()
+                found = f"{cell!r:.40}" if cell else "an empty cell"
+                raise InputError(
+                    f"{self.path}, line {self.lines[row]} has {found} under "
+                    f"{self.columns[column]!r}, where a number like 1{mark}5 belongs. Mend it or "
+                    "remove that line or column; if the column holds the labels, name it in "
+                    "data.label_column."
+                )
+            values[:, place] = numbers
+        return values
 
-def is_table_name(name: str) -> bool:
-    return name.lower().endswith(SUFFIXES)
+    def numbers_rows(self, column: int) -> bool:
+        """Whether a column only tells the rows apart. In a sorted table it would tell the class."""
+        name, count = self.columns[column], len(self.cells)
+        if name.casefold() in ("", "id", "index", "unnamed: 0"):
+            return True
+        if len(set(self.cells[:, column])) < count:
+            return False
+        if re.search(r"([\W_](?i:id)|[a-z]I[dD])$", name):  # sample_id, PassengerId
+            return True
+        numbers = _numbers(self.cells[:, column], ".")
+        counts_up = not (numbers % 1).any() and np.ptp(numbers) < 2 * count
+        are_names = all(re.fullmatch(r"[^\W\d][^.,]*", cell) for cell in self.cells[:, column])
+        return count >= _FEW_ROWS and bool(counts_up or are_names)
+
+    def is_remark(self, column: int) -> bool:
+        """Whether a column has the same words in every row."""
+        return len(set(self.cells[:, column])) == 1 and self._is_text(column)
+
+    def split_column(self) -> int | None:
+        """The column that says which split each row belongs to."""
+        for column, name in enumerate(self.columns):
+            if name.casefold() in _SPLIT_NAMES:
+                return column
+            if split_in_name(self.cells[0, column]):
+                splits = set(map(split_in_name, set(self.texts(column))))
+                if None not in splits:
+                    return column
+        return None
+
+    def splits(self, column: int) -> np.ndarray:
+        cells = self.texts(column)
+        splits = {cell: split_in_name(cell) for cell in dict.fromkeys(cells)}
+        if unknown := [cell for cell, split in splits.items() if split is None]:
+            raise InputError(
+                f"{self.path}, line {self.lines[cells.index(unknown[0])]} has {unknown[0]!r:.40} "
+                f"under {self.columns[column]!r}; write train, val or test there, or if the column "
+                "says nothing of splits, rename it."
+            )
+        return np.array([splits[cell] for cell in cells])
+
+    def named_labels(self, reading: Reading, apart_from: Collection[int]) -> int | None:
+        """The column that is asked for, or else that the run stored, or else of a usual name."""
+        stored = reading.known.label_column if reading.known else None
+        if (name := reading.label_column or stored) and (found := self.find(name)) is not None:
+            return found
+        usual = [x for x in map(self.find, LABEL_NAMES) if x is not None and x not in apart_from]
+        if len(usual) > 1:
+            raise self._undecided(usual)
+        return usual[0] if usual else None
+
+    def label_column(self, reading: Reading, apart_from: Collection[int]) -> int | None:
+        """The column that is named, or else the only one that can hold classes, if there is one."""
+        if (asked := reading.label_column) and reading.for_training and self.find(asked) is None:
+            raise InputError(
+                f"data.label_column is {asked!r}, which {self.path} lacks; did you mean "
+                f"{nearest(asked, self.columns)!r}?"
+            )
+        if (named := self.named_labels(reading, apart_from)) is not None:
+            return named
+        others = [x for x in range(len(self.columns)) if x not in apart_from]
+        if others and is_older_run(reading):
+            return others[-1]
+        others = [x for x in others if not self.numbers_rows(x)]
+        if len(others) == 1 and apart_from:
+            return others[0]
+        able = [x for x in others if self._can_hold_classes(x)]
+        # Words can be no feature, and the last column is where labels usually are.
+        if able and [x for x in able if self._is_text(x)] == others[-1:]:
+            return able[-1]
+        if len(able) > 1:
+            raise self._undecided(able)
+        if not able and reading.needs_labels:
+            raise InputError(
+                f"{self.path} has no column of classes, which are words or whole numbers that "
+                "recur; add one named label, or set data.label_column."
+            )
+        return able[0] if able else None
+
+    @functools.cached_property
+    def _places(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self.columns):
+            places.setdefault(name.casefold(), []).append(place)
+        return places
+
+    def _can_hold_classes(self, column: int) -> bool:
+        distinct = np.array(list(set(self.cells[:, column])), object)
+        is_whole = not (_numbers(distinct, ".") % 1).any()
+        return 2 <= len(distinct) <= len(self.cells) / 2 and (is_whole or self._is_text(column))
+
+    def _is_text(self, column: int) -> bool:
+        cells = self.cells[:_SURVEYED_ROWS, column]
+        return bool(np.mean(np.isnan(_numbers(cells, ".")) & np.isnan(_numbers(cells, ","))) > 0.5)
+
+    def _undecided(self, columns: list[int]) -> InputError:
+        names = [repr(self.columns[column]) for column in columns]
+        names = names if len(names) <= 6 else [*names[:3], "…", *names[-2:]]
+        return InputError(
+            f"The labels of {self.path} could be its column {', '.join(names[:-1])} or "
+            f"{names[-1]}; set data.label_column."
+        )
+
+
+def is_older_run(reading: Reading) -> bool:
+    """A run that stored no label column took the last, and every row that it was given."""
+    return reading.for_training and reading.known is not None and reading.known.label_column is None
 
 
 def split_of_table(path: Path) -> str | None:
@@ -121,94 +209,159 @@ def split_of_table(path: Path) -> str | None:
     return splits.pop() if len(splits) == 1 else None
 
 
-def read_table(path: Path, label_column: str | None = None) -> Table:
-    """Find the separator and the header. A title above that is left out, as are empty rows."""
-    text = _text_of(path)
-    separator = max(_SEPARATORS, key=lambda separator: _regularity(text, separator, path))
-    rows = list(itertools.islice(_rows(text, separator, path), _SURVEYED_ROWS))
-    width = _commonest([_filled_width(cells) for _, cells in rows])
-    names = {name.casefold() for name in (*LABEL_NAMES, label_column or "label")}
-    # A title fills fewer cells than a header does, which may leave only the first one empty.
-    full = [row for row in rows if sum(map(bool, row[1])) >= max(min(width, 2), width - 1)]
-    named = (row for row in full[:_TITLE_ROWS] if names & {cell.casefold() for cell in row[1]})
-    header = next(named, None)
-    if header and header is not full[0] and not _are_titles(full[: full.index(header)]):
-        header = None  # A class is called "target".
-    first_line, cells = header or (full or rows or [(0, [])])[0]
-    width = max(width, _filled_width(cells))
-    columns = tuple(map(str, range(1, width + 1)))
-    table = Table(path, text, separator, columns, has_header=False, first_line=first_line)
-    if header or (cells and _is_header(table, cells[:width])):
-        columns = (*cells, *columns[len(cells) :])[:width]
-        table = Table(path, text, separator, columns, has_header=True, first_line=first_line + 1)
-    elif above := [line for line, cells in rows if line < first_line and any(cells[1:])]:
-        table = dataclasses.replace(table, first_line=above[0])  # rows of data with gaps
-    if next(table.rows(), None) is None:
+def read_table(path: Path) -> Table:
+    """Titles above the header are left out, as are empty rows and columns."""
+    cells, lines, separator = _parse(path)
+    is_filled = cells != ""
+    widths = is_filled.sum(axis=1)
+    if not widths.any():
         raise InputError(f"{path} has no rows of data; give one row for each example.")
-    return table
+    counts = np.bincount(widths[widths > 0])
+    usual = np.flatnonzero(counts == counts.max())[-1]
+    # A title fills fewer cells than a header does, which may leave only its first one empty.
+    first = int(np.argmax(widths + ~is_filled[:, 0] >= max(usual, min(2, widths.max()))))
+    for row in range(min(len(cells), first + 20)):
+        if _has_numbers(cells[row]) and row >= first:
+            break
+        if _has_label_name(cells[row], cells[row + 1 : row + _SURVEYED_ROWS]) and widths[row] > 1:
+            first = row
+            break
+    used = is_filled[first:].any(axis=0)
+    top = [cell.strip() for cell in cells[first, used]]
+    has_header = _is_header(cells[first, used], cells[first + 1 :, used])
+    if has_header:
+        is_data = (cells != cells[first]).any(axis=1) & (np.arange(len(cells)) > first)
+    else:  # Rows above the first full one are data with gaps, or titles.
+        is_data = np.array([row >= first or _has_numbers(x) for row, x in enumerate(cells)])
+    is_data &= widths > 0
+    if not is_data.any():
+        raise InputError(f"{path} has no rows of data; give one row for each example.")
+    last = np.flatnonzero(is_data)[-1]
+    if cells[last, 0].strip().casefold() in _TOTALS and cells[last, 0] not in cells[:last, 0]:
+        raise InputError(f"{path}, line {lines[last]} sums up the other rows; remove it.")
+    width = int(np.flatnonzero(used & (is_filled[first] | (is_filled.mean(axis=0) > 0.5)))[-1]) + 1
+    if (is_long := is_data & is_filled[:, width:].any(axis=1)).any():
+        raise InputError(
+            f"{path}, line {lines[is_long.argmax()]} has more cells than the table has columns. "
+            f"Remove it, or quote each cell that holds a {separator!r}."
+        )
+    columns = top if has_header else [str(number) for number in range(1, len(top) + 1)]
+    return Table(
+        path, separator, tuple(columns), has_header, cells[is_data][:, used], lines[is_data]
+    )
 
 
-def _text_of(path: Path) -> str:
+def _parse(path: Path) -> tuple[np.ndarray, np.ndarray, str]:
+    """Every row's cells, the line on which it begins, and the separator."""
+    import pandas as pd
+
     if (size := path.stat().st_size) > MAX_TABLE_BYTES:
         raise InputError(
             f"{path} has {size / 2**20:,.0f} MiB, over the limit of {MAX_TABLE_BYTES // 2**20} MiB "
             "for a table; save it as an .npz file."
         )
-    content = path.read_bytes()
     try:
-        text = content.decode(json.detect_encoding(content))  # UTF-8, or UTF-16 or -32
-    except UnicodeDecodeError:
-        logger.warning("%s is not UTF-8, and is read as Windows-1252.", path)
-        text = content.decode("cp1252", "replace")
-    text = text.rstrip("\0\x1a")
+        text = path.read_text("utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise InputError(f'{path} is not UTF-8 text; save it as "CSV UTF-8".') from error
     if "\0" in text:
-        raise InputError(f"{path} is not text; save it from the spreadsheet as CSV.")
-    return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
-
-
-def _rows(text: str, separator: str, path: Path) -> Iterator[Row]:
-    """The rows that hold anything, with no space around their cells."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+        raise InputError(f'{path} has NUL bytes, and so is no text; save it as "CSV UTF-8".')
+    text = unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
+    rows = text.split("\n")
+    separator = max(_SEPARATORS, key=lambda x: sum(x in row for row in rows[:_SURVEYED_ROWS]))
+    width = 1 + max(row.count(separator) for row in rows)
     try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells) and not cells[0].lower().startswith("sep="):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(
-            f"{path}, line {reader.line_num} cannot be read ({error}); look for an open quote."
-        ) from error
+        cells = pd.read_csv(
+            io.BytesIO(text.encode() + b"\n"),
+            sep=separator,
+            names=range(width),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        ).to_numpy()
+    except pd.errors.ParserError as error:
+        line = next((number for number, row in enumerate(rows, 1) if row.count('"') % 2), 1)
+        raise _open_quote(path, line) from error
+    breaks = np.zeros(len(cells), int)
+    if len(cells) < len(rows):  # Some quoted cell spans lines.
+        for (row, _), cell in np.ndenumerate(cells):
+            if "\n" in cell and cell.count(separator) >= max(1, width - 1):
+                raise _open_quote(path, 1 + row + breaks[:row].sum())
+            breaks[row] += cell.count("\n")
+    return cells, 1 + np.arange(len(cells)) + np.cumsum(breaks) - breaks, separator
 
 
-def _regularity(text: str, separator: str, path: Path) -> int:
-    """How many of the first rows this separator cuts into the same number of cells, above one."""
-    try:
-        rows = itertools.islice(_rows(text[: 2**22], separator, path), _SURVEYED_ROWS)
-        widths = [len(cells) for _, cells in rows if len(cells) > 1]
-    except InputError:
-        return 0
-    return widths.count(_commonest(widths))
+def _open_quote(path: Path, line: int) -> InputError:
+    return InputError(f"{path}, line {line} opens a quote and does not close it; mend that.")
 
 
-def _commonest(widths: list[int]) -> int:
-    counts = collections.Counter(widths)
-    return max(sorted(counts, reverse=True), key=counts.__getitem__, default=0)
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*", cell) is not None
 
 
-def _filled_width(cells: list[str]) -> int:
-    return max(place for place, cell in enumerate(cells, 1) if cell) if any(cells) else 0
+def _has_numbers(row: np.ndarray) -> bool:
+    return any(map(_is_number, row))
 
 
-def _are_titles(rows: list[Row]) -> bool:
-    return not any(_NUMBER.fullmatch(cells[0]) or _NUMBER.fullmatch(cells[-1]) for _, cells in rows)
+def _has_label_name(row: np.ndarray, later: np.ndarray) -> bool:
+    """One that recurs below in other rows is a class, such as "target"."""
+    later = later[(later != row).any(axis=1)]
+    named = (i for i, cell in enumerate(row) if cell.strip().casefold() in LABEL_NAMES)
+    return any(row[i] not in later[:, i] for i in named)
 
 
-def _is_header(table: Table, cells: list[str]) -> bool:
-    """Whether a first row ends in a word that is no later row's, or numbers its columns from 0."""
-    numbers = [cell for cell in cells if cell]
-    if len(numbers) > 2 and numbers == list(map(str, range(len(numbers)))):
+def _is_header(row: np.ndarray, later: np.ndarray) -> bool:
+    """Whether it names the labels, or counts from 0, or ends in a word that no later row has."""
+    filled = [cell.strip() for cell in row if cell]
+    if _has_label_name(row, later) or (filled[2:] and filled == [*map(str, range(len(filled)))]):
         return True
-    if not cells[-1] or _NUMBER.fullmatch(cells[-1]):
-        return False
-    later = (row for _, row in itertools.islice(table.rows(), 1, None) if row != cells)
-    return all(row[-1] != cells[-1] for row in later)
+    last = np.flatnonzero(row != "")[-1]
+    return not _is_number(row[last]) and row[last] not in later[(later != row).any(axis=1), last]
+
+
+def _numbers(cells: np.ndarray, mark: str) -> np.ndarray:
+    """float64, with this decimal mark. What is no number gives NaN."""
+    try:
+        if mark == ".":
+            return cells.astype(float)
+    except ValueError:
+        pass
+    return np.array([_number(cell, mark) for cell in cells])
+
+
+def _number(cell: str, mark: str) -> float:
+    """It may have groups of three digits, or be TRUE or FALSE."""
+    cell = _TRUTH.get(cell.strip().lower(), cell.strip()).replace("−", "-")
+    group = rf"[{_OTHER_MARK[mark]}\s'’]"
+    if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+([{mark}]\d*)?", cell):
+        cell = re.sub(group, "", cell)
+    try:
+        return np.nan if _OTHER_MARK[mark] in cell else float(cell.replace(mark, "."))
+    except ValueError:
+        return np.nan
+
+
+def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
+    """The mark by which more cells are numbers. If all are like 1.005, their column must tell."""
+    head = table.cells[:_SURVEYED_ROWS, columns]
+    marked = [cell for cell in dict.fromkeys(head.flat) if "," in cell or "." in cell]
+    marked = marked[: 10 * _SURVEYED_ROWS]
+    read = {mark: sum(not np.isnan(_number(cell, mark)) for cell in marked) for mark in ".,"}
+    if not read["."] == read[","] == len(marked) > 0:
+        return max(read, key=read.__getitem__)
+    marks = {mark for mark in ".," if any(mark in cell for cell in marked)}
+    if marks == {"."} and table.separator == ",":
+        return "."
+    own = [{cell.strip(" +-") for cell in column} for column in head.T if set(column) & {*marked}]
+    hundreds = [cells for cells in own if any(len(x) == 3 and x.isdigit() for x in cells)]
+    # No format writes both 995 and 1.050 with a decimal mark.
+    if len(marks) == 1 and any(len(x) > 4 and x[-1] == "0" for cells in hundreds for x in cells):
+        return _OTHER_MARK[marks.pop()]
+    if marks == {"."} and table.separator != ";" and not hundreds:
+        return "."
+    raise InputError(
+        f"{table.path}, line {table.lines[(head == marked[0]).any(axis=1).argmax()]} has "
+        f"{marked[0]!r}, whose mark could begin the decimals or part the thousands; save the table "
+        "with commas between its cells, decimal points and no separator of thousands."
+    )

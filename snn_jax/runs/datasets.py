@@ -27,14 +27,14 @@ def dataset(
     A network that is `imported` may fix their `shape`, and ask for a `view`: values for those
     fields on cropping and resizing that the config leaves at their defaults.
     """
-    stretch = not earlier or earlier["preprocessing"]["pixel_max"] is not None
+    like = Preprocessing(**earlier["preprocessing"]) if earlier else None
     fixed = earlier if earlier and "origin" in earlier else None
     if fixed and not imported:
         shape = Preprocessing(**fixed["preprocessing"]).shape
     if shape and config.data.image_size:
         shape = config.data.image_size, config.data.image_size, shape[2]
     frozen = (imported or fixed or config.ann.checkpoint) and not config.ann.init
-    others = ("augmentation", "mean", "std", "split_seed")
+    others = ("augmentation", "mean", "std", "split_seed", "values")
     given = {name: value for name, value in config.data.items() if name not in others}
     view = fixed["origin"].get("view") if fixed else view
     asked = {key: x for key, x in (view or {}).items() if given[key] == DEFAULTS[f"data.{key}"]}
@@ -44,12 +44,13 @@ def dataset(
     loaded = load(
         **given | asked,
         seed=config.seed if config.data.split_seed is None else config.data.split_seed,
-        stretch=stretch,
+        like=like,
+        values=_values(config, like, imported),
         shape=shape,
         for_learning=config.finetune.epochs != 0 or not frozen,
         frames=takes_frames(config.snn.encoding),
     )
-    if loaded.preprocessing.values != config.data.values and loaded.preprocessing.columns:
+    if config.data.values == "pixels" and loaded.preprocessing.columns:
         raise InputError(
             f"{config.data.path} is a table, whose features are no pixels; use --config=table, or "
             "for a network of your own set data.values=real."
@@ -57,3 +58,11 @@ def dataset(
     names = tuple(fixed["class_names"]) if fixed and not imported else ()
     is_among = loaded.train.has_labels and set(loaded.class_names) <= set(names)
     return loaded.among(names) if is_among else loaded
+
+
+def _values(config: ConfigDict, like: Preprocessing | None, imported: bool) -> str | None:
+    """None lets the data decide whether it is pixels, which only a new network can follow."""
+    if like and like.as_saved:
+        return "real"
+    is_trained = like or imported or config.ann.checkpoint
+    return config.data.values if is_trained or config.data.values == "real" else None

@@ -9,7 +9,7 @@ from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset
-from snn_jax.data.scaling import measure_scaling
+from snn_jax.data.scaling import measure_scaling, scaling_over_range
 from snn_jax.errors import InputError
 from snn_jax.runs.settings.config import flatten, resolve, takes_frames
 from snn_jax.runs.settings.fields import FITTED
@@ -21,17 +21,25 @@ logger = logging.getLogger(__name__)
 ANN_STEPS = 7
 FINETUNING_STEPS = {"maps": 45, "rows": 70}
 SURVEYED_VALUES = 2**24
+SCALING = ("data.values", "data.mean", "data.std")
 
 
-def left_to_data(config: ConfigDict) -> list[str]:
+def left_to_data(config: ConfigDict, preprocessing: Mapping[str, Any] | None = None) -> list[str]:
+    """Data that by its `preprocessing` is not the expected pixels decides its scaling too."""
     values = flatten(config)
+    if preprocessing and preprocessing["as_saved"] and config.data.values == "pixels":
+        return [*SCALING, *left_to_data(config)]
     names = (*FITTED, "data.time_bins") if takes_frames(config.snn.encoding) else FITTED
     return [name for name in names if values[name] is None]
 
 
 def scaled_as(config: ConfigDict, trained: Mapping[str, Any] | None) -> ConfigDict:
     """`config` for a trained ANN, which must see its input as the run `trained` did."""
-    names = [name for name in left_to_data(config) if name in ("data.mean", "data.std")]
+    names = [
+        name
+        for name in left_to_data(config, trained and trained["preprocessing"])
+        if name in SCALING
+    ]
     if names and not trained:
         raise InputError(
             f"{names[0]} is None, but a trained network needs the scaling that it was trained "
@@ -43,13 +51,26 @@ def scaled_as(config: ConfigDict, trained: Mapping[str, Any] | None) -> ConfigDi
 
 def fitted(config: ConfigDict, dataset: Dataset, earlier: Mapping[str, Any] | None) -> ConfigDict:
     """`config`, with a value for each such field: that of an `earlier` start, or the data's."""
-    if not (names := left_to_data(config)):
+    if not (names := left_to_data(config, vars(dataset.preprocessing))):
         return config
     values = flatten(earlier["config"]) if earlier else _suiting(config, dataset)
     chosen = {name: values[name] for name in names}
     shown = (f"{name}={value!s:.40}" for name, value in chosen.items())
     logger.info("Fitted to the data: %s.", ", ".join(shown))
     return _with(config, chosen)
+
+
+def record_of(config: ConfigDict, dataset: Dataset) -> dict[str, Any]:
+    """For run.json: the fields that are fitted, and what `config` had asked of any of them."""
+    names, values = left_to_data(config, vars(dataset.preprocessing)), flatten(config)
+    asked = {name: values[name] for name in names if values[name] is not None}
+    return {"fitted": names, "asked": asked}
+
+
+def has_own_units(record: Mapping[str, Any]) -> bool:
+    """Whether a run's network takes arrays in its training data's units, and not as pixels."""
+    preprocessing = record["preprocessing"]
+    return preprocessing["as_saved"] or preprocessing["pixel_max"] is not None
 
 
 def epochs_for(steps_per_root: int, examples: int, batch_size: int) -> int:
@@ -69,10 +90,17 @@ def _suiting(config: ConfigDict, dataset: Dataset) -> dict[str, Any]:
     preprocessing, examples = dataset.preprocessing, len(dataset.train)
     surveyed = 1 + SURVEYED_VALUES // math.prod(preprocessing.example_shape)
     is_table = preprocessing.height == 1 and not preprocessing.time_bins
-    mean, std = measure_scaling(dataset.train.first(surveyed), config.data.mean, is_table)
+    x = dataset.train.first(surveyed)
+    if preprocessing.as_saved and config.data.values == "pixels":
+        mean, std = scaling_over_range(x, config.data.mean, config.data.std)
+    elif config.data.mean is None or config.data.std is None:
+        mean, std = measure_scaling(x, config.data.mean, is_table)
+    else:
+        mean, std = config.data.mean, config.data.std
     steps = FINETUNING_STEPS["maps" if min(preprocessing.shape[:2]) > 1 else "rows"]
     return {
         "data.time_bins": preprocessing.time_bins,
+        "data.values": preprocessing.values,
         "data.mean": mean,
         "data.std": std,
         "ann.epochs": epochs_for(ANN_STEPS, examples, config.ann.batch_size),

@@ -21,6 +21,7 @@ from snn_jax.errors import InputError
 from snn_jax.graph.fingerprint import difference
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
+from snn_jax.kinds import plain
 from snn_jax.runs import identity
 from snn_jax.runs.settings.config import as_stored, flatten, resolve
 from snn_jax.runtime import devices
@@ -154,7 +155,7 @@ def check_usable(folder: Path, config: ConfigDict) -> None:
     record, wanted = read_record(folder), flatten(config)
     changes = _changes(record["config"], config)
     for name in record.get("fitted", ()):
-        if wanted[name] is None:  # left to the data, as it was there
+        if wanted[name] == plain(record.get("asked", {}).get(name)):  # as it was asked for there
             changes.pop(name, None)
     if changes:
         same_ann = not any(name.startswith(identity.ANN_FIELDS) for name in changes)

@@ -64,7 +64,7 @@ def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dat
         like, home = source.record, source.folder
     if earlier:
         source.check_unchanged(folder, earlier)
-    left_to_data = fitting.left_to_data(config)
+    asked = config
     if brings_weights:
         config = fitting.scaled_as(config, like)
     stored = bool(run.trained_ann(folder) or run.first_weights(folder))
@@ -72,7 +72,8 @@ def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dat
     opened = source.open(config, module) if is_trained(module) or not stored else None
     if opened:
         path = source.path if isinstance(source, File) else None
-        own, weights, dataset, origin = _import(opened, config, earlier, path, load)
+        scaled_like = like if like and fitting.has_own_units(like) else earlier
+        own, weights, dataset, origin = _import(opened, config, scaled_like, path, load)
         if earlier:
             imports.check_unchanged(folder, earlier, origin)
     else:
@@ -105,12 +106,12 @@ def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dat
     if origin:
         record["origin"] = origin
     if earlier:  # A later start cannot work these out again, without the module or the source.
-        settled = "fitted", "method", "source", "warnings"
+        settled = "fitted", "asked", "method", "source", "warnings"
         record |= {key: earlier[key] for key in settled if key in earlier}
     else:
         warnings = source.warnings(config, network, dataset)
         record["warnings"] = [*warnings, *opened.warnings] if opened else warnings
-        record |= {"fitted": left_to_data, "source": source.digest()}
+        record |= fitting.record_of(asked, dataset) | {"source": source.digest()}
     return Prepared(record, network, dataset, found, config, from_scratch)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from snn_jax.data import Dataset, Split
 from snn_jax.data.class_names import match_classes
 from snn_jax.data.frames import as_frames
-from snn_jax.data.sampling import draw_evenly, hold_out
+from snn_jax.data.partition import draw_evenly, hold_out
 from snn_jax.data.sources.recordings import labels_and_reader
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
@@ -62,7 +62,14 @@ def as_split(network: Network, split: Split | Arrays, needs_labels: bool = True)
         )
     x = np.asarray(network.as_examples(split[0]))
     labels = np.asarray(split[1])
-    if labels.shape == (len(x), network.classes) and np.all(labels.max(1) == labels.sum(1)):
+    is_real = labels.dtype.kind == "f" and np.any(labels % 1)
+    if is_real or network.classes == 1:
+        raise InputError(
+            "Training and accuracy need a class for each example, and an output for each class. "
+            "For real targets, take the gradient of your loss through snn_jax.simulate."
+        )
+    is_binary = labels.shape == (len(x), network.classes) and np.isin(labels, (0, 1)).all()
+    if is_binary and np.all(labels.sum(1) == 1):
         labels = labels.argmax(1)  # one-hot
     if labels.shape != (len(x),) or not np.isin(labels, range(network.classes)).all():
         raise InputError(f"Give {len(x)} labels, one per image, from 0 to {network.classes - 1}.")

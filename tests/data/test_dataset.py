@@ -11,7 +11,7 @@ from snn_jax.data import dataset as dataset_module
 
 def numbered(labels):
     """Grey images whose first two pixels spell their number."""
-    images = np.zeros((len(labels), 5, 5), np.uint8)
+    images = np.full((len(labels), 5, 5), 255, np.uint8)
     images[:, 0, 0], images[:, 0, 1] = np.divmod(np.arange(len(labels)), 256)
     return {"x": images, "y": np.asarray(labels)}
 
@@ -133,3 +133,22 @@ def test_a_full_disk_names_the_fix(refusal, monkeypatch):
 )
 def test_bad_arguments_are_named(refusal, field, value):
     assert f"data.{field}" in refusal(name="fashion_mnist_sample", **{field: value})
+
+
+@pytest.mark.parametrize("cache_bytes", [0, 2**30])
+def test_a_digest_follows_the_data_and_not_its_place(
+    tmp_path, arrays, save_folder, monkeypatch, cache_bytes
+):
+    monkeypatch.setattr(dataset_module, "MAX_CACHE_BYTES", cache_bytes)
+
+    def digests(name, images, labels):
+        save_folder(tmp_path / name, images, labels)
+        dataset = load_dataset(path=str(tmp_path / name))
+        return [split.digest() for split in (dataset.train, dataset.validation, dataset.test)]
+
+    x, y = arrays["x_train"], arrays["y_train"]
+    first = digests("first", x, y)
+    assert digests("copy", x, y) == first
+    assert digests("relabelled", x, np.r_[y[:-1], 0]) != first
+    x[17] = 0
+    assert digests("changed", x, y) != first

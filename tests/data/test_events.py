@@ -169,11 +169,11 @@ def test_sequences_have_a_time_axis_only_when_asked(tmp_path):
     assert load_dataset(path=path, values="real").preprocessing.example_shape == (5, 3, 1)
 
 
-def test_empty_instant_and_crowded_recordings(from_python):
+def test_empty_and_crowded_recordings(from_python):
     crowded = np.zeros(70_000, TONIC)
-    crowded["p"] = -1
+    crowded["t"], crowded["p"] = range(70_000), -1
     frames = conform_images([np.zeros(0, TONIC), crowded], from_python.preprocessing)
-    assert frames[1, 0, 0, 0, 0] == frames.sum() == 70_000
+    assert frames[1, :, 0, 0, 0].sum() == frames.sum() == 70_000
 
 
 def test_a_bin_files_overflow_row_moves_later_times(from_python, tmp_path):
@@ -227,7 +227,7 @@ def test_a_set_is_binned_once_and_its_events_are_not_kept():
 
         def __getitem__(self, index):
             self.reads += 1
-            return np.zeros(20_000, TONIC), index % 2
+            return recording(index, 20_000), index % 2
 
     tracemalloc.start()
     dataset = load_dataset(recordings=(recordings := Tonic()))
@@ -270,3 +270,99 @@ def test_a_shift_in_time_keeps_counts_whole_and_interpolates_other_values():
     assert shifted[11] % 1 == 0 and 450 < shifted[11] < 550
     ramp = np.arange(32, dtype=np.float32).reshape(counts.shape) - 0.5
     np.testing.assert_allclose(shift_in_time(ramp, draws).ravel(), (ramp.ravel() - 1.5).clip(-0.5))
+
+
+def changed(change):
+    return {split: [(change(x.copy()), y) for x, y in pairs] for split, pairs in RECORDINGS.items()}
+
+
+def with_field(field, values):
+    def change(events):
+        events[field] = values(events[field])
+        return events
+
+    return changed(change)
+
+
+def renamed(*names):
+    return changed(lambda events: events.view([(name, "i8") for name in names]))
+
+
+@pytest.mark.parametrize(
+    "recordings",
+    [
+        with_field("p", lambda p: 2 * p - 1),
+        with_field("p", lambda p: p + 1),
+        renamed("x", "y", "t", ("p", "on")),
+        renamed("x", "y", "timestamp", "polarity"),
+    ],
+)
+def test_other_spellings_of_polarity_and_time(recordings, from_python):
+    dataset = load_dataset(recordings=recordings, time_bins=BINS)
+    np.testing.assert_equal(everything(dataset), everything(from_python))
+
+
+def test_a_recording_of_one_polarity_keeps_the_training_datas_meaning():
+    recordings = with_field("p", lambda p: p + 1)
+    events = recordings["test"][0][0]
+    frames = conform_images(
+        [events[events["p"] == 1]], load_dataset(recordings=recordings).preprocessing
+    )
+    assert frames.sum((0, 1, 2, 3)).tolist() == [np.sum(events["p"] == 1), 0]
+
+
+@pytest.mark.parametrize(
+    ("recordings", "cause"),
+    [
+        (with_field("p", lambda p: np.arange(len(p)) % 4), r"polarities \[0, 1, 2, 3\]"),
+        (with_field("t", np.zeros_like), "one frame"),
+        (with_field("t", lambda t: np.r_[60_000_000, t[1:]]), "t=.* to 60000000.*one frame"),
+    ],
+)
+def test_events_that_counting_would_merge_are_refused_but_a_stored_run_goes_on(
+    recordings, cause, from_python
+):
+    with pytest.raises(InputError, match=rf"Recording \d.*{cause}"):
+        load_dataset(recordings=recordings)
+    resumed = load_dataset(recordings=recordings, time_bins=BINS, like=from_python.preprocessing)
+    assert resumed.test.first(1).sum() == 200
+
+
+@pytest.mark.parametrize("order", [(0, 2, 3, 4, 1), (0, 2, 1, 3, 4)])
+def test_polarities_are_not_taken_for_two_steps(order, tmp_path):
+    x = np.ones((10, 5, 2, HEIGHT, WIDTH)).transpose(order)
+    np.savez(path := tmp_path / "x.npz", x=x, y=np.arange(10) % 2)
+    with pytest.raises(InputError, match="Put time first"):
+        load_dataset(path=path, frames=True)
+    assert load_dataset(path=path, time_bins=2).preprocessing.time_bins == 2
+
+
+def test_a_plain_list_of_events_is_no_sequence(from_python):
+    def plain(events):
+        return np.array(np.sort(events, order="t")[["x", "y", "p", "t"]].tolist(), float)
+
+    with pytest.raises(InputError, match="fromarrays"):
+        load_dataset(recordings=changed(plain))
+    named = changed(lambda events: np.rec.fromarrays(plain(events).T, names="x,y,p,t"))
+    dataset = load_dataset(recordings=named, time_bins=BINS)
+    np.testing.assert_equal(everything(dataset), everything(from_python))
+
+
+def test_a_downloads_root_names_the_folder_to_use(tmp_path, refusal):
+    write_folder(tmp_path / "extract", write_bin)
+    write_folder(tmp_path / "events_np", write_spikingjelly)
+    (tmp_path / "download").mkdir()
+    assert f"{tmp_path / 'events_np'} holds a whole data set" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize("suffix", [".dat", ".raw", ".mat", ".txt", ".csv"])
+def test_other_formats_are_named_with_a_route(suffix, tmp_path, refusal):
+    write_folder(tmp_path, lambda path, _: path.with_suffix(suffix).write_text("1,2,3,1"))
+    for message in refusal(tmp_path, frames=True), refusal(tmp_path / "Train", frames=True):
+        assert suffix in message and "np.savez(file, t=t" in message
+
+
+@pytest.mark.parametrize("write", [write_bin, write_spikingjelly, np.save])
+def test_a_flat_folder_of_recordings_is_named_as_one(write, tmp_path, refusal):
+    write_folder(tmp_path, write)
+    assert "holds recordings such as 00000" in refusal(tmp_path / "Train" / "0", frames=True)

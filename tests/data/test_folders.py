@@ -47,6 +47,7 @@ def test_val_is_used_when_all_three_splits_exist(root, save_folder):
 
 
 def test_no_split_makes_a_stratified_one_and_says_so(root, caplog):
+    caplog.set_level("INFO", "snn_jax")
     dataset = load_dataset(path=str(root / "train"))
     assert np.bincount(dataset.test.labels).tolist() == [2, 2, 2]
     assert "No test split" in caplog.text

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from snn_jax.data.levels import file_values
 from snn_jax.data.pixels import decode_image, drop_unused_colour
 from snn_jax.data.preprocessing import Preprocessing, array_pixels
 from snn_jax.errors import InputError
@@ -25,7 +26,7 @@ def encode(image, format, **options):
 
 
 def decode(content):
-    return decode_image(io.BytesIO(content), "it.png")
+    return file_values(decode_image(io.BytesIO(content), "it.png"), "it.png", as_saved=False)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-import logging
+import dataclasses
 import re
 
 import numpy as np
@@ -28,8 +28,7 @@ SAVED_AS = {
     "quoted decimal comma": lambda text: re.sub(r"(-?\d+)\.(\d+)", r'"\1,\2"', text).encode(),
     "thousands": lambda text: re.sub(r",(\d)(\d{3}\.\d+)", r',"\1,\2"', text).encode(),
     "byte-order mark": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
-    "tabs in UTF-16": lambda text: text.replace(",", "\t").encode("utf-16"),
-    "Windows": lambda text: text.encode("cp1252"),
+    "tabs": lambda text: text.replace(",", "\t").encode(),
     "empty rows": lambda text: ("\n" + text.replace("\n", "\n,,\n\n")).encode(),
     "empty columns": lambda text: text.replace("\n", ",,\n").encode(),
     "title": lambda text: f"Drinks, by mass\nMay 2024,,\n\n{text}".encode(),
@@ -40,6 +39,10 @@ SAVED_AS = {
     "no header": lambda text: text.partition("\n")[2].encode(),
     "unnamed labels": lambda text: f"Drinks\n{text}".replace("label", "drink").encode(),
     "labels first": lambda text: re.sub(r"(.*),(.*)", r"\2,\1", text).encode(),
+    "plural": lambda text: re.sub(r"(.*),(.*)", r"\2,\1", text).replace("label", "Labels").encode(),
+    "unnamed and first": lambda text: (
+        re.sub(r"(.*),(.*)", r"\2,\1", text).replace("label", "drink").encode()
+    ),
 }
 
 
@@ -65,20 +68,78 @@ def test_a_table_reads_the_same_however_it_was_saved(form, from_npz, tmp_path):
     np.testing.assert_equal(everything(load_dataset(path=tmp_path / "Table.CSV")), from_npz)
 
 
-def test_the_column_of_labels_is_printed_and_can_be_chosen(from_npz, tmp_path, caplog):
-    caplog.set_level(logging.INFO, "snn_jax")
-    text = re.sub(r"(.*),(.*)", r"\2,\1", CLEAN).replace("label", "drink")
-    with pytest.raises(InputError, match=r"line 2 has 'café' under 'drink'.*data\.label_column"):
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_another_encoding_is_not_guessed(encoding, tmp_path, refusal):
+    (tmp_path / "table.csv").write_text(CLEAN, encoding)
+    assert "CSV UTF-8" in refusal(tmp_path / "table.csv")
+
+
+def test_labels_that_could_be_either_column_must_be_named(tmp_path):
+    text = "a,species,id\n" + "".join(f"{i % 7},{i % 2},{i}\n" for i in range(60))
+    with pytest.raises(InputError, match=r"'a' or 'species'; set data\.label_column"):
         load_text(tmp_path, text)
-    assert "its column 'mass'" in caplog.text
-    np.testing.assert_equal(everything(load_text(tmp_path, text, label_column="Drink")), from_npz)
-    with pytest.raises(InputError, match="did you mean 'drink'"):
-        load_text(tmp_path, text, label_column="drinks")
+    with pytest.raises(InputError, match="did you mean 'species'"):
+        load_text(tmp_path, text, label_column="specie")
+    dataset = load_text(tmp_path, text, label_column="Species")
+    assert (dataset.preprocessing.columns, dataset.class_names) == (("a",), ("0", "1"))
 
 
-def test_a_column_that_numbers_the_rows_is_no_feature(from_npz, tmp_path):
-    lines = (f"{n - 1 if n else ''},{line}" for n, line in enumerate(CLEAN.splitlines()))
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("", range(20)),
+        ("specimen", range(101, 121)),
+        ("no.", np.random.default_rng(0).permutation(20)),
+        ("PatientId", range(0, 2000, 100)),
+        ("remarks", ["checked"] * 20),
+        ("sample", [f"S{number}" for number in range(20)]),
+    ],
+)
+def test_a_column_that_numbers_the_rows_is_no_feature(name, cells, from_npz, tmp_path):
+    lines = (f"{a},{b}" for a, b in zip([name, *cells], CLEAN.splitlines(), strict=True))
     np.testing.assert_equal(everything(load_text(tmp_path, "\n".join(lines))), from_npz)
+
+
+def first_features(*splits):
+    return sorted(value for split in splits for value in split.first(99)[:, 0, 0, 0].tolist())
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_a_column_tells_thousands_from_decimals(mark, tmp_path):
+    values = list(range(950, 1250, 5))
+    rows = [f"{value:,}\t{value % 2}".replace(",", mark) for value in values]
+    dataset = load_text(tmp_path, "\n".join(["a\tlabel", *rows]))
+    assert first_features(dataset.train, dataset.validation, dataset.test) == values
+
+
+def test_no_test_row_is_trained_on(tmp_path):
+    rows = [f"{i + 0.5},{i % 2}" for i in range(30)]
+    marked = [f"{row},{'train' if i < 20 else 'test'}" for i, row in enumerate(rows)]
+    (tmp_path / "train.csv").write_text("\n".join(["a,label", *rows]))
+    (tmp_path / "test.csv").write_text("\n".join(["a,label", *rows[20:]]))
+    twice = load_dataset(path=tmp_path)
+    for dataset in twice, load_text(tmp_path, "\n".join(["a,label,set", *marked])):
+        assert first_features(dataset.train, dataset.validation) == list(np.arange(20) + 0.5)
+        assert first_features(dataset.test) == list(np.arange(20, 30) + 0.5)
+
+
+def test_a_run_remembers_its_column_of_labels(tmp_path):
+    table = {"age": np.arange(20) + 0.5, "smoker": np.arange(20) // 10, "ill": np.arange(20) % 2}
+
+    def text(*names):
+        rows = (",".join(str(table[name][i]) for name in names) for i in range(20))
+        return "\n".join([",".join(names), *rows])
+
+    dataset = load_text(tmp_path, text("age", "smoker", "ill"), label_column="ill")
+    older = dataclasses.replace(dataset.preprocessing, label_column=None)
+    for recorded in dataset.preprocessing, older:
+        resumed = load_dataset(path=tmp_path / "table.csv", like=recorded)
+        np.testing.assert_equal(everything(resumed), everything(dataset))
+        how = str(tmp_path / "new.csv"), dataset.class_names, recorded
+        (tmp_path / "new.csv").write_text(text("ill", "age", "smoker"))
+        np.testing.assert_equal(load_test_split(*how).labels, table["ill"])
+        (tmp_path / "new.csv").write_text(text("age", "smoker"))
+        assert not load_test_split(*how, needs_labels=False).has_labels
 
 
 @pytest.mark.parametrize(
@@ -87,10 +148,18 @@ def test_a_column_that_numbers_the_rows_is_no_feature(from_npz, tmp_path):
         (CLEAN + "1.0,,tea", "line 22 has an empty cell under 'mass'"),
         (CLEAN + "1.0,nan,tea", "line 22 has 'nan'"),
         (CLEAN + "1.0,2.0,", "line 22 has no label"),
-        (CLEAN + "1,5,2,5,tea", r"line 22 has 5 cell\(s\)"),
+        (CLEAN + "1,5,2,5,tea", "line 22 has more cells"),
         (CLEAN + "1.0,2.0,Tea", "'tea' in line 3 and 'Tea' in line 22"),
         ("a;label\n" + "1,234;p\n2,500;q\n" * 9, "could begin the decimals or part the thousands"),
-        ("a,class,target\n" + "1,p,q\n" * 9, "could be class or target"),
+        ("a,class,target\n" + "1,p,q\n" * 9, "could be its column 'class' or 'target'"),
+        ("a\tlabel\n" + "1.234\tp\n995\tq\n" * 9, "could begin the decimals"),
+        (CLEAN.replace("tea", '"tea', 1), "line 3 opens a quote"),
+        (CLEAN.replace("tea", '"tea', 2), "line 3 opens a quote"),
+        (CLEAN.replace("tea", '"black\ntea"', 1) + "1.0,2.0,", "line 23 has no label"),
+        ("id,a,label\n" + "1,2,0\n2,3,1\n" * 9 + "Total,45,9", "line 20 sums up"),
+        ("a,b,label\n" + "".join(f"({i}.5),1,{i % 2}\n" for i in range(20)), r"has '\(0.5\)'"),
+        ("a,split,label\n" + "1,train,p\n2,dev,q\n" * 9, "line 3 has 'dev'"),
+        ("a,b\n" + "1.5,0.5\n2.5,0.25\n" * 9, "no column of classes"),
         ("a,label\n", "no rows of data"),
         ("", "no rows of data"),
     ],
@@ -191,6 +260,28 @@ def test_a_labelled_test_table_is_the_test_split(tmp_path):
     assert found == dict(zip(map(np.ndarray.tobytes, IMAGES[20:]), KINDS[20:], strict=True))
 
 
+def test_no_test_image_is_trained_on(tmp_path):
+    write_images(tmp_path, ["images"])
+    rows = [f"{number}.png,{number % 2}" for number in range(20)]
+    marked = [f"{row},{'train' if i < 14 else 'test'}" for i, row in enumerate(rows)]
+    (tmp_path / "labels.csv").write_text("\n".join(["file,label,split", *marked]))
+    by_column = load_dataset(path=tmp_path)
+    (tmp_path / "labels.csv").unlink()
+    (tmp_path / "train.csv").write_text("\n".join(["file,label", *rows]))
+    (tmp_path / "test.csv").write_text("\n".join(["file,label", *rows[14:]]))
+    for dataset in by_column, load_dataset(path=tmp_path):
+        learned = np.concatenate([dataset.train.first(99), dataset.validation.first(99)])
+        assert set(map(bytes, learned)) == set(map(bytes, IMAGES[:14]))
+        assert set(map(bytes, dataset.test.first(99))) == set(map(bytes, IMAGES[14:20]))
+
+
+def test_one_hot_columns_are_not_taken_for_one_label(tmp_path, refusal):
+    write_images(tmp_path, ["images"])
+    rows = [f"{i}.png,{','.join(map(str, np.eye(3, dtype=int)[i % 3]))}" for i in range(20)]
+    (tmp_path / "labels.csv").write_text("\n".join(["file,cat,dog,bird", *rows]))
+    assert "'cat', 'dog' or 'bird'" in refusal(tmp_path)
+
+
 def test_folders_of_splits_are_never_taken_for_classes(tmp_path):
     write_images(tmp_path)
     with pytest.raises(InputError, match="put a CSV table of their names and labels beside it"):
@@ -245,5 +336,5 @@ def test_npy_files_and_a_file_for_each_split_read_as_one_npz(tmp_path):
     with pytest.raises(InputError, match="Python objects"):
         load_dataset(path=npy)
     (npy / "y_train.npy").unlink()
-    with pytest.raises(InputError, match="no train labels beside it"):
+    with pytest.raises(InputError, match="no train labels"):
         load_dataset(path=npy)

@@ -3,21 +3,15 @@ import hashlib
 import http.server
 import io
 import socket
-import ssl
-import struct
-import subprocess
 import sys
 import threading
-import time
 
 import numpy as np
 import pytest
 from PIL import Image
 
 from snn_jax.data import load_dataset
-from snn_jax.data.sources import tfds_download
-from snn_jax.data.sources.tfds_download import is_reachable
-from snn_jax.errors import InputError
+from snn_jax.data.sources import tfds as reader
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +38,6 @@ def tfds(tmp_path, monkeypatch):
 
     monkeypatch.setattr(tfds.core.constants, "DATA_DIR", str(tmp_path))
     monkeypatch.setattr(tfds.core.utils.gcs_utils, "_is_gcs_disabled", True)
-    monkeypatch.setattr(tfds_download, "is_reachable", lambda url: False)
     return tfds
 
 
@@ -101,46 +94,28 @@ def test_what_cannot_be_loaded_gets_advice(tfds, refusal, name, advice):
     assert advice in refusal(name=name)
 
 
-def test_no_network_names_data_path(tfds, refusal):
-    assert "cannot be reached; connect to the internet, or set data.path" in refusal(name="cifar10")
-
-
-def test_missing_tensorflow_is_found_before_downloading(tfds, refusal, monkeypatch):
-    monkeypatch.setattr(tfds_download, "is_reachable", lambda url: True)
-    monkeypatch.setitem(sys.modules, "tensorflow", None)
-    assert "`tfds` extra" in refusal(name="cifar10")
-
-
 def test_missing_tfds_names_the_extra_and_a_path_needs_none(tmp_path, arrays, refusal, monkeypatch):
     monkeypatch.setitem(sys.modules, "tensorflow_datasets", None)
-    assert "`tfds` extra or requirements.txt" in refusal(name="cifar10")
+    assert "pip install -r requirements.txt" in refusal(name="cifar10")
     np.savez(tmp_path / "data.npz", **arrays)
     assert len(load_dataset(name="cifar10", path=str(tmp_path)).test) == 9
 
 
 @contextlib.contextmanager
-def serve(content=b"", delay=0.0, status=200, certificate=None):
-    """A loopback site that drops every HEAD. Yields the address of its one file."""
+def serve(content=b""):
+    """A loopback site. Yields the address of its one file."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
-        def do_HEAD(self):
-            pass
-
         def do_GET(self):
-            time.sleep(delay)
             with contextlib.suppress(OSError):
-                self.send_response(status)
+                self.send_response(200)
                 self.end_headers()
                 self.wfile.write(content)
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        if certificate:
-            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-            context.load_cert_chain(certificate)
-            server.socket = context.wrap_socket(server.socket, server_side=True)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
-            yield f"http{'s' * bool(certificate)}://127.0.0.1:{server.server_port}/toy.npz"
+            yield f"http://127.0.0.1:{server.server_port}/toy.npz"
         finally:
             server.shutdown()
 
@@ -160,18 +135,9 @@ def archive(arrays):
 
 @pytest.fixture
 def toy(tfds, archive, tmp_path, monkeypatch):
-    """Defines the builder `toy`, which real TFDS prepares, with TensorFlow's writer replaced."""
+    """Defines the builder `toy`, which real TFDS prepares."""
 
-    def write_examples(path, examples):
-        with open(path, "wb") as file:
-            for _, record in examples:
-                file.write(struct.pack("<QI", len(record), 0) + record + bytes(4))
-
-    adapter = tfds.core.file_adapters.TfRecordFileAdapter
-    monkeypatch.setattr(adapter, "write_examples", staticmethod(write_examples))
-    monkeypatch.setattr(tfds_download, "_import_tensorflow", lambda: None)
-    monkeypatch.setattr(tfds_download, "is_reachable", is_reachable)
-    monkeypatch.setitem(sys.modules, "array_record", None)
+    monkeypatch.setattr(reader, "_import_tensorflow", lambda: None)
 
     def define(*urls):
         checksum = hashlib.sha256(archive).hexdigest()
@@ -218,7 +184,7 @@ def manual(tmp_path):
 
 def test_preparing_leaves_the_users_place_free(toy, archive, arrays, contents, tmp_path):
     with serve(archive) as url:
-        builder = toy(url)
+        toy(url)
         dataset = load_dataset(name="toy")
     views = dataset.test.read(range(9))
     assert {(x.tobytes(), y) for x, y in zip(views, dataset.test.labels, strict=True)} == {
@@ -226,21 +192,6 @@ def test_preparing_leaves_the_users_place_free(toy, archive, arrays, contents, t
     }
     assert not (tmp_path / "toy").exists()
     assert contents(load_dataset(name="toy")) == contents(dataset)
-
-    builder().download_and_prepare()  # As `tfds.load` does, from the archive that is now here.
-    assert contents(load_dataset(name="toy")) == contents(dataset)
-    assert (tmp_path / "toy/1.0.0/train-offsets.npy").exists()
-
-
-def test_a_cut_file_is_named_and_prepared_again_offline(toy, archive, tmp_path, refusal):
-    with serve(archive) as url:
-        toy(url)
-        load_dataset(name="toy")
-    (shard,) = tmp_path.glob("snn_jax/toy/1.0.0/toy-train.tfrecord*")
-    shard.write_bytes(shard.read_bytes()[:-50])
-    assert f"delete {shard.parent} " in refusal(name="toy")
-    shard.parent.rename(tmp_path / "deleted")
-    assert len(load_dataset(name="toy").test) == 9
 
 
 def test_an_archive_saved_by_hand_needs_no_site(toy, archive, manual, dead_url, refusal):
@@ -250,18 +201,10 @@ def test_an_archive_saved_by_hand_needs_no_site(toy, archive, manual, dead_url, 
     assert len(load_dataset(name="toy").test) == 9
 
 
-def test_a_second_missing_archive_is_refused_quickly(toy, archive, manual, dead_url, refusal):
-    toy(dead_url, f"{dead_url}.2")
-    (manual / "toy.npz").write_bytes(archive)
-    start = time.monotonic()
-    assert f"save {dead_url}.2 as" in refusal(name="toy")
-    assert time.monotonic() - start < 20
-
-
 @pytest.mark.parametrize("name", ["toy", "toy:1.0.0"])
 def test_a_training_archive_can_be_added_later(toy, archive, manual, refusal, tmp_path, name):
     (manual / "test.npz").write_bytes(archive)
-    toy()().download_and_prepare()
+    toy()(file_format="array_record").download_and_prepare()
     assert "add the training archive" in refusal(name=name)
     (manual / "train.npz").write_bytes(archive)
     assert len(load_dataset(name=name).train) == 24
@@ -271,43 +214,3 @@ def test_a_training_archive_can_be_added_later(toy, archive, manual, refusal, tm
 def test_imagenet_is_not_prepared_from_one_archive(tfds, manual, refusal):
     (manual / "ILSVRC2012_img_val.tar").touch()
     assert "It lacks ILSVRC2012_img_train.tar." in refusal(name="imagenet2012")
-
-
-def test_a_slow_site_is_reachable_and_a_silent_one_is_not(monkeypatch):
-    monkeypatch.setattr(tfds_download, "CONNECT_SECONDS", 1.0)
-    with serve(delay=1.2) as url:
-        assert is_reachable(url)
-        monkeypatch.setattr(tfds_download, "ANSWER_SECONDS", 0.1)
-        assert not is_reachable(url)
-
-
-def test_a_private_authority_counts_once_it_is_trusted(tmp_path, monkeypatch):
-    pem = tmp_path / "site.pem"
-    command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes"
-    names = "-subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-    subprocess.run([*command.split(), *names.split(), "-keyout", pem, "-out", pem], check=True)
-    with serve(certificate=pem) as url:
-        with pytest.raises(InputError, match="REQUESTS_CA_BUNDLE"):
-            is_reachable(url)
-        monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(pem))
-        assert is_reachable(url)
-
-
-@pytest.mark.parametrize("status", [200, 502])
-def test_a_proxy_decides_what_is_reachable(dead_url, monkeypatch, status):
-    monkeypatch.setattr(tfds_download, "_PAUSE_SECONDS", 0)
-    for variable in ("no_proxy", "NO_PROXY"):
-        monkeypatch.delenv(variable, raising=False)
-    with serve(status=status) as proxy:
-        monkeypatch.setenv("http_proxy", proxy.removesuffix("/toy.npz"))
-        assert is_reachable(dead_url) == (status == 200)
-
-
-def test_a_stalled_name_lookup_is_given_up(dead_url, monkeypatch):
-    released = threading.Event()
-    monkeypatch.setattr(tfds_download, "CONNECT_SECONDS", 0.1)
-    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: released.wait(60) and [])
-    start = time.monotonic()
-    assert not is_reachable(dead_url)
-    assert time.monotonic() - start < 5
-    released.set()

@@ -1,9 +1,9 @@
-"""One reader for each way of saving labelled images, and the choice among them."""
+"""One reader for each way of saving labelled examples, and the choice among them."""
 
 from pathlib import Path
 
 from snn_jax.data.files import subfolders
-from snn_jax.data.source import FOR_TRAINING, Reading, Source
+from snn_jax.data.source import Reading, Source, split_in_name
 from snn_jax.data.sources import (
     array_files,
     cifar,
@@ -12,15 +12,13 @@ from snn_jax.data.sources import (
     idx,
     label_tables,
     moving,
-    npz,
-    recordings,
     sample,
     tfds,
 )
 from snn_jax.errors import InputError
 
 
-def open_source(name: str | None, path: str | None, reading: Reading = FOR_TRAINING) -> Source:
+def open_source(name: str | None, path: str | None, reading: Reading) -> Source:
     """Opens the data at `path` if that is given, and otherwise the data set called `name`."""
     if path:
         try:
@@ -43,8 +41,8 @@ def _open_path(path: Path, reading: Reading) -> Source:
     if label_tables.recognises(path, reading):
         return label_tables.read(path, reading)
     if path.is_dir() and folders.has_splits(path):
-        return _read_folders(path, reading)
-    for reader in (cifar, idx, array_files, npz, feature_tables):
+        return folders.read(path, reading)
+    for reader in (cifar, idx, array_files, feature_tables):
         if reader.recognises(path):
             return reader.read(path, reading)
     if not path.is_dir():
@@ -55,16 +53,12 @@ def _open_path(path: Path, reading: Reading) -> Source:
     # Archives and download tools wrap data in a folder or two, as in MNIST/raw.
     inner = subfolders(path)
     if len(inner) != 1 or not _is_wrapped(inner[0], reading):
-        return _read_folders(path, reading)
+        return folders.read(path, reading)
     source = _open_path(inner[0], reading)
-    if reading.for_training and folders.is_held_out(inner[0]) and len(source.splits) == 1:
+    is_held_out = split_in_name(inner[0].name) in ("test", "validation")
+    if reading.for_training and is_held_out and len(source.splits) == 1:
         raise folders.no_training_split(inner[0])
     return source
-
-
-def _read_folders(root: Path, reading: Reading) -> Source:
-    reader = recordings if recordings.recognises(root) else folders
-    return reader.read(root, reading)
 
 
 def _is_wrapped(folder: Path, reading: Reading) -> bool:

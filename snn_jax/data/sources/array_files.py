@@ -1,122 +1,116 @@
-"""Arrays in files of their own: `x_test.npz` beside `y_test.npz`, `.npy` files, or `train.npz`."""
+"""NumPy's files: one `.npz` with every split, or several, as `x_test.npy` beside `y_test.npy`."""
 
 import logging
-import zipfile
-import zlib
+import re
 from pathlib import Path
 
-import numpy as np
-
 from snn_jax.data.files import list_folder, subfolders
-from snn_jax.data.source import Reading, Source, split_in_name
+from snn_jax.data.numpy_files import load_array, sizes_by_key
+from snn_jax.data.source import SPLIT_ALIASES, Reading, Source, split_in_name
 from snn_jax.data.sources.arrays import check_size, source_from_arrays
-from snn_jax.data.sources.npz import meaning_of
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
 
-_SUFFIXES = (".npy", ".npz")
+_ROLES = {
+    "images": ("x", "images", "image", "imgs", "data", "arr0"),
+    "labels": ("y", "labels", "label", "targets", "target", "arr1"),
+}
 _EXPECTED = "name them x_train, y_train, x_test and y_test, or x and y"
 
-Place = tuple[Path, str | None]  # a file, and in an .npz file a key
+Place = tuple[Path, str]  # a file, and the key of an array in it
+Meaning = tuple[str, str]  # a split, and a role
 
 
 def recognises(path: Path) -> bool:
-    """Whether `path` is an `.npy` file, or one of the files of a data set, or their folder."""
-    if path.is_dir():
-        files = _files(path)
-        has_names = any(meaning_of(file.stem) or split_in_name(file.stem) for file in files)
-        return len(files) > 1 and has_names and not subfolders(path)
-    if path.suffix.lower() == ".npz":
-        return (
-            bool(meaning_of(path.stem)) and len(_files(path.parent)) > 1 and len(_keys(path)) == 1
-        )
-    return path.suffix.lower() == ".npy"
+    """Whether `path` is a NumPy file, or a folder with those of one data set."""
+    return bool(_files(path))
 
 
 def read(path: Path, reading: Reading) -> Source:
-    """A file's name says what it holds. Given one such file, its companions are read too."""
-    is_lone = not path.is_dir() and not meaning_of(path.stem)
-    folder = path if path.is_dir() else path.parent
-    lone: dict[str, dict[str, Place]] = {"train": {"images": (path, None)}}
-    places = lone if is_lone else _places(folder, path)
-    for split, roles in places.items():
-        if "images" not in roles:
-            raise InputError(f"{folder} has {split} labels and no examples for them; {_EXPECTED}.")
+    """Names say what the arrays hold. Given a file with one array, its companions are read too."""
+    files = _files(path)
+    places = _places(files, path)
+    needed = set(_ROLES) if reading.needs_labels else {"images"}
     if reading.for_training and "train" not in places:
-        if len(places) > 1:
-            raise InputError(f"{folder} has no training examples; {_EXPECTED}.")
-        logger.warning("%s has only a %s split, so all splits are drawn from it.", folder, *places)
+        if len(places) != 1 or any(len(sizes_by_key(file)) > 1 for file in files):
+            raise InputError(f"{path} has no training arrays; {_EXPECTED}.")
+        logger.info("%s has only a %s split, so all splits are drawn from it.", path, *places)
         places = {"train": next(iter(places.values()))}
+    if not places:
+        raise InputError(f"{path} holds no arrays of examples and labels; {_EXPECTED}.")
     wanted = {split: places[split] for split in reading.wanted(places)}
     for split, roles in wanted.items():
-        if "labels" not in roles and reading.needs_labels:
-            raise InputError(f"{roles['images'][0]} has no {split} labels beside it; {_EXPECTED}.")
-    files = {file for roles in wanted.values() for file, _ in roles.values()}
-    check_size(sum(map(_unpacked_size, files)), path)
-    splits = {
-        split: (_load(*roles["images"]), _load(*roles["labels"]) if "labels" in roles else None)
-        for split, roles in wanted.items()
-    }
+        if missing := needed - roles.keys():
+            raise InputError(f"{path} has no {split} {min(missing)}; {_EXPECTED}.")
+    arrays = [place for roles in wanted.values() for place in roles.values()]
+    check_size(sum(sizes_by_key(file)[key] for file, key in arrays), path)
+    splits = {}
+    for split, roles in wanted.items():
+        labels = load_array(*roles["labels"]) if "labels" in roles else None
+        splits[split] = load_array(*roles["images"]), labels
     return source_from_arrays(splits, path, reading)
 
 
-def _places(folder: Path, given: Path) -> dict[str, dict[str, Place]]:
+def _files(path: Path) -> list[Path]:
+    """The files of the data set at `path`."""
+    if not path.is_dir():
+        if not _is_numpy(path):
+            return []
+        has_companions = _meaning_of(path.stem) and len(sizes_by_key(path)) == 1
+        return (has_companions and _named_files(path.parent)) or [path]
+    if subfolders(path):
+        return []
+    if len(named := _named_files(path)) > 1:
+        return named
+    archives = [Path(x) for x in list_folder(path) if x.name.lower().endswith(".npz")]
+    return archives if len(archives) == 1 else named
+
+
+def _is_numpy(file: Path) -> bool:
+    return file.suffix.lower() in (".npy", ".npz")
+
+
+def _named_files(folder: Path) -> list[Path]:
+    files = filter(_is_numpy, map(Path, list_folder(folder)))
+    return [file for file in files if _meaning_of(file.stem) or split_in_name(file.stem)]
+
+
+def _places(files: list[Path], path: Path) -> dict[str, dict[str, Place]]:
     """Where each split's "images" and "labels" are."""
     places: dict[str, dict[str, Place]] = {}
-    for file in _files(folder):
-        if not (held := _held_by(file)) and given.is_dir():
-            logger.warning("Skipped %s, whose name does not say what it holds.", file)
-        for (split, role), key in held:
+    for file in files:
+        for key, meaning in _meanings(file, is_alone=len(files) == 1).items():
+            if meaning is None:
+                logger.warning("Skipped the array %r of %s.", key, file)
+                continue
+            split, role = meaning
             first = places.setdefault(split, {}).setdefault(role, (file, key))
             if first != (file, key):
-                raise InputError(f"Both {first[0]} and {file} hold {split} {role}; keep one.")
-    if not places:
-        raise InputError(f"{folder} holds no arrays of examples and labels; {_EXPECTED}.")
+                both = [first[1], key] if first[0] == file else [first[0].name, file.name]
+                raise InputError(
+                    f"{path} has {split} {role} in both {both[0]!r} and {both[1]!r}; keep one."
+                )
     return places
 
 
-def _held_by(file: Path) -> list[tuple[tuple[str, str], str | None]]:
-    """The (split, role) of each of its arrays, with the array's key."""
-    meaning, split = meaning_of(file.stem), split_in_name(file.stem)
-    if not (meaning or split):
-        return []
-    keys = _keys(file)
+def _meanings(file: Path, is_alone: bool) -> dict[str, Meaning | None]:
+    """Of each of its arrays: by the file's name if it has only one, and otherwise by their keys."""
+    keys = list(sizes_by_key(file))
+    split = None if is_alone else split_in_name(file.stem)
     if len(keys) == 1:
-        return [(meaning or (str(split), "images"), keys[0])]
-    meanings = ((meaning_of(str(key)), key) for key in keys)
-    return [((split or own[0], own[1]), key) for own, key in meanings if own]
+        return {keys[0]: _meaning_of(file.stem) or (split or "train", "images")}
+    meanings = {key: _meaning_of(key) for key in keys}
+    return {key: own and (split or own[0], own[1]) for key, own in meanings.items()}
 
 
-def _files(folder: Path) -> list[Path]:
-    return [Path(x) for x in list_folder(folder) if x.name.lower().endswith(_SUFFIXES)]
-
-
-def _keys(file: Path) -> list[str | None]:
-    if not zipfile.is_zipfile(file):
-        return [None]
-    try:
-        with zipfile.ZipFile(file) as archive:
-            return [name.removesuffix(".npy") for name in archive.namelist()]
-    except zipfile.BadZipFile:
-        return [None]  # which `_load` refuses
-
-
-def _unpacked_size(file: Path) -> int:
-    if _keys(file) == [None]:
-        return file.stat().st_size
-    with zipfile.ZipFile(file) as archive:
-        return sum(member.file_size for member in archive.infolist())
-
-
-def _load(file: Path, key: str | None) -> np.ndarray:
-    try:
-        if key is None:
-            return np.array(np.lib.format.open_memmap(file, "r"))  # which checks its length first
-        with np.load(file, allow_pickle=False) as arrays:
-            return np.asarray(arrays[key])
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, MemoryError) as error:
-        raise InputError(
-            f"{file} is damaged or holds Python objects, which are not read; save it again with "
-            "np.save, as numbers or as text with .astype(str)."
-        ) from error
+def _meaning_of(key: str) -> Meaning | None:
+    """Reads names like `x_train`, `testLabels` or `images`."""
+    word = re.sub(r"[-_ ]", "", key.lower())
+    for role, names in _ROLES.items():
+        if word in names:
+            return "train", role
+        for split, aliases in SPLIT_ALIASES.items():
+            if any(word in (name + alias, alias + name) for name in names for alias in aliases):
+                return split, role
+    return None

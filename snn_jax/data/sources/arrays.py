@@ -1,21 +1,27 @@
 """What the readers of whole arrays share: pixel and label forms, and the limit on their size."""
 
 import dataclasses
-import logging
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from snn_jax.data.channels import channels_last, flatten_alpha, has_alpha, match_channels
-from snn_jax.data.levels import range_to_stretch, standard_levels, standard_white, stretch
+from snn_jax.data.channels import channels_last, match_channels
+from snn_jax.data.levels import extremes, standard_levels, stretch, white_of
 from snn_jax.data.preprocessing import Preprocessing, array_pixels, check_signal_size, real_values
-from snn_jax.data.source import LabelledImages, Reading, Recording, Source, source_from_names
+from snn_jax.data.source import (
+    LabelledImages,
+    Listing,
+    Reading,
+    Recording,
+    Source,
+    source_from_names,
+)
 from snn_jax.errors import InputError
 
-logger = logging.getLogger(__name__)
-
 MAX_ARRAY_BYTES = 4 * 2**30
+
+Arrays = Mapping[str, np.ndarray]  # by split
 
 
 def check_size(size: int, path: Path) -> None:
@@ -32,29 +38,18 @@ def source_from_arrays(
 ) -> Source:
     """Builds a source from each split's images and labels, as they were saved in `path`."""
     arrays = {split: splits[split][0] for split in reading.wanted(splits)}
-    preprocessing, pixel_range = reading.preprocessing, None
-    if preprocessing is None and not reading.frames and reading.values == "real":
-        shape = real_values(arrays["train"][:1], _array_name("train", path)).shape[1:]
-        preprocessing = Preprocessing(*shape, values="real")  # type: ignore[misc]
-    if reading.has_time_axis:
-        pixels = arrays
-    elif preprocessing is None:
-        pixels, pixel_range = _training_pixels(arrays, path, reading.stretch)
-    else:
-        pixels = {
-            split: array_pixels(array, preprocessing, _array_name(split, path))
-            for split, array in arrays.items()
-        }
-    if not reading.needs_labels and not all(_are_classes(splits[split][1]) for split in pixels):
+    as_saved = _is_read_as_saved(arrays, path, reading)
+    examples = _examples(arrays, path, reading, as_saved)
+    if not reading.needs_labels and not all(_are_classes(splits[split][1]) for split in examples):
+        if reading.frames:
+            raise InputError(f"{path} lacks classes, which frames need; give one for each example.")
         unlabelled = {
             split: _without_classes(images, splits[split][1], f"The {split} label array of {path}")
-            for split, images in pixels.items()
+            for split, images in examples.items()
         }
-        if reading.has_time_axis:
-            raise InputError(f"{path} lacks classes, which frames need; give one for each example.")
-        return Source(unlabelled, (), pixel_range)
-    named = {}
-    for split, images in pixels.items():
+        return Source(unlabelled, (), as_saved=as_saved)
+    listings = {}
+    for split, images in examples.items():
         if (labels := splits[split][1]) is None:
             raise InputError(f"{path} has no {split} labels, which training needs; add them.")
         names = class_names_of(labels, f"The {split} label array of {path}")
@@ -63,57 +58,81 @@ def source_from_arrays(
                 f"{path} has {len(images)} {split} images but {len(names)} labels; "
                 "give one label per image, with images along the first axis."
             )
-        read = _recordings(images, split, path) if reading.has_time_axis else images.__getitem__
-        named[split] = names, read
-    return dataclasses.replace(
-        source_from_names(named), pixel_range=pixel_range, changes_in_time=reading.has_time_axis
-    )
+        read = _recordings(images, split, path) if reading.frames else images.__getitem__
+        listings[split] = Listing(names, read)
+    return source_from_names(listings, changes_in_time=reading.frames, as_saved=as_saved)
 
 
 def _recordings(frames: np.ndarray, split: str, path: Path) -> Callable[[int], Recording]:
     return lambda index: Recording(f"Example {index} of the {split} array of {path}", frames[index])
 
 
-def _training_pixels(
-    arrays: Mapping[str, np.ndarray], path: Path, may_stretch: bool
-) -> tuple[dict[str, np.ndarray], tuple[float, float] | None]:
-    """Returns each split as uint8 [N, h, w, c], and the range that was stretched, if any.
-
-    The training array decides the range, the channel axis and the channels for all splits.
-    """
+def _is_read_as_saved(arrays: Arrays, path: Path, reading: Reading) -> bool:
+    """Left to the data, all but plain 8-bit pixels are."""
+    if reading.known:
+        return reading.known.as_saved
+    if reading.values or reading.frames:
+        return False
     name = _array_name("train", path)
-    values = channels_last(arrays["train"], name)
-    pixel_range = range_to_stretch(values, name) if may_stretch else None
-    if pixel_range:
-        logger.info("Scaling values from %g to %g to the levels 0 to 255.", *pixel_range)
-    train = stretch(values, *pixel_range, name) if pixel_range else standard_levels(values, name)
-    # Two channels in front are how events and sensors are saved, and not how pictures are.
-    is_pair = values.shape[-1] == 2 and values.shape != arrays["train"].shape
-    if not pixel_range and has_alpha(train) and not (is_pair and train[..., -1].min() < 255):
-        logger.warning("%s has an alpha channel, and is laid over white.", name)
-        train = flatten_alpha(train)
+    return white_of(channels_last(arrays["train"], name), name) not in (1, 255)
 
-    white = standard_white(values, name)
-    pixels = {"train": train}
-    for split in (split for split in arrays if split != "train"):
+
+def _examples(arrays: Arrays, path: Path, reading: Reading, as_saved: bool) -> Arrays:
+    """Each split as [N, h, w, c]. The training array decides the axes for all."""
+    if reading.frames:
+        return arrays
+    if reading.known and not reading.for_training:
+        how = reading.known
+    elif reading.values == "real" or as_saved:
+        _, height, width, channels = real_values(
+            arrays["train"][:1], _array_name("train", path)
+        ).shape
+        how = Preprocessing(height, width, channels, values="real", as_saved=as_saved)
+    else:
+        return _training_pixels(arrays, path, reading.known)
+    return {split: array_pixels(x, how, _array_name(split, path)) for split, x in arrays.items()}
+
+
+def _training_pixels(arrays: Arrays, path: Path, known: Preprocessing | None) -> Arrays:
+    train = channels_last(arrays["train"], name := _array_name("train", path))
+    white = white_of(train, name)
+    low, high = extremes(train, name)
+    is_dark = train.dtype == np.uint8 or (train.dtype.kind == "f" and 0 <= low <= high <= 1)
+    if not (known or white or is_dark):
+        raise InputError(
+            f"{name} holds values from {low:g} to {high:g}, which are not plainly pixels in 0-1 or "
+            "0-255. Set data.values=real, with the data.mean and data.std that the network "
+            "needs: 0 and 1 give it the values themselves."
+        )
+    pixels = {}
+    for split, array in arrays.items():
         name = _array_name(split, path)
-        other = channels_last(arrays[split], name, values.shape[1:])
-        if pixel_range:
-            levels = stretch(other, *pixel_range, name)
+        values = train if split == "train" else channels_last(array, name, train.shape[1:])
+        if known and known.pixel_max is not None:
+            levels = stretch(values, known.pixel_min, known.pixel_max, name)
+        elif split == "train" or not white or values.dtype.kind != train.dtype.kind:
+            levels = standard_levels(values, name)
         else:
-            levels = _levels(other, white if other.dtype.kind == values.dtype.kind else None, name)
-        pixels[split] = match_channels(levels, train.shape[-1], name)
-        check_signal_size(other.shape[1:3], train.shape[1:3], name)
-    return pixels, pixel_range
+            levels = _in_training_range(values, white, name, may_clip=known is not None)
+        pixels[split] = match_channels(levels, known.channels if known else train.shape[-1], name)
+        check_signal_size(values.shape[1:3], train.shape[1:3], name)
+    return pixels
 
 
-def _levels(values: np.ndarray, training_white: float | None, name: str) -> np.ndarray:
-    """Reads another split in the training data's range, unless it clearly has its own."""
-    if training_white is None or values.dtype == np.uint8 or standard_white(values, name):
+def _in_training_range(values: np.ndarray, white: int, name: str, may_clip: bool) -> np.ndarray:
+    """A dark split stays dark, unless it plainly has a range of its own."""
+    if values.dtype == np.uint8 or white_of(values, name):
         return standard_levels(values, name)
-    if training_white == 65535 and values.min() >= 0 and values.max() <= training_white:
+    low, high = extremes(values, name)
+    is_within = -white / 510 <= low and high < white + white / 510
+    if not (is_within or may_clip):
+        raise InputError(
+            f"{name} holds values from {low:g} to {high:g}, and the training array pixels from 0 "
+            f"to {white}; mend those beyond, or set data.values=real."
+        )
+    if white == 65535 and is_within:
         return (values >> 8).astype(np.uint8)
-    return stretch(values, 0, training_white, name)
+    return stretch(values, 0, white, name)
 
 
 def _array_name(split: str, path: Path) -> str:
@@ -131,8 +150,11 @@ def _are_classes(labels: np.ndarray | None) -> bool:
 
 
 def _without_classes(images: np.ndarray, targets: np.ndarray | None, name: str) -> LabelledImages:
+    unlabelled = LabelledImages(
+        np.zeros(len(images), np.int32), images.__getitem__, has_labels=False
+    )
     if targets is None:
-        return LabelledImages.unlabelled(len(images), images.__getitem__)
+        return unlabelled
     is_finite = targets.dtype.kind in "buif" and np.isfinite(targets).all()
     if not is_finite or targets.shape[:1] != (len(images),):
         raise InputError(
@@ -141,7 +163,7 @@ def _without_classes(images: np.ndarray, targets: np.ndarray | None, name: str) 
         )
     if targets.dtype == np.uint8 and targets.ndim > 2 and targets.max() > 1:
         targets = targets / 255  # images, as the input is
-    return LabelledImages.unlabelled(len(images), images.__getitem__, targets.astype(np.float32))
+    return dataclasses.replace(unlabelled, targets=targets.astype(np.float32))
 
 
 def class_names_of(labels: np.ndarray, name: str) -> list[str]:

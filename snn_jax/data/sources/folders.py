@@ -1,16 +1,25 @@
-"""Image files in one folder per class, with or without folders for the splits above them."""
+"""Images or recordings in one folder per class, with or without folders for the splits above."""
 
 import logging
 from pathlib import Path
 
 import numpy as np
 
-from snn_jax.data.files import images_under, is_image_name, list_folder, stamp_of, subfolders
+from snn_jax.data.events import OTHER_FORMATS, is_recording_name, read_recording
+from snn_jax.data.files import (
+    files_under,
+    images_under,
+    is_image_name,
+    list_folder,
+    stamp_of,
+    subfolders,
+)
 from snn_jax.data.pixels import decode_image
 from snn_jax.data.source import (
     LabelledImages,
     Listing,
     Reading,
+    Recording,
     Source,
     source_from_names,
     split_in_name,
@@ -19,9 +28,11 @@ from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
 
+_DOWNLOAD_STAGES = ("events_np", "extract")  # SpikingJelly keeps a copy of a data set in each.
+
 
 def has_splits(root: Path) -> bool:
-    """Whether `root` holds a folder of training images."""
+    """Whether `root` holds a folder of training classes."""
     return any(
         split_in_name(folder.name) == "train" and subfolders(folder) for folder in subfolders(root)
     )
@@ -33,24 +44,28 @@ def loose_images(folder: Path) -> list[str]:
 
 
 def read(root: Path, reading: Reading) -> Source:
-    """Lists `root/<split>/<class>/` or `root/<class>/`, without opening any image."""
-    found = split_folders(root)
+    """Lists `root/<split>/<class>/` or `root/<class>/`, without opening any file."""
+    found = _split_folders(root)
     if reading.for_training and "train" not in found:
         raise no_training_split(next(iter(found.values())))
     wanted = {split: found[split] for split in reading.wanted(found)}
     if not reading.needs_labels and any(map(_is_flat, wanted.values())):
         return Source({split: _list_flat(folder) for split, folder in wanted.items()}, ())
-    return source_from_names(
-        {
-            split: _list_split(found[split], reading.for_training and split == "train")
-            for split in reading.wanted(found)
-        }
+    in_time = _holds_recordings(next(iter(wanted.values())))
+    listings = {
+        split: _list_split(folder, reading.for_training and split == "train", in_time)
+        for split, folder in wanted.items()
+    }
+    return source_from_names(listings, changes_in_time=in_time)
+
+
+def list_images(paths: list[str], class_names: list[str], root: Path) -> Listing:
+    """Image files below `root`, with the class of each."""
+    return Listing(
+        class_names,
+        read=lambda index: decode_image(paths[index], paths[index]),
+        stamp=lambda index: stamp_of(paths[index], root),
     )
-
-
-def is_held_out(folder: Path) -> bool:
-    """Whether `folder` is named as a test or validation split."""
-    return split_in_name(folder.name) in ("test", "validation")
 
 
 def no_training_split(held_out: Path) -> InputError:
@@ -61,21 +76,29 @@ def no_training_split(held_out: Path) -> InputError:
     )
 
 
-def split_folders(root: Path, quiet: bool = False) -> dict[str, Path]:
+def _split_folders(root: Path) -> dict[str, Path]:
     """The folder of each split, or `root` as the only one."""
     named = [folder for folder in subfolders(root) if split_in_name(folder.name)]
     others = [folder for folder in subfolders(root) if folder not in named]
     # Among other classes, a folder of images called "train" shows trains.
     if not named or (others and len(named) == 1 and not subfolders(named[0])):
+        if sets := [x for x in others if has_splits(x) or _is_download_stage(x)]:
+            raise InputError(
+                f"{sets[0]} holds a whole data set, and is no class; set data.path to that folder."
+            )
         return {"train": root}
     splits: dict[str, Path] = {}
     for folder in named:
         split = str(split_in_name(folder.name))
         if splits.setdefault(split, folder) != folder:
             raise InputError(f"{splits[split]} and {folder} are both {split} splits; keep one.")
-    for folder in () if quiet else others:
+    for folder in others:
         logger.warning("Skipped %s, which is not named train, val or test.", folder)
     return splits
+
+
+def _is_download_stage(folder: Path) -> bool:
+    return folder.name in _DOWNLOAD_STAGES and bool(subfolders(folder))
 
 
 def _is_flat(folder: Path) -> bool:
@@ -90,31 +113,51 @@ def _list_flat(folder: Path) -> LabelledImages:
     return LabelledImages(np.zeros(len(paths), np.int32), read_one, has_labels=False, stamp=stamp)
 
 
-def list_images(paths: list[str], class_names: list[str], root: Path) -> Listing:
-    """Image files below `root`, with the class of each."""
-    return Listing(
-        class_names,
-        read=lambda index: decode_image(paths[index], paths[index]),
-        stamp=lambda index: stamp_of(paths[index], root),
+def _holds_recordings(split: Path) -> bool:
+    """By the first class that has images or recordings. Refuses a split that has neither."""
+    for class_folder in subfolders(split):
+        files = list(files_under(class_folder))
+        if any(map(is_image_name, files)):
+            return False
+        if any(map(is_recording_name, files)):
+            return True
+    file = next(files_under(split), None)
+    if file is None or loose_images(split):
+        return False
+    if is_recording_name(file):
+        raise InputError(
+            f"{split} holds recordings such as {Path(file).name} outside any class; arrange them "
+            "as <class>/<file> inside it. If one file is a whole data set, give that file."
+        )
+    raise InputError(
+        f"{split} holds files such as {Path(file).name}, in no format that is read. Save pictures "
+        f"as PNG or JPEG. {OTHER_FORMATS}"
     )
 
 
-def _list_split(folder: Path, trained: bool) -> Listing:
+def _list_split(folder: Path, trained: bool, in_time: bool) -> Listing:
+    is_example = is_recording_name if in_time else is_image_name
+    kind = "recordings" if in_time else "images"
     paths: list[str] = []
     class_names: list[str] = []
+    skipped = loose_images(folder)
     for class_folder in subfolders(folder):
-        images = images_under(class_folder)
-        if not images and trained:
-            raise InputError(f"The class {class_folder} is empty; add images to it or remove it.")
-        if not images:
-            logger.warning("The class %s is empty.", class_folder)
-        paths += images
-        class_names += [class_folder.name] * len(images)
+        files = list(files_under(class_folder))
+        own = [file for file in files if is_example(file)]
+        if not own and trained:
+            raise InputError(f"The class {class_folder} is empty; add {kind} to it or remove it.")
+        paths += own
+        class_names += [class_folder.name] * len(own)
+        skipped += [file for file in files if not is_example(file)]
     if not paths:
+        table = "" if in_time else ", or put a CSV table of their names and labels beside it"
         raise InputError(
-            f"{folder} has no images in class folders; arrange them as <class>/<image> inside it, "
-            "or put a CSV table of their names and labels beside it."
+            f"{folder} has no {kind} in class folders; arrange them as <class>/<file> in it{table}."
         )
-    if loose := loose_images(folder):
-        logger.warning("Skipped %d image(s) outside any class: %s, ...", len(loose), loose[0])
+    if skipped:
+        logger.warning(
+            "Skipped %d file(s) that are no class's %s: %s, ...", len(skipped), kind, skipped[0]
+        )
+    if in_time:
+        return Listing(class_names, lambda i: Recording(paths[i], read_recording(paths[i])))
     return list_images(paths, class_names, folder)

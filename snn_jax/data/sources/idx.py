@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from snn_jax.data.files import list_folder
-from snn_jax.data.source import FOR_TRAINING, Reading, Source
+from snn_jax.data.source import Reading, Source
 from snn_jax.data.sources.arrays import check_size, source_from_arrays
 from snn_jax.errors import InputError
 
@@ -25,7 +25,7 @@ def recognises(path: Path) -> bool:
     return bool(_matches(path) if path.is_dir() else _FILE_NAME.fullmatch(path.name))
 
 
-def read(path: Path, reading: Reading = FOR_TRAINING) -> Source:
+def read(path: Path, reading: Reading) -> Source:
     """Reads a folder of IDX files, or one such file together with its companions."""
     folder = path if path.is_dir() else path.parent
     matches = _matches(folder)

@@ -1,21 +1,21 @@
 """Images that are not sorted by class, with a CSV table of their labels, as Kaggle's sets are."""
 
 import collections
-import itertools
 import logging
 import os
 import re
 import unicodedata
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from snn_jax.data.files import images_under, subfolders
-from snn_jax.data.source import Listing, Reading, Source, source_from_names, split_in_name
+from snn_jax.data.source import Reading, Source, source_from_names, split_in_name
 from snn_jax.data.sources.arrays import class_names_of
 from snn_jax.data.sources.feature_tables import tables_in
 from snn_jax.data.sources.folders import list_images, loose_images
-from snn_jax.data.tables import Table, read_table, split_of_table
+from snn_jax.data.tables import Table, is_older_run, read_table, split_of_table
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ def recognises(path: Path, reading: Reading) -> bool:
     flat = [folder for folder in subfolders(root) if loose_images(_innermost(folder))]
     if not path.is_dir():
         images = loose_images(root) + [x for f in flat for x in loose_images(_innermost(f))]
-        return bool(images) and _names_images(read_table(path, reading.label_column), images, root)
+        return bool(images) and _names_images(read_table(path), images, root)
     are_classes = any(not (split_in_name(f.name) or _IMAGE_FOLDER.fullmatch(f.name)) for f in flat)
     if len(flat) > 1 and are_classes and not reading.label_column:
         logger.info("The folders are the classes; set data.label_column to use %s.", tables[0].name)
@@ -50,22 +50,28 @@ def read(path: Path, reading: Reading) -> Source:
     images = loose_images(root) + [x for folder in subfolders(root) for x in images_under(folder)]
     labelled: dict[str, dict[str, str]] = collections.defaultdict(dict)  # by split and image
     sources: dict[str, Path] = {}
-    label_column = reading.label_column
+    label_column = None
     for file in sorted(_tables(path), key=lambda file: _split_of_table(file, root) != "train"):
         split = _split_of_table(file, root)
-        table, index = read_table(file, label_column), _index(images, root, split)
+        table, index = read_table(file), _index(images, root, split)
         names = _column_of_names(table, index)
-        lacks_labels = sources and table.has_header and table.find(label_column or "") is None
-        if names is None or len(table.columns) < 2 or (split != "train" and lacks_labels):
+        splits = None if is_older_run(reading) else table.split_column()
+        if names is None or len(table.columns) < 2:
+            column = None
+        elif label_column and table.has_header:
+            column = table.find(label_column)
+        else:
+            column = _label_column(table, reading, {names, splits})
+        if names is None or column is None:
             logger.warning("Skipped %s, which does not give images their labels.", file)
             continue
-        column = table.label_column(label_column, apart_from=names)
-        label_column = table.columns[column] if table.has_header else label_column
-        for image, label in _labels_by_image(table, names, column, index, root).items():
-            own = split or _split_of_image(image, root) or "train"
-            if sources.setdefault(own, file) != file:
-                raise InputError(f"{sources[own]} and {file} both hold labels; give one of them.")
-            labelled[own][image] = label
+        label_column = table.columns[column]
+        own = [split] * len(table.lines) if splits in (None, column) else table.splits(splits)
+        for image, label, given in _rows(table, names, column, own, index, root):
+            given = given or _split_of_image(image, root) or "train"
+            if sources.setdefault(given, file) != file:
+                raise InputError(f"{sources[given]} and {file} both hold labels; give one of them.")
+            labelled[given][image] = label
     if not labelled:
         raise InputError(
             f"No table in {root} names its images; give one a column of file names, such as "
@@ -75,11 +81,15 @@ def read(path: Path, reading: Reading) -> Source:
         labelled = {"train": next(iter(labelled.values()))}
     if reading.for_training and "train" not in labelled:
         raise InputError(f"{root} has no labels for training images; add a train.csv.")
+    if not is_older_run(reading):
+        _leave_to_later_splits(labelled, root)
     if unlisted := [x for x in images if not any(x in some for some in labelled.values())]:
         logger.warning("Skipped %d image(s) with no label: %s, ...", len(unlisted), unlisted[0])
-    return source_from_names(
-        {split: _listed(images, labelled[split], root) for split in reading.wanted(labelled)}
-    )
+    listings = {}
+    for split in reading.wanted(labelled):
+        paths = [image for image in images if image in labelled[split]]  # however rows are sorted
+        listings[split] = list_images(paths, [labelled[split][path] for path in paths], root)
+    return source_from_names(listings, label_column=label_column)
 
 
 def _tables(path: Path) -> list[Path]:
@@ -125,8 +135,8 @@ def _index(images: list[str], root: Path, split: str | None) -> Index:
 
 def _column_of_names(table: Table, index: Index) -> int | None:
     """The column that names the most images, if it does so in most rows."""
-    rows = [cells for _, cells in itertools.islice(table.rows(), _SURVEYED_ROWS)]
-    columns = [{_key(cell) for cell in column} for column in zip(*rows, strict=True)]
+    rows = table.cells[:_SURVEYED_ROWS]
+    columns = [{_key(cell.strip()) for cell in column} for column in rows.T]
     named = [len(column & index.keys()) for column in columns]
     best = int(np.argmax(named))
     return best if 2 * named[best] > len(columns[best]) else None
@@ -136,26 +146,46 @@ def _names_images(table: Table, images: list[str], root: Path) -> bool:
     return _column_of_names(table, _index(images, root, None)) is not None
 
 
-def _labels_by_image(
-    table: Table, names: int, column: int, index: Index, root: Path
-) -> dict[str, str]:
+def _label_column(table: Table, reading: Reading, apart_from: set[int | None]) -> int | None:
+    """A table of nothing but names and labels may have classes of one image each."""
+    others = [column for column in range(len(table.columns)) if column not in apart_from]
+    if len(others) == 1 and not reading.label_column:
+        return others[0]
+    return table.label_column(reading, [column for column in apart_from if column is not None])
+
+
+def _rows(
+    table: Table, names: int, column: int, splits: Iterable[str | None], index: Index, root: Path
+) -> Iterator[tuple[str, str, str | None]]:
+    """Each row's image, label and split."""
     what = f"The column {table.columns[column]!r} of {table.path}"
     labels = class_names_of(table.labels(column), what)
     found: dict[str, str] = {}
-    for (line, cells), label in zip(table.rows(), labels, strict=True):
-        place = f"{table.path}, line {line} names {cells[names]!r:.80}"
-        images = index.get(_key(cells[names]), [])
-        images = [x for x in images if _split_of_image(x, root) == "train"] or images
+    for line, name, label, split in zip(
+        table.lines, table.texts(names), labels, splits, strict=True
+    ):
+        place = f"{table.path}, line {line} names {name!r:.80}"
+        images = index.get(_key(name), [])
+        images = [x for x in images if _split_of_image(x, root) == (split or "train")] or images
         if not images:
             raise InputError(f"{place}, which is no image in {root}; mend or remove that line.")
         if len(images) > 1:
             raise InputError(f"{place}, which could be {images[0]} or {images[1]}; give its path.")
         if (first := found.setdefault(images[0], label)) != label:
             raise InputError(f"{place} again, as {label!r} after {first!r}; give it one label.")
-    return found
+        yield images[0], label, split and str(split)
 
 
-def _listed(images: list[str], labels: dict[str, str], root: Path) -> Listing:
-    """In the files' order, so that sorting the table changes nothing."""
-    paths = [image for image in images if image in labels]
-    return list_images(paths, [labels[path] for path in paths], root)
+def _leave_to_later_splits(labelled: dict[str, dict[str, str]], root: Path) -> None:
+    """A test image is neither validated nor trained on, and so for validation."""
+    seen: set[str] = set()
+    for split in filter(labelled.__contains__, ("test", "validation", "train")):
+        own = {image: label for image, label in labelled[split].items() if image not in seen}
+        if not own:
+            raise InputError(
+                f"Every {split} image of {root} is in another split too; list it once."
+            )
+        if left_out := len(labelled[split]) - len(own):
+            logger.info("Left out %d %s image(s) that a later split has.", left_out, split)
+        labelled[split] = own
+        seen.update(own)
