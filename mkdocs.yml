@@ -12,6 +12,8 @@ validation:
 nav:
   - Start: index.md
   - The method: method.md
+  - The core: core.md
+  - Spiking layers for Flax: flax.md
   - Bring your own:
       - Any network, with graded spikes: graded.md
       - A trained network: importing.md
@@ -35,6 +37,7 @@ nav:
       - The report and its energy: report.md
       - Python:
           - Overview: api.md
+          - The core and the Flax layers: api/core.md
           - Whole runs: api/runs.md
           - Stages: api/stages.md
           - Simulation: api/simulation.md

@@ -55,6 +55,10 @@ def test_python_samples_run(page, folder, monkeypatch):
         exec(sample, names)
     if page.stem in ("own-network", "own-neuron", "architecture"):
         assert names["results"]["hybrid"]["accuracy"] > 0.7
+    if page.stem == "core":
+        assert names["after"] > max(0.8, names["before"])
+    if page.stem == "flax":
+        assert names["accuracy"] > 0.8
     if page.stem == "configuration":
         assert names["get_config"]().snn.timesteps == 25
 
@@ -92,6 +96,8 @@ def test_the_tables_of_fields_are_the_codes():
 def test_every_public_name_has_an_entry():
     for module in (
         snn_jax,
+        snn_jax.nn,
+        snn_jax.core,
         snn_jax.data,
         snn_jax.models,
         snn_jax.surrogates,
@@ -107,7 +113,6 @@ def test_every_public_name_has_an_entry():
             "surrogates",
             "neurons",
             "losses",
-            "Neurons",
         }:
             assert re.search(rf"^::: snn_jax[\w.]*\.{name}$", API, re.MULTILINE), name
             listed = re.search(rf"[`.]{name}`", PAGES[ROOT / "docs/api.md"])
@@ -121,10 +126,10 @@ def test_a_public_function_explains_its_arguments_and_result_with_an_example(nam
         entry = getattr(entry, part)
     text = inspect.getdoc(entry)
     assert text
-    if inspect.isfunction(entry):
+    if inspect.isfunction(entry) and not name.startswith("core."):  # The core's have a page.
         signature = inspect.signature(entry)
         arguments = text.partition("Args:\n")[2].partition("\n\n")[0]
-        assert re.findall(r"^    (\w+):", arguments, re.MULTILINE) == list(signature.parameters)
+        assert re.findall(r"^    \**(\w+):", arguments, re.MULTILINE) == list(signature.parameters)
         assert "Returns:" in text or signature.return_annotation is None
         assert "Examples:" in text and ">>>" in text
 

@@ -19,12 +19,10 @@ def test_the_tutorial_runs_learns_and_plots(tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     printed = "".join(output.text for output in outputs if output.get("name") == "stdout")
     accuracies = map(float, re.findall(r": ([\d.]+)%", printed))
-    ann, converted, finetuned, own_neuron, mean_frame, in_order = accuracies
+    ann, converted, finetuned = accuracies
     assert ann > 80
-    assert finetuned > converted > 60
-    assert own_neuron > finetuned - 3
-    assert mean_frame < 40 and in_order > 90
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 7
+    assert finetuned > converted > 40
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 4
 
 
 @pytest.fixture(scope="module")

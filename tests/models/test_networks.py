@@ -1,5 +1,7 @@
+import flax.linen as nn
 import jax
 import numpy as np
+import optax
 import pytest
 
 from snn_jax import Network
@@ -61,3 +63,35 @@ def test_the_anns_training_noise_shrinks_as_the_root_of_its_steps():
         for steps in (100, 1600)
     )
     assert few / many == pytest.approx(4, rel=0.1)
+
+
+class OfFlaxLayers(nn.Module):
+    @nn.compact
+    def __call__(self, x, activate):
+        x = activate(nn.Conv(4, (4, 3), strides=2)(x))
+        x = activate(nn.Conv(4, (3, 3), padding=1, kernel_dilation=2, feature_group_count=2)(x))
+        x = activate(nn.Conv(3, (1, 2), padding="VALID", use_bias=False)(x))
+        return nn.Dense(5)(activate(nn.Dense(7)(x.reshape(len(x), -1))))
+
+
+def test_flaxs_own_layers_compute_the_same_in_a_network_and_are_counted():
+    network = Network(OfFlaxLayers(), (9, 8, 2), 0.0, 1.0, values="real")
+    weights = jax.tree.map(lambda w: w + 0.1, network.init())
+    x = np.random.default_rng(0).random((3, 9, 8, 2), np.float32)
+    expected = OfFlaxLayers().apply({"params": weights}, x, jax.nn.relu)
+    np.testing.assert_allclose(jax.jit(network.apply)(weights, x), expected, rtol=1e-5)
+    kinds = [network.graph.nodes[i].kind for i in network.graph.weighted_layers]
+    assert kinds == ["Conv"] * 3 + ["Dense"] * 2
+
+
+def test_an_ann_has_a_forward_derivative_that_agrees_with_its_gradient():
+    network = Network(VGG(3, (4, "A"), (5,)), (4, 4, 1))
+    weights, direction = network.init(0), network.init(1)
+    images = np.random.default_rng(0).integers(256, size=(2, 4, 4, 1), dtype=np.uint8)
+
+    def total(weights):
+        return network.apply(weights, images).sum()
+
+    _, slope = jax.jit(lambda: jax.jvp(total, (weights,), (direction,)))()
+    gradient = jax.jit(jax.grad(total))(weights)
+    assert float(slope) == pytest.approx(float(optax.tree.vdot(gradient, direction)), rel=1e-4)
