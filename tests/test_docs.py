@@ -45,6 +45,7 @@ def setup(folder):
     return names
 
 
+@pytest.mark.commands
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if SAMPLE.search(PAGES[p])], ids=lambda p: p.stem
 )

@@ -10,13 +10,12 @@ import numpy as np
 import optax
 import pytest
 import reference
-from snn_jax.tasks.classification import CLASSIFICATION
 
 import snn_jax
 from snn_jax import SNN, InputError, Network, Rule, Simulation
 from snn_jax.data import load_dataset
 from snn_jax.models import AvgPool, Conv, Dense, MaxPool, flatten
-from snn_jax.stages.training import bptt
+from snn_jax.stages.training import gradients
 
 
 @pytest.fixture(scope="module")
@@ -192,7 +191,7 @@ def test_simulate_has_the_gradient_that_finetuning_uses(x):
         output = snn_jax.simulate(network, snn, simulation, images, keys, rule=rule, dropout=True)
         return optax.softmax_cross_entropy(output.logits, targets).mean()
 
-    expected = jax.jit(bptt.loss_and_gradient(network, simulation, rule, CLASSIFICATION))(
+    expected = jax.jit(gradients.loss_and_gradient(network, simulation, rule))(
         snn, images, targets, keys
     )
     assert np.all(expected[1].thresholds)

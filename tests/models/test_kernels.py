@@ -13,6 +13,12 @@ from snn_jax.kernels.cpu import events
 from snn_jax.models import Conv
 
 
+@pytest.fixture(autouse=True)
+def tuned_kernels():
+    with kernels.tuned():
+        yield
+
+
 def assert_same_value_and_gradients(function, expected, *shapes, density=1.0):
     random = np.random.default_rng(0)
     operands = [random.normal(size=shape).astype(np.float32) for shape in shapes]

@@ -7,6 +7,7 @@ import pytest
 import snn_jax
 from snn_jax.graph import capacity
 from snn_jax.runtime.checkpoints import Checkpoints
+from snn_jax.runtime.probes import example_keys
 from snn_jax.simulation import inputs
 
 
@@ -58,4 +59,4 @@ def test_counted_input_spikes_are_those_drawn_under_a_gain(run, tiny_dataset):
 def test_an_image_gets_the_same_logits_in_any_company(run, tiny_dataset):
     images = tiny_dataset.test.read(range(9))
     np.testing.assert_allclose(run.predict(images)[[7, 2]], run.predict(images[[7, 2]]), atol=1e-5)
-    assert not np.array_equal(inputs.example_keys(images, 0), inputs.example_keys(images, 1))
+    assert not np.array_equal(example_keys(images, 0), example_keys(images, 1))

@@ -10,7 +10,7 @@ import snn_jax
 from snn_jax import InputError, Rule
 from snn_jax.graph import capacity
 from snn_jax.report import figures
-from snn_jax.simulation import inputs
+from snn_jax.runtime.probes import example_keys
 from snn_jax.stages.measures import early_stopping, recording
 
 
@@ -41,7 +41,7 @@ def test_potentials_match_the_step_by_step_reference(run, images, reset, monkeyp
     simulation = snn_jax.Simulation(29, initial_potential=0.3, settling=4, reset=reset)
     snn, images = run.snn._replace(leaks=(jnp.float32(0.95),) * 2), images[:3]
     recorded = snn_jax.record(run.network, snn, simulation, images, seed=5)
-    keys = jax.random.wrap_key_data(inputs.example_keys(images, 5))
+    keys = jax.random.wrap_key_data(example_keys(images, 5))
     problem = run.network, snn, simulation, Rule(), images, jnp.zeros((3, 3)), keys, [1.0] * 2
     potentials, spikes, *_ = zip(*reference.simulate(*problem)[1][2], strict=True)
     reference.assert_close([recorded.potentials, recorded.spikes], [potentials, spikes], 1e-5)
@@ -77,7 +77,7 @@ def test_the_figures_show_the_recording(run, images, recorded):
 
 def test_a_stopped_image_counts_only_its_steps_so_far(run, tiny_dataset, images, monkeypatch):
     how = run.network, run.snn, snn_jax.Simulation(29)
-    keys = jax.random.wrap_key_data(inputs.example_keys(images, 0))
+    keys = jax.random.wrap_key_data(example_keys(images, 0))
     logits = np.asarray(snn_jax.simulate(*how, images, keys).logits_by_step)
     lead = np.diff(np.sort(logits)[..., -2:])[..., 0]
     sure = lead > 3.0 * np.sqrt(1 - np.arange(1, 30) / 29)[:, None]

@@ -5,14 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from snn_jax.spiking.state import Cell, before_first_spike
 
 import snn_jax
-from snn_jax import SNN, Network, Rule, Simulation
+from snn_jax import SNN, Cell, Network, Rule, Simulation
 from snn_jax.core.surrogates import STDB
 from snn_jax.data import Split
 from snn_jax.methods import max_pooling, percentiles
-from snn_jax.methods.neurons import Signed
+from snn_jax.methods.neurons.signed import Signed
 from snn_jax.models import VGG, Conv, Dense, MaxPool, flatten
 from snn_jax.stages.evaluation import measure_snn
 from snn_jax.stages.measures.costs import costs
@@ -32,21 +31,19 @@ def signed_loop(currents, threshold):
 def test_signed_neurons_take_spikes_back_across_blocks():
     currents = np.random.default_rng(0).integers(-6, 8, (12, 50)) / 4
     expected, found, cell = signed_loop(currents[:11], 1.0), [], Cell(jnp.ones(()), jnp.ones(()))
-    state = before_first_spike(Signed().init(cell, (50,)), (50,))
-    for block, live in (currents[:6], 6), (currents[6:], 5):
-        state, spikes = Signed().integrate(
-            cell, state, jnp.array(block), jnp.array(live), STDB, False
-        )
+    state = Signed().at_rest(cell, (1, 50))
+    for block in currents[:6], currents[6:11]:
+        state, spikes, _ = Signed().integrate(cell, state, jnp.array(block)[:, None], STDB)
         found.append(spikes)
-    np.testing.assert_array_equal(np.concatenate(found), [*expected, np.zeros(50)])
-    np.testing.assert_array_equal(state.spike_count, abs(expected).sum(0))
-    np.testing.assert_array_equal(state.neuron.net_count, expected.sum(0))
+    np.testing.assert_array_equal(np.concatenate(found)[:, 0], expected)
+    np.testing.assert_array_equal(state.spike_count[0], abs(expected).sum(0))
+    np.testing.assert_array_equal(state.neuron.net_count[0], expected.sum(0))
     assert expected.min() == -1 and expected.cumsum(0).min() == 0
 
 
 def test_a_pool_emits_spikes_that_count_up_to_the_largest_count():
     spikes = (np.random.default_rng(0).random((14, 2, 4, 4, 3)) < 0.4).astype(np.float32)
-    state, outputs = max_pooling.State(jnp.zeros((2, 4, 4, 3)), jnp.zeros((2, 2, 2, 3))), []
+    state, outputs = max_pooling.Pool(jnp.zeros((2, 4, 4, 3)), jnp.zeros((2, 2, 2, 3))), []
     for block in np.split(spikes, 2):
         state, y = max_pooling.max_pool(state, jnp.array(block), lambda x: MaxPool().apply({}, x))
         outputs += list(y)

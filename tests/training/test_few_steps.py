@@ -1,4 +1,4 @@
-"""Batch norm, the staircase and the rate gradient."""
+"""Batch norm, QCFS and the rate gradient."""
 
 import json
 from pathlib import Path
@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import pytest
 import reference
-from snn_jax.tasks.classification import CLASSIFICATION
 
 import snn_jax
 from snn_jax import SNN, Network, Rule, Simulation
@@ -22,7 +21,7 @@ from snn_jax.methods import batch_norm
 from snn_jax.models import VGG, AvgPool, Conv, Dense, ResNet, flatten
 from snn_jax.report import page, summary
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.stages.training import bptt, loop, rate_gradient
+from snn_jax.stages.training import gradients, loop
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (12, 6, 6, 2), np.uint8)
 TARGETS = np.eye(3, dtype=np.float32)[np.arange(12) % 3]
@@ -184,12 +183,10 @@ def test_the_rate_gradient_has_stdbs_loss_and_nearly_its_direction(module, simul
     network = Network(module, (6, 6, 2))
     snn = SNN.from_paper_thresholds(network.init(), [2.5] + [1] * (len(network.layers) - 1))
     rule, arguments = Rule(gradient="rate"), (snn, IMAGES, TARGETS, KEYS)
-    loss, gradient = jax.jit(
-        rate_gradient.loss_and_gradient(network, simulation, rule, CLASSIFICATION)
-    )(*arguments)
-    expected = jax.jit(
-        bptt.loss_and_gradient(network, simulation, Rule(gate=True), CLASSIFICATION)
-    )(*arguments)
+    loss, gradient = jax.jit(gradients.loss_and_gradient(network, simulation, rule))(*arguments)
+    expected = jax.jit(gradients.loss_and_gradient(network, simulation, Rule(gate=True)))(
+        *arguments
+    )
     np.testing.assert_allclose(loss, expected[0], rtol=1e-5)
     for a, b in zip(*map(jax.tree.leaves, (gradient.weights, expected[1].weights)), strict=True):
         assert optax.cosine_similarity(a.ravel(), b.ravel()) > 0.8
@@ -200,9 +197,7 @@ def test_the_rate_gradients_memory_does_not_grow_with_t():
     snn = SNN.from_paper_thresholds(network.init(), [1.0])
 
     def scratch(steps):
-        step = rate_gradient.loss_and_gradient(
-            network, Simulation(steps), Rule(gradient="rate"), CLASSIFICATION
-        )
+        step = gradients.loss_and_gradient(network, Simulation(steps), Rule(gradient="rate"))
         compiled = jax.jit(step).lower(snn, IMAGES, TARGETS, KEYS).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 

@@ -15,7 +15,9 @@ from snn_jax.interop import nir_export
 from snn_jax.methods import integer_weights
 from snn_jax.models import VGG, Conv, Dense, MaxPool, ResNet, flatten
 from snn_jax.runtime.checkpoints import Checkpoints
-from snn_jax.simulation.inputs import encode, example_keys
+from snn_jax.runtime.probes import example_keys
+from snn_jax.simulation.checks import check_integer_weights
+from snn_jax.simulation.inputs import encode
 
 
 def as_integers(x):
@@ -65,7 +67,9 @@ def rounded_snn(network, simulation, bits, per_channel=False):
     shapes = [layer.shape[-1:] * per_channel for layer in network.layers]
     thresholds = tuple(jnp.array(random.uniform(0.4, 0.7, shape)) for shape in shapes)
     snn = SNN(weights, thresholds, (jnp.float32(1),) * len(shapes), jnp.float32(0.3))
-    return integer_weights.rounding(network, snn, simulation, bits)(snn)
+    return integer_weights.rounding(network, snn, check_integer_weights(network, simulation), bits)(
+        snn
+    )
 
 
 def assert_same_spikes_in_integers(path, network, snn, simulation, images, bits):
@@ -92,7 +96,12 @@ def assert_same_spikes_in_integers(path, network, snn, simulation, images, bits)
 @pytest.mark.parametrize(
     ("module", "simulation", "bits", "per_channel"),
     [
-        (VGG(5, (32, 32, "A"), (9,)), Simulation(27, input_gain=1.5, initial_potential=0.2), 8, 0),
+        (
+            VGG(5, (32, 32, "A"), (9,)),
+            Simulation(26, input_gain=1.5, initial_potential=0.2, neuron="fused"),
+            8,
+            0,
+        ),
         (VGG(5, (4, "A", 6, "A"), (9,)), Simulation(9, "direct", 0.5, reset="zero"), 3, 1),
         (ResNet(5, (1, 1), (4, 6)), Simulation(9, "direct", 0.5), 4, 1),
     ],
