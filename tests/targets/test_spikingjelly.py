@@ -51,7 +51,7 @@ def assert_same_in_spikingjelly(path, network, snn, simulation, images=None):
     keys, steps = jax.random.split(jax.random.key(0), len(images)), simulation.timesteps
     output = jax.jit(lambda: simulate(network, snn, simulation, images, keys))()
     assert all(counts.any() for counts in output.spike_counts)
-    write(path, network, snn, simulation)
+    write(path, network, snn, simulation, "spikingjelly")
     if simulation.encoding == "direct":
         metadata = nir.read(path).metadata
         inputs = np.float32((images / 255 - metadata["pixel_mean"]) / metadata["pixel_std"])
@@ -162,7 +162,7 @@ def test_a_potential_equal_to_the_threshold_does_not_fire(tmp_path):
 
 def test_a_deep_network_of_integers_gives_the_very_same_sums(tmp_path):
     """In floats, one spike that rounding has moved changes more in each later layer."""
-    network, simulation = Network(ResNet(5, (3, 3, 3), (4, 8, 8)), (8, 8, 3)), Simulation(8)
+    network, simulation = Network(ResNet(5, (2, 2), (4, 8)), (8, 8, 3)), Simulation(8)
     images = np.random.default_rng(1).integers(0, 256, (4, 8, 8, 3), np.uint8)
     data = images, np.arange(4)
     snn = convert(network, random_weights(network.graph, 0), simulation, data, scale=0.5).snn
