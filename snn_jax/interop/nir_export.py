@@ -77,7 +77,6 @@ def to_nir(
         mean, std = (low + mean * (high - low)) / 255, std * (high - low) / 255
     caveats = _caveats(network, snn, simulation, built, mean, std, logit_scale)
     caveats |= {"target": consumer.setup} if target else {}
-    caveats |= speck.caveats(graph) if target == "speck" else {}
     logger.warning(
         "NIR cannot express the following, so set it up in the importing simulator. "
         "The graph's metadata repeats it.%s",

@@ -76,7 +76,11 @@ TARGETS = {
         fires_at_threshold=True,
     ),
 }
-TARGETS["speck"] = TARGETS["sinabs"]._replace(name="Speck")  # which Sinabs programs
+TARGETS["speck"] = TARGETS["sinabs"]._replace(
+    name="Speck",
+    setup=f"{TARGETS['sinabs'].setup} Give the readout's core neurons to read. No chip has run "
+    "such a file, and as Speck takes events one at a time, its spikes may differ.",
+)
 PLAIN = Target(reads_conv1d=True)
 
 

@@ -19,6 +19,7 @@ from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.snn import SNN
 from snn_jax.methods import integer_weights
+from snn_jax.simulation import checks
 from snn_jax.simulation.options import Simulation
 
 logger = logging.getLogger(__name__)
@@ -126,7 +127,8 @@ def with_integer_weights(network: Network, snn: SNN, simulation: Simulation) -> 
             f"train or convert again with snn.timesteps={network.time_bins}."
         )
     try:
-        rounded = integer_weights.rounding(network, snn, simulation, BITS["weight"])(snn)
+        input_scale = checks.check_integer_weights(network, simulation)
+        rounded = integer_weights.rounding(network, snn, input_scale, BITS["weight"])(snn)
     except InputError as error:
         raise InputError(
             "Speck needs a network that can take finetune.weight_bits=8, and this one cannot: "
@@ -139,27 +141,13 @@ def with_integer_weights(network: Network, snn: SNN, simulation: Simulation) -> 
     return rounded
 
 
-def caveats(graph: Any) -> dict[str, str]:
-    found = {
-        "chip": "No chip has run such a file. Speck takes events one at a time, not in steps, so "
-        "its spikes may differ. Its potentials have 16 bits, and the readout's core must be given "
-        "neurons whose potentials or spikes are read."
-    }
-    if biased := [name for name, node in graph.nodes.items() if np.any(getattr(node, "bias", 0))]:
-        found["chip_biases"] = (
-            f"SynSense advises against biases, which {', '.join(biased)} would need at each step. "
-            "model.batch_norm=False trains a network without them."
-        )
-    return found
-
-
 def core_layers(graph: Any) -> list[CoreLayer]:
     layers, last_map = [], (1, 1, 1)
     for name, node in graph.nodes.items():  # in order, since the graph is a chain
         output = tuple(node.output_type["output"].tolist())
         if hasattr(node, "dilation"):
-            geometry = node.weight.shape[2:], node.stride, node.padding, node.dilation
-            layers.append(CoreLayer(name, last_map, output, *map(tuple, geometry)))
+            geometry = tuple(node.stride), tuple(node.padding), tuple(node.dilation)
+            layers.append(CoreLayer(name, last_map, output, node.weight.shape[2:], *geometry))
         elif hasattr(node, "weight"):
             layers.append(CoreLayer(name, last_map, (*output, 1, 1), last_map[1:], is_dense=True))
             output = layers[-1].output_map

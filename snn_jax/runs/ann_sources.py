@@ -14,7 +14,7 @@ from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.interop import pytorch
-from snn_jax.interop.importing import input_edits, sources
+from snn_jax.interop.importing import sources
 from snn_jax.interop.importing.functions import Imported, Source
 from snn_jax.models import VGG
 from snn_jax.runs import build, folders, identity, imports, run
@@ -105,7 +105,7 @@ class File(AnnSource):
         imports.refuse_levels(self.path.name, config)
         weights = pytorch.load_weights(self.path, dataclasses.replace(network, batch_norm=False))
         if config.ann.channel_order == "bgr":  # These networks begin with a convolution.
-            _, weights = input_edits.with_colours_reversed(network.graph, weights)
+            _, weights = sources.with_colours_reversed(network.graph, weights)
         return Found(weights, Log(finished=True))
 
     def warnings(self, config: ConfigDict, network: Network, dataset: Dataset) -> list[str]:

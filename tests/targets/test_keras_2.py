@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from snn_jax.interop.importing import keras_files, keras_models, sources
+from snn_jax.interop.importing import keras_models, sources
 
 SAVED = Path(__file__).parents[1] / "fixtures/keras_2"
 
@@ -18,7 +18,7 @@ SAVED = Path(__file__).parents[1] / "fixtures/keras_2"
     "name", ["dropped_options.h5", "frozen_base.h5", "operators.h5", "nested.keras"]
 )
 def test_it_gives_the_outputs_of_keras_2(name):
-    model = keras_models._loaded(SAVED / name, keras_files.inspect_file(SAVED / name))
+    model = keras_models._loaded(SAVED / name, keras_models.inspect_file(SAVED / name))
     with np.load(SAVED / "outputs.npz") as arrays:
         assert np.ptp(arrays[name], axis=0).min() > 1e-2
         np.testing.assert_allclose(jax.jit(model)(arrays["pixels"]), arrays[name], atol=1e-4)

@@ -10,24 +10,23 @@ from typing import Any, Literal
 
 import flax.linen as nn
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 
 from snn_jax.data import Preprocessing
 from snn_jax.data.options import DataOptions
 from snn_jax.data.scaling import MEAN, STD, check_scaling, standardise
 from snn_jax.errors import InputError
-from snn_jax.graph import one_logit
+from snn_jax.graph import editing, one_logit
 from snn_jax.graph.network import Network, as_map, check_shape
-from snn_jax.graph.nodes import Graph
+from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import (
     flax_modules,
     hugging_face,
-    input_edits,
     keras_models,
     onnx_files,
     resnets,
     torch_modules,
-    transformers_models,
 )
 from snn_jax.interop.importing.functions import BATCH, Imported, Source
 from snn_jax.interop.pytorch import BRING_THE_NETWORK, read_state_dict
@@ -165,7 +164,7 @@ def refuse_state_dict(path: Path) -> Source:
 def in_channel_order(source: Source, order: str) -> Source:
     """`source` on RGB pictures, if it was trained on colours in this `order`."""
     CHANNEL_ORDER.check("ann.channel_order", order)
-    return input_edits.from_bgr(source) if order == "bgr" else source
+    return from_bgr(source) if order == "bgr" else source
 
 
 def assumptions(source: Source, imported: Imported, scaling: tuple[Any, ...]) -> list[str]:
@@ -224,7 +223,7 @@ def _open_file(path: Path) -> Source | None:
 def _open_folder(folder: Path, scaling: tuple[Any, ...]) -> Source:
     card = hugging_face.read_folder(folder)
     if card.for_transformers and _kind_of(card.file) == "tensors":
-        source = transformers_models.open_model(card.file, card.for_transformers)
+        source = torch_modules.open_transformers(card.file, card.for_transformers)
     else:
         source = _open_file(card.file) or refuse_state_dict(card.file)
     shape, assumed = source.image_shape, source.assumed + card.input.assumed
@@ -239,11 +238,57 @@ def _open_folder(folder: Path, scaling: tuple[Any, ...]) -> Source:
         view=card.input.view,
         knows_scaling=bool(card.input.scaling),
     )
-    source = input_edits.from_bgr(source) if card.input.bgr else source
+    source = from_bgr(source) if card.input.bgr else source
     if card.input.scaling and scaling == _UNSET:
         own = card.input.scaling
         logger.info("Scaling pixels by the mean and std that %s records: %s.", folder, own)
-        source = input_edits.rescaled(source, own, _UNSET)
+        source = rescaled(source, own, _UNSET)
     elif card.input.scaling and scaling != card.input.scaling:
         assumed += (f"data.mean and data.std replace the folder's own, {card.input.scaling}.",)
     return source._replace(assumed=assumed)
+
+
+def rescaled(source: Source, own: tuple, given: tuple) -> Source:
+    """`source`, whose `own` mean and std are not those that its pixels are `given` with."""
+    mean, std = np.broadcast_arrays(*own)
+    scale, shift = np.array([given[1] / std, (given[0] - mean) / std], np.float32)
+    if np.all(scale == 1) and not shift.any():
+        return source
+
+    def read(pixels: np.ndarray) -> Imported:
+        imported = source.read(pixels * scale + shift)
+        return imported._replace(graph=editing.with_input_scaling(imported.graph, scale, shift))
+
+    return source._replace(read=read)
+
+
+def from_bgr(source: Source) -> Source:
+    """`source`, which was trained on blue, green and red, on pictures in the usual order."""
+    if source.takes_rgb:
+        return source
+
+    def read(pixels: np.ndarray) -> Imported:
+        imported = source.read(np.ascontiguousarray(pixels[..., ::-1]))
+        graph, weights = with_colours_reversed(imported.graph, imported.weights)
+        return imported._replace(graph=graph, weights=weights)
+
+    return source._replace(read=read, takes_rgb=True)
+
+
+def with_colours_reversed(graph: Graph, weights: Weights) -> tuple[Graph, Weights]:
+    """The first kernel's inputs change places if that will do, so that any export still works."""
+    image = graph.nodes[0]
+    if image.shape[-1] != 3:
+        raise InputError(
+            f"{graph.name} takes {image.shape[-1]} channel(s), not three colours; "
+            "leave ann.channel_order at rgb."
+        )
+    first, *others = (node for node in graph.nodes if 0 in node.inputs)
+    if not others and first.kind == "Conv" and first.options["fields"].get("groups", 1) == 1:
+        flat = flatten_dict(weights)
+        kernel = graph.nodes[first.inputs[1 + first.options["parameters"].index("kernel")]]
+        path = tuple(kernel.options["path"])
+        return graph, unflatten_dict(flat | {path: np.flip(flat[path], 2).copy()})
+    reverse = Node("rev", "bgr", image.shape, (0,), {"dimensions": (len(image.shape),)})
+    later = (node._replace(inputs=tuple(i + 1 for i in node.inputs)) for node in graph.nodes[1:])
+    return Graph(graph.name, (image, reverse, *later), graph.output + 1), weights

@@ -1,4 +1,8 @@
-"""A PyTorch module, through PyTorch's own ONNX exporter."""
+"""A PyTorch module, through PyTorch's own ONNX exporter.
+
+A Hugging Face model is built by the installed Transformers from its config and its tensors.
+Transformers is never given the folder, so nothing in there can make it run or fetch anything.
+"""
 
 import copy
 import re
@@ -15,10 +19,13 @@ import numpy as np
 from snn_jax.errors import InputError
 from snn_jax.interop.importing import functions, onnx_files, onnx_graphs
 from snn_jax.interop.importing.functions import Imported, Layout, Source
-from snn_jax.interop.refusals import printable, require
+from snn_jax.interop.pytorch import read_checkpoint
+from snn_jax.interop.refusals import LOAD_IT_YOURSELF, check_size, printable, require, some
 
 # What a model of Transformers returns on the way to its answer.
 INTERMEDIATE = "hidden_state|attentions|(cls|distillation)_logits"
+# These would have Transformers bring in code or weights from elsewhere.
+_FROM_ELSEWHERE = ("quantization_config", "backbone", "use_timm_backbone")
 
 
 def open_module(module: Any) -> Source:
@@ -27,10 +34,10 @@ def open_module(module: Any) -> Source:
 
     name = type(module).__name__
     module = copy.deepcopy(module.module if isinstance(module, torch.nn.DataParallel) else module)
-    return open_own_module(getattr(module, "_orig_mod", module), name)
+    return _open(getattr(module, "_orig_mod", module), name)
 
 
-def open_own_module(module: Any, name: str, intermediate: str = INTERMEDIATE) -> Source:
+def _open(module: Any, name: str, intermediate: str = INTERMEDIATE) -> Source:
     import torch
 
     for package in "onnx", "onnxscript":
@@ -117,3 +124,85 @@ def _first_that_runs(name: str, output: Callable, pixels: np.ndarray) -> Layout:
             return layout
         errors.append(f"for {functions.BATCH} examples it returns an array of shape {shape}")
     raise functions.misfit(name, image, errors[0])
+
+
+def open_transformers(file: Path, config: dict[str, Any]) -> Source:
+    """`file` holds the tensors, and `config` is the config.json beside it."""
+    name = file.absolute().parent.name
+    model, lacking = _built(name, _model_class(name, config), config, file)
+    intermediate = INTERMEDIATE
+    if lacking and all(key.startswith("pooler.") for key in lacking):
+        intermediate += "|pooler_output"  # it was never trained
+    elif lacking:
+        raise InputError(
+            f"{file} lacks {some(sorted(lacking))}, which a {type(model).__name__} has; "
+            "download the folder again, or save the whole model with save_pretrained."
+        )
+    return _open(model, name, intermediate)
+
+
+def _model_class(name: str, config: dict[str, Any]) -> Any:
+    require("torch", f"Reading {name}")
+    transformers = require("transformers", f"Reading {name}")
+    named = config.get("architectures")
+    kind = str(named[0]) if named and isinstance(named, list) else ""
+    if not kind:
+        raise InputError(f"The config.json of {name} has no `architectures`; {LOAD_IT_YOURSELF}")
+    try:
+        found = getattr(transformers, kind, None)
+    except ImportError as error:
+        raise InputError(
+            f"Transformers cannot import {kind} ({printable(error.__cause__ or error)}); "
+            "run: pip install --upgrade transformers torch torchvision"
+        ) from error
+    if not (isinstance(found, type) and issubclass(found, transformers.PreTrainedModel)):
+        raise InputError(
+            f"{name} holds a {printable(kind)}, which Transformers {transformers.__version__} does "
+            f"not have, and no code is run from a folder; {LOAD_IT_YOURSELF}"
+        )
+    if found.main_input_name != "pixel_values":  # type: ignore[attr-defined]
+        raise InputError(
+            f"{name} holds a {kind}, which does not take images alone; give an image model, or "
+            "load this one and give its image encoder as module=."
+        )
+    return found
+
+
+def _built(name: str, kind: Any, config: dict[str, Any], file: Path) -> tuple[Any, list[str]]:
+    """The model in float32, and the names of the tensors that `file` lacks."""
+    import torch
+
+    settings = _settings(name, config)
+    tensors = read_checkpoint(file, "torch")
+    try:
+        with torch.device("meta"):
+            empty = kind(kind.config_class.from_dict(settings))
+        check_size(name, 4 * sum(tensor.numel() for tensor in empty.parameters()))
+        model, report = kind.from_pretrained(
+            None,
+            config=kind.config_class.from_dict(settings),
+            state_dict=tensors,
+            dtype=torch.float32,
+            attn_implementation="eager",
+            local_files_only=True,
+            output_loading_info=True,
+        )
+    except InputError:
+        raise
+    except Exception as error:  # each model checks its config in its own way
+        raise InputError(
+            f"Transformers cannot build {name} ({printable(error)}); download it again or, "
+            f"{LOAD_IT_YOURSELF}"
+        ) from error
+    return model, list(report["missing_keys"])
+
+
+def _settings(name: str, config: dict[str, Any]) -> dict[str, Any]:
+    """Without the fields, at any depth, that choose code: private ones, and implementations."""
+    if fields := [key for key in _FROM_ELSEWHERE if config.get(key)]:
+        raise InputError(f"{name} sets {fields[0]}, which is not read; {LOAD_IT_YOURSELF}")
+    return {
+        key: _settings(name, value) if key.endswith("config") and isinstance(value, dict) else value
+        for key, value in config.items()
+        if not (key.startswith("_") or key.endswith("implementation") or key == "auto_map")
+    }
