@@ -46,7 +46,8 @@ def through_rates(
     current = _tangent(trial.apply(trial.weights, mean_input, activate))
     steps_read = jnp.maximum(jnp.arange(1, trial.timesteps + 1) - settling, 0)
     readouts += steps_read[:, None, None] * current
-    return output_of(trial, final._replace(layers=tuple(states), readout=readouts[-1]), readouts)
+    readout = final.readout + steps_read[-1] * current
+    return output_of(trial, final._replace(layers=tuple(states), readout=readout), readouts)
 
 
 def _firing(layer: Layer, state: Any, wanted_rate: Array, steps: int) -> tuple[Array, Array]:

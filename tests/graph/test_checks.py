@@ -94,7 +94,7 @@ def test_what_passes_follows_its_ann(encoding):
         (lambda x: nn.BatchNorm(False)(x), ["BatchNorm_0", "fold"]),
         (lambda x: nn.LayerNorm(name="norm")(x), ["after Conv_0", "pretrained_graded"]),
         (lambda x: nn.Dropout(0.1, deterministic=False)(x), ["Dropout_0", "dropout=rate"]),
-        (lambda x: nn.Conv(4, (3, 3), padding="CIRCULAR")(x), ["Conv_1", "CIRCULAR"]),
+        (lambda x: nn.Conv(4, (3, 3), padding="CIRCULAR")(x), ["Conv_2", "CIRCULAR"]),
         (lambda x: nn.Dense(4, name="theirs")(x), ["theirs", "flatten"]),
         (lambda x: x @ jnp.ones((4, 4)), ["after Conv_0", "nn.Dense"]),
         (lambda x: nn.max_pool(x, (2, 2)), ["max_pool after Conv_0", "AvgPool"]),
