@@ -5,20 +5,19 @@ image's view does not depend on which host computes it.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from snn_jax.data.frames import are_counts, stack_as_channels, unstack_channels
+from snn_jax.data.frames import are_counts
 from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_box, stack_images
 from snn_jax.data.split import Split
 from snn_jax.errors import InputError
 
 AUGMENTATIONS = ("none", "shift", "crop_flip", "shift_flip", "shift4_flip", "imagenet")
 
-_PADDING = 4
-_SHIFT = 2
+_SHIFTS = {"shift": 2, "crop_flip": 4, "shift_flip": 2, "shift4_flip": 4}  # pixels each way
 _TIME_SHIFT = 1 / 16
-_SHIFTS = {"shift_flip": 2, "shift4_flip": 4}
 _AREAS = (0.08, 1.0)
 _WIDEST = 4 / 3
 _ATTEMPTS = 10
@@ -30,33 +29,40 @@ def read_augmented(
 ) -> np.ndarray:
     """Reads the images at `indices` [n] under one of `AUGMENTATIONS`, as [n, H, W, C].
 
-    Signals are left whole: a shift would move their rows out of view, and a mirror reverse time.
     All frames of an example get the same view.
     """
+    preprocessing = split.preprocessing
     if split.derived_from:
         source, derive = split.derived_from
         return derive(read_augmented(source, split.rows[indices], draws, augmentation, epoch))
-    if (
-        split.preprocessing.time_bins
-        and split.preprocessing.height == 1
-        and augmentation == "shift"
-    ):
-        return shift_in_time(split.read(indices), draws)
-    if is_signal(*split.preprocessing.shape[:2]) or split.preprocessing.is_measurement:
+    if augmentation == "none":
         return split.read(indices)
-    if augmentation == "shift":
-        return shift(split.read(indices), draws)
-    if time_bins := split.preprocessing.time_bins:
+    if only_moves(split, augmentation):
+        rows, columns = lines(preprocessing, indices, draws, augmentation, epoch)
+        return np.stack(list(map(moved, split.read(indices), rows, columns)))
+    if _is_left_whole(preprocessing):
+        return shift_in_time(split.read(indices), draws)
+    if preprocessing.time_bins:
         check_for_frames(augmentation)
-        images = stack_as_channels(split.read(indices))
-        return unstack_channels(_moved(images, indices, draws, augmentation, epoch), time_bins)
-    if augmentation == "imagenet":
-        views = (
-            resized_crop_flip(split.read_original(index), row, split.preprocessing)
-            for index, row in zip(indices, draws, strict=True)
-        )
-        return stack_images(views, len(indices), split.preprocessing)
-    return _moved(split.read(indices), indices, draws, augmentation, epoch)
+    views = (
+        resized_crop_flip(split.read_original(index), row, preprocessing)
+        for index, row in zip(indices, draws, strict=True)
+    )
+    return stack_images(views, len(indices), preprocessing)
+
+
+def only_moves(split: Split, augmentation: str) -> bool:
+    """Whether each view is `moved`, and so can be made wherever the split's examples are kept."""
+    preprocessing = split.preprocessing
+    is_sequence = bool(preprocessing.time_bins) and preprocessing.height == 1
+    if split.derived_from or (is_sequence and augmentation == "shift"):
+        return False
+    return augmentation != "imagenet" or _is_left_whole(preprocessing)
+
+
+def _is_left_whole(preprocessing: Preprocessing) -> bool:
+    """A shift would move a signal's rows out of view, and a mirror would reverse time."""
+    return is_signal(*preprocessing.shape[:2]) or preprocessing.is_measurement
 
 
 def check_for_frames(augmentation: str) -> None:
@@ -64,29 +70,46 @@ def check_for_frames(augmentation: str) -> None:
         raise InputError("Frames are never resized; set data.augmentation=shift, or none.")
 
 
-def _moved(
-    images: np.ndarray, indices: np.ndarray, draws: np.ndarray, augmentation: str, epoch: int
-) -> np.ndarray:
-    if augmentation in _SHIFTS:
-        mirrored = (indices + epoch) % 2 == 1
-        return shift_flip(images, draws, mirrored, _SHIFTS[augmentation])
-    return crop_flip(images, draws) if augmentation == "crop_flip" else images
+def lines(
+    preprocessing: Preprocessing,
+    indices: np.ndarray,
+    draws: np.ndarray,
+    augmentation: str,
+    epoch: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows [n, H] and the columns [n, W] of each example that its view shows. −1 is black.
+
+    `shift` and `crop_flip` shift over black, and `crop_flip` mirrors half. The other two shift over
+    the image's reflection, and mirror it in every other epoch, which shows both views sooner than
+    chance does (Jordan, "94% on CIFAR-10 in 3.29 Seconds on a Single GPU", 2024).
+    """
+    height, width, _ = preprocessing.shape
+    rows, columns = (np.tile(np.arange(side), (len(draws), 1)) for side in (height, width))
+    if augmentation == "none" or _is_left_whole(preprocessing):
+        return rows, columns
+    most = _SHIFTS[augmentation]
+    starts = (draws[:, 1:3] * (2 * most + 1)).astype(int)
+    beyond: dict[str, Any] = {"constant_values": -1}
+    if augmentation == "shift":
+        starts, mirrored = 2 * most - starts, np.zeros(len(draws), bool)
+    elif augmentation == "crop_flip":
+        mirrored = draws[:, 0] < 0.5
+    else:
+        beyond, mirrored = {"mode": "reflect"}, (indices + epoch) % 2 == 1
+    columns[mirrored] = columns[mirrored, ::-1]
+
+    def shifted(lines: np.ndarray, start: np.ndarray) -> np.ndarray:
+        padded = np.pad(lines, ((0, 0), (most, most)), **beyond)
+        return np.take_along_axis(padded, start[:, None] + np.arange(lines.shape[1]), axis=1)
+
+    return shifted(rows, starts[:, 0]), shifted(columns, starts[:, 1])
 
 
-def shift(images: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Shifts images [n, H, W, C] or frames [n, F, H, W, C] by up to 2 pixels, over zeros."""
-
-    def spans(offset: int) -> tuple[slice, slice]:
-        """Where the rows or columns that stay in view go, and where they come from."""
-        ahead, back = max(offset, 0), max(-offset, 0)
-        return slice(ahead, -back or None), slice(back, -ahead or None)
-
-    shifted = np.zeros_like(images)
-    offsets = (draws[:, 1:3] * (2 * _SHIFT + 1)).astype(int) - _SHIFT
-    for target, image, (down, right) in zip(shifted, images, offsets, strict=True):
-        (to_rows, rows), (to_columns, columns) = spans(down), spans(right)
-        target[..., to_rows, to_columns, :] = image[..., rows, columns, :]
-    return shifted
+def moved(example: Any, rows: Any, columns: Any) -> Any:
+    """These `lines` of an image [H, W, C] or of frames [F, H, W, C], in NumPy or in JAX."""
+    xp = example.__array_namespace__()
+    is_inside = (rows >= 0)[:, None, None] & (columns >= 0)[:, None]
+    return xp.where(is_inside, example.take(rows, -3).take(columns, -2), 0)
 
 
 def shift_in_time(sequences: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -107,37 +130,6 @@ def shift_in_time(sequences: np.ndarray, draws: np.ndarray) -> np.ndarray:
             moving[active] = chance.binomial(frames[active].astype(np.int64), share)
         target[:] = (frames - moving)[1:] + moving[:-1]
     return shifted
-
-
-def crop_flip(images: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Shifts images [n, H, W, C] by up to 4 pixels each way over black, and mirrors half."""
-    count, height, width, channels = images.shape
-    padded = np.zeros((count, height + 2 * _PADDING, width + 2 * _PADDING, channels), images.dtype)
-    padded[:, _PADDING:-_PADDING, _PADDING:-_PADDING] = images
-    mirrored = draws[:, 0] < 0.5
-    padded[mirrored, _PADDING:-_PADDING, _PADDING:-_PADDING] = images[mirrored, :, ::-1]
-    return _crop(padded, draws, _PADDING)
-
-
-def shift_flip(
-    images: np.ndarray, draws: np.ndarray, mirrored: np.ndarray, shift: int = 2
-) -> np.ndarray:
-    """Shifts images [n, H, W, C] by up to `shift` pixels over its reflection, and mirrors as told.
-
-    Mirroring an image in every other epoch shows both views sooner than chance does (Jordan,
-    "94% on CIFAR-10 in 3.29 Seconds on a Single GPU", 2024).
-    """
-    images = np.where(mirrored[:, None, None, None], images[:, :, ::-1], images)
-    padded = np.pad(images, [(0, 0), (shift, shift), (shift, shift), (0, 0)], "reflect")
-    return _crop(padded, draws, shift)
-
-
-def _crop(padded: np.ndarray, draws: np.ndarray, padding: int) -> np.ndarray:
-    count, height, width, channels = padded.shape
-    top, left = (draws[:, 1:3] * (2 * padding + 1)).astype(np.intp).T
-    window = 1, height - 2 * padding, width - 2 * padding, channels
-    windows = np.lib.stride_tricks.sliding_window_view(padded, window)
-    return windows[np.arange(count), top, left, 0, 0]
 
 
 def resized_crop_flip(

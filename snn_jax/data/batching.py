@@ -1,5 +1,6 @@
 """Batches of a split, prefetched in the background and shared among hosts."""
 
+import functools
 import itertools
 from collections.abc import Generator, Iterator
 
@@ -11,6 +12,7 @@ from snn_jax.data.split import Split
 from snn_jax.errors import InputError
 
 _SHUFFLING, _AUGMENTING = 1, 2  # Independent random streams of one seed.
+Pick = tuple[np.ndarray, np.ndarray, int]  # the examples, their draws, and the epoch
 
 
 def train_batches(
@@ -49,18 +51,34 @@ def train_batches(
         raise InputError(
             f"Unknown augmentation {augmentation!r}; choose from {', '.join(AUGMENTATIONS)}."
         )
-    mine = _host_slice(batch_size, host, hosts)
     labels = split.labels
 
-    def load(numbered: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        step, indices = numbered
-        draws = np.random.default_rng([seed, _AUGMENTING, step]).random((batch_size, DRAWS))
-        epoch = step // max(1, len(split) // batch_size)
-        images = read_augmented(split, indices[mine], draws[mine], augmentation, epoch)
-        return images, labels[indices[mine]]
+    def load(pick: Pick) -> tuple[np.ndarray, np.ndarray]:
+        indices, draws, epoch = pick
+        return read_augmented(split, indices, draws, augmentation, epoch), labels[indices]
 
-    steps = enumerate(_shuffled_indices(len(split), batch_size, seed, start), start)
-    return map_ahead(load, steps, _threads(_decodes(split) or augmentation == "imagenet"))
+    chosen = picks(len(split), batch_size, seed, start, host, hosts)
+    return map_ahead(load, chosen, _threads(_decodes(split) or augmentation == "imagenet"))
+
+
+def picks(
+    count: int, batch_size: int, seed: int, start: int, host: int, hosts: int
+) -> Iterator[Pick]:
+    """What decides this host's part of each training batch, from batch `start` on."""
+    mine = _host_slice(batch_size, host, hosts)
+    steps = max(1, count // batch_size)
+
+    @functools.lru_cache(maxsize=1)
+    def order(epoch: int) -> np.ndarray:
+        shuffled = np.random.default_rng([seed, _SHUFFLING, epoch]).permutation(count)
+        return np.resize(shuffled, (steps, batch_size))
+
+    def pick(step: int) -> Pick:
+        epoch, within = divmod(step, steps)
+        draws = np.random.default_rng([seed, _AUGMENTING, step]).random((batch_size, DRAWS))
+        return order(epoch)[within, mine], draws[mine], epoch
+
+    return map(pick, itertools.count(start))
 
 
 def evaluation_batches(
@@ -97,13 +115,6 @@ def evaluation_batches(
         return images, np.where(real, labels[indices], 0), indices
 
     return map_ahead(load, range(start, len(split), batch_size), _threads(_decodes(split)))
-
-
-def _shuffled_indices(count: int, batch_size: int, seed: int, start: int) -> Iterator[np.ndarray]:
-    steps = max(1, count // batch_size)
-    for epoch in itertools.count(start // steps):
-        order = np.random.default_rng([seed, _SHUFFLING, epoch]).permutation(count)
-        yield from np.resize(order, (steps, batch_size))[max(0, start - epoch * steps) :]
 
 
 def _host_slice(batch_size: int, host: int, hosts: int) -> slice:

@@ -109,11 +109,6 @@ def stack_as_channels(frames: np.ndarray) -> np.ndarray:
     return side_by_side.reshape(*side_by_side.shape[:-2], -1)
 
 
-def unstack_channels(images: np.ndarray, time_bins: int) -> np.ndarray:
-    """Undo `stack_as_channels`."""
-    return np.moveaxis(images.reshape(*images.shape[:-1], time_bins, -1), -2, -4)
-
-
 def _as_array(x: Any, name: str) -> np.ndarray:
     try:
         return np.asarray(x)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from snn_jax.data import Preprocessing, train_batches
-from snn_jax.data.augmentation import DRAWS, crop_flip, resized_crop_flip
+from snn_jax.data import Preprocessing, Split, train_batches
+from snn_jax.data.augmentation import DRAWS, resized_crop_flip
 
 
 def test_crop_flip_gives_every_shift_and_mirror_and_nothing_else():
@@ -15,7 +15,9 @@ def test_crop_flip_gives_every_shift_and_mirror_and_nothing_else():
         for left in range(9)
         for step in (1, -1)
     }
-    views = crop_flip(np.stack([image] * 3000), rng.random((3000, DRAWS)))
+    views, _ = next(
+        train_batches(Split.of_arrays(image[None]), 3000, seed=0, augmentation="crop_flip")
+    )
     assert {view.tobytes() for view in views} == expected
 
 

@@ -3,17 +3,21 @@
 import math
 from collections.abc import Callable, Generator
 from contextlib import closing
+from typing import Any
 
 import jax
 import numpy as np
 
-from snn_jax.data import Dataset, train_batches
+from snn_jax.data import Dataset, Split, train_batches
+from snn_jax.data.augmentation import lines, moved, only_moves
+from snn_jax.data.batching import picks
 from snn_jax.data.options import DataOptions
 from snn_jax.kinds import SEED
 from snn_jax.runtime import devices
 from snn_jax.stages.training import loop, steps
 
 VALIDATIONS = 4  # in a stage shorter than this many epochs
+RESIDENT_SHARE = 0.1  # of an accelerator's memory, for training examples that stay there
 _KEYS = 3  # a random stream apart from those of the data's order and augmentation
 
 
@@ -47,11 +51,31 @@ def batches(
     start: int,
 ) -> Generator[steps.Batch, None, None]:
     hosts = {"host": jax.process_index(), "hosts": jax.process_count()}
-    source = train_batches(
-        dataset.train, size, seed=seed, augmentation=augmentation, start=start, **hosts
-    )
+    read: Any = resident_batches if _can_reside(dataset.train, augmentation) else train_batches
+    source = read(dataset.train, size, seed=seed, augmentation=augmentation, start=start, **hosts)
     with closing(source):
         for step, (images, labels) in enumerate(source, start):
             keys = np.random.default_rng([seed, _KEYS, step]).integers(2**32, size=(size, 2))
             targets = soften(images, (labels[:, None] == np.arange(classes)).astype(np.float32))
             yield steps.Batch(images, targets, devices.own_part(keys.astype(np.uint32)))
+
+
+def resident_batches(
+    split: Split, size: int, *, seed: int, augmentation: str, start: int, host: int, hosts: int
+) -> Generator[tuple[jax.Array, np.ndarray], None, None]:
+    """`train_batches`, sharded, from a copy of the split on each device. The host sends indices."""
+    examples, labels = devices.replicate(split.first(len(split))), split.labels
+
+    def views(examples: jax.Array, indices: Any, rows: Any, columns: Any) -> jax.Array:
+        return jax.vmap(moved)(examples[indices], rows, columns)
+
+    on_devices = jax.pmap(views, devices.AXIS)
+    for indices, draws, epoch in picks(len(split), size, seed, start, host, hosts):
+        shown = lines(split.preprocessing, indices, draws, augmentation, epoch)
+        yield on_devices(examples, *devices.shard((indices, *shown))), labels[indices]
+
+
+def _can_reside(split: Split, augmentation: str) -> bool:
+    if jax.default_backend() == "cpu" or not only_moves(split, augmentation):
+        return False
+    return len(split) * split.read([0]).nbytes <= RESIDENT_SHARE * devices.memory_bytes()
