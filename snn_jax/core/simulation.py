@@ -83,7 +83,8 @@ def advance(trial: "Trial", state: State, steps: int) -> tuple[State, Block]:
     these steps before the next one begins, with time folded into the batch for the weights.
     """
     batch = len(state.readout)
-    states, currents, spikes, potentials = [], [], [], []
+    states: list[Any] = []
+    currents, spikes, potentials = [], [], []
 
     def activate(rows: Array) -> Array:
         number = len(states)

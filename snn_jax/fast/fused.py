@@ -65,8 +65,8 @@ def _integrate(drive: Drive) -> Integrated:
 
     never = jnp.zeros_like(drive.charge, jnp.uint32)
     steps = jnp.arange(last + 1), drive.currents
-    carry, potentials = scan_neurons(step, (drive.charge, never, never), steps)
-    return Integrated(*carry, potentials=potentials)
+    (potential, fired, saturated), each = scan_neurons(step, (drive.charge, never, never), steps)
+    return Integrated(potential, fired, saturated, potentials=each)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))
