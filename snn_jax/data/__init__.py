@@ -1,4 +1,4 @@
-"""Labelled examples, from wherever they are saved to batches. NumPy and Pillow only."""
+"""Labelled examples, from wherever they are saved to batches."""
 
 from snn_jax.data.batching import evaluation_batches, train_batches
 from snn_jax.data.dataset import Dataset, load_dataset

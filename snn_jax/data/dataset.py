@@ -10,11 +10,10 @@ import numpy as np
 
 from snn_jax.data import binning
 from snn_jax.data.cache import ImageCache
-from snn_jax.data.channels import check_channels
 from snn_jax.data.options import DataOptions
 from snn_jax.data.parallel import DECODING_THREADS, map_ahead
 from snn_jax.data.partition import check_classes, partition
-from snn_jax.data.pixels import drop_unused_colour
+from snn_jax.data.pixels import check_channels, drop_unused_colour
 from snn_jax.data.preprocessing import (
     Preprocessing,
     check_signal_size,

@@ -1,4 +1,4 @@
-"""Decodes image files to [H, W, C], with C = 1 (grey) or 3 (RGB)."""
+"""Pictures as [H, W, C]: decoded from files, or with the channels of an array put in order."""
 
 import os
 from typing import IO
@@ -6,9 +6,10 @@ from typing import IO
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from snn_jax.data.channels import flatten_alpha
 from snn_jax.errors import InputError
 
+PICTURE_CHANNELS = (1, 3)
+ALPHA_CHANNELS = (2, 4)
 MAX_PIXELS = 80_000_000
 # Pillow picks its decoder by content, and some of the others start outside programs.
 _FORMATS = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "GIF", "PPM")
@@ -54,3 +55,62 @@ def _pixels_of(image: Image.Image) -> np.ndarray:
     if image.has_transparency_data:
         return flatten_alpha(np.asarray(image.convert("RGBA")))
     return np.atleast_3d(np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGB")))
+
+
+def channels_last(
+    images: np.ndarray, name: str, expected: tuple[int, ...] | None = None
+) -> np.ndarray:
+    """Turns [N, H, W], [N, H, W, C] or [N, C, H, W] into [N, H, W, C].
+
+    The `expected` (H, W, C), if there is one, settles shapes that could be read both ways.
+    """
+    if images.ndim not in (3, 4) or images.size == 0:
+        fix = {
+            2: " Signals [N, L] become that with x[:, None]; a table needs data.values=real.",
+            5: " Frames need snn.encoding=frames, as the preset `events` has it, or become "
+            "channels with x.reshape(N, T * C, H, W).",
+        }
+        raise InputError(
+            f"{name} has shape {images.shape}; give at least one image, as [N, H, W], "
+            f"[N, H, W, C] or [N, C, H, W].{fix.get(images.ndim, '')}"
+        )
+    if images.ndim == 3:
+        return images[..., None]
+    return images.transpose(0, 2, 3, 1) if _is_first(images.shape[1:], expected) else images
+
+
+def flatten_alpha(pixels: np.ndarray) -> np.ndarray:
+    """Lays [..., 2 or 4] over white, since formats disagree on the colour of invisible pixels."""
+    colour, alpha = pixels[..., :-1], pixels[..., -1:].astype(np.uint16)
+    return ((colour * alpha + 255 * (255 - alpha) + 127) // 255).astype(np.uint8)
+
+
+def match_channels(images: np.ndarray, channels: int, name: str) -> np.ndarray:
+    """Returns uint8 [N, H, W, c] without any alpha, if it can be an input of `channels`."""
+    could_be_alpha = images.shape[-1] in ALPHA_CHANNELS and images[..., -1].max() >= 64
+    if channels in PICTURE_CHANNELS and could_be_alpha:
+        return flatten_alpha(images)
+    check_channels(images.shape[-1], channels, name)
+    return images
+
+
+def check_channels(found: int, channels: int, name: str) -> None:
+    """Refuses `found` channels for an input of `channels`. Only grey and RGB convert."""
+    if found != channels and not {found, channels} <= set(PICTURE_CHANNELS):
+        raise InputError(
+            f"{name} has {found} channel(s), but the training data has {channels}; "
+            f"give arrays of shape [N, H, W, {channels}] or [N, {channels}, H, W]."
+        )
+
+
+def _is_first(shape: tuple[int, ...], expected: tuple[int, ...] | None) -> bool:
+    first, middle, last = shape
+    if expected in (shape, (middle, last, first)):
+        return expected != shape
+    unusual = expected[2:] if expected and expected[2] not in PICTURE_CHANNELS else ()
+    for counts in (unusual, PICTURE_CHANNELS, ALPHA_CHANNELS):
+        if first in counts or last in counts:
+            return last not in counts
+    if middle in (first, last):  # Two equal sides are a square image.
+        return middle != first
+    return first < last

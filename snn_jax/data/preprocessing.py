@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
-from snn_jax.data.channels import PICTURE_CHANNELS, channels_last, check_channels, match_channels
 from snn_jax.data.events import read_recording
 from snn_jax.data.frames import as_frames, conform_frames
 from snn_jax.data.levels import (
@@ -21,7 +20,14 @@ from snn_jax.data.levels import (
     stretch,
 )
 from snn_jax.data.parallel import map_ahead
-from snn_jax.data.pixels import decode_image, to_pillow
+from snn_jax.data.pixels import (
+    PICTURE_CHANNELS,
+    channels_last,
+    check_channels,
+    decode_image,
+    match_channels,
+    to_pillow,
+)
 from snn_jax.errors import InputError
 from snn_jax.kinds import choice, plain
 

@@ -6,7 +6,7 @@ import io
 import logging
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -135,7 +135,7 @@ class Table:
             )
         return np.array([splits[cell] for cell in cells])
 
-    def named_labels(self, reading: Reading, apart_from: Collection[int]) -> int | None:
+    def named_labels(self, reading: Reading, apart_from: Collection[int | None]) -> int | None:
         """The column that is asked for, or else that the run stored, or else of a usual name."""
         stored = reading.known.label_column if reading.known else None
         if (name := reading.label_column or stored) and (found := self.find(name)) is not None:
@@ -145,7 +145,7 @@ class Table:
             raise self._undecided(usual)
         return usual[0] if usual else None
 
-    def label_column(self, reading: Reading, apart_from: Collection[int]) -> int | None:
+    def label_column(self, reading: Reading, apart_from: Collection[int | None]) -> int | None:
         """The column that is named, or else the only one that can hold classes, if there is one."""
         if (asked := reading.label_column) and reading.for_training and self.find(asked) is None:
             raise InputError(
@@ -158,7 +158,7 @@ class Table:
         if others and is_older_run(reading):
             return others[-1]
         others = [x for x in others if not self.numbers_rows(x)]
-        if len(others) == 1 and apart_from:
+        if len(others) == 1 and any(x is not None for x in apart_from):
             return others[0]
         able = [x for x in others if self._can_hold_classes(x)]
         # Words can be no feature, and the last column is where labels usually are.
@@ -201,6 +201,20 @@ class Table:
 def is_older_run(reading: Reading) -> bool:
     """A run that stored no label column took the last, and every row that it was given."""
     return reading.for_training and reading.known is not None and reading.known.label_column is None
+
+
+def own_rows(examples: Mapping[str, Iterable[Hashable]], path: Path) -> dict[str, np.ndarray]:
+    """For each split, which of its `examples` no later one has. Test is the last."""
+    seen: set[Hashable] = set()
+    is_own = {}
+    for split in filter(examples.__contains__, ("test", "validation", "train")):
+        is_own[split] = np.array([example not in seen for example in examples[split]])
+        if not is_own[split].any():
+            raise InputError(f"Every {split} row of {path} is in another split too; keep one copy.")
+        if left_out := np.sum(~is_own[split]):
+            logger.info("Left out %d %s row(s) that a later split has.", left_out, split)
+        seen.update(examples[split])
+    return is_own
 
 
 def split_of_table(path: Path) -> str | None:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from snn_jax.data.channels import channels_last, match_channels
 from snn_jax.data.levels import extremes, standard_levels, stretch, white_of
+from snn_jax.data.pixels import channels_last, match_channels
 from snn_jax.data.preprocessing import Preprocessing, array_pixels, check_signal_size, real_values
 from snn_jax.data.source import (
     LabelledImages,

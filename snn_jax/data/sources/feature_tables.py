@@ -10,7 +10,7 @@ from snn_jax.data.events import OTHER_FORMATS
 from snn_jax.data.files import list_folder, subfolders
 from snn_jax.data.source import Reading, Source
 from snn_jax.data.sources.arrays import source_from_arrays
-from snn_jax.data.tables import Table, is_older_run, read_table, split_of_table
+from snn_jax.data.tables import Table, is_older_run, own_rows, read_table, split_of_table
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -52,17 +52,22 @@ def read(path: Path, reading: Reading) -> Source:
         splits[split] = x, None if label is None else table.labels(_places(table, (label,))[0])
     column = first.split_column()
     if column is not None and first.columns[column] not in (label, *features) and len(splits) == 1:
-        ((x, y),), own = splits.values(), first.splits(column)
-        splits = {
-            str(split): (x[own == split], None if y is None else y[own == split])
-            for split in dict.fromkeys(own)
-        }
+        (whole,), own = splits.values(), first.splits(column)
+        splits = {str(split): _take(whole, own == split) for split in dict.fromkeys(own)}
     if reading.for_training and "train" not in splits:
         raise InputError(f"{path} has no training rows; add a train.csv, or rows of that split.")
     if reading.for_training and not is_older_run(reading):
-        splits = _without_later_rows(splits, path)
+        rows = {split: [row.tobytes() for row in x] for split, (x, _) in splits.items()}
+        # Where rows recur within the training split, equal features do not make the same example.
+        if len(set(rows["train"])) >= 0.95 * len(rows["train"]):
+            splits = {key: _take(splits[key], own) for key, own in own_rows(rows, path).items()}
     source = source_from_arrays(splits, path, dataclasses.replace(reading, values="real"))
     return dataclasses.replace(source, columns=features, label_column=label or "")
+
+
+def _take(rows: Rows, chosen: np.ndarray) -> Rows:
+    x, y = rows
+    return x[chosen], None if y is None else y[chosen]
 
 
 def _by_split(path: Path) -> dict[str, Path]:
@@ -85,7 +90,7 @@ def _columns(table: Table, reading: Reading) -> tuple[tuple[str, ...], str | Non
         label = choose(reading, _places(table, features))
         return features, None if label is None else table.columns[label]
     splits = table.split_column()
-    label = table.label_column(reading, () if splits is None else (splits,))
+    label = table.label_column(reading, {splits})
     others = [column for column in range(len(table.columns)) if column not in (label, splits)]
     skipped = [table.columns[x] for x in others if table.numbers_rows(x) or table.is_remark(x)]
     if skipped:
@@ -109,24 +114,3 @@ def _places(table: Table, names: tuple[str, ...]) -> list[int]:
             raise InputError(f"{table.path} lacks the training data's column {name!r}; add it.")
         places.append(place)
     return places
-
-
-def _without_later_rows(splits: dict[str, Rows], path: Path) -> dict[str, Rows]:
-    """A row of the test split is neither validated nor trained on, and so for validation.
-
-    Where rows recur within the training split, equal features do not make the same example.
-    """
-    train = splits["train"][0]
-    if len(splits) == 1 or len({row.tobytes() for row in train}) < 0.95 * len(train):
-        return splits
-    seen: set[bytes] = set()
-    for split in filter(splits.__contains__, ("test", "validation", "train")):
-        x, y = splits[split]
-        is_new = np.array([row.tobytes() not in seen for row in x])
-        if not is_new.any():
-            raise InputError(f"Every {split} row of {path} is in another split too; keep one copy.")
-        if not is_new.all():
-            logger.info("Left out %d %s row(s) that a later split has.", (~is_new).sum(), split)
-        splits = splits | {split: (x[is_new], None if y is None else y[is_new])}
-        seen.update(row.tobytes() for row in x)
-    return splits

@@ -1,6 +1,7 @@
 """Images that are not sorted by class, with a CSV table of their labels, as Kaggle's sets are."""
 
 import collections
+import itertools
 import logging
 import os
 import re
@@ -15,7 +16,7 @@ from snn_jax.data.source import Reading, Source, source_from_names, split_in_nam
 from snn_jax.data.sources.arrays import class_names_of
 from snn_jax.data.sources.feature_tables import tables_in
 from snn_jax.data.sources.folders import list_images, loose_images
-from snn_jax.data.tables import Table, is_older_run, read_table, split_of_table
+from snn_jax.data.tables import Table, is_older_run, own_rows, read_table, split_of_table
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -61,7 +62,7 @@ def read(path: Path, reading: Reading) -> Source:
         elif label_column and table.has_header:
             column = table.find(label_column)
         else:
-            column = _label_column(table, reading, {names, splits})
+            column = table.label_column(reading, {names, splits})
         if names is None or column is None:
             logger.warning("Skipped %s, which does not give images their labels.", file)
             continue
@@ -82,7 +83,8 @@ def read(path: Path, reading: Reading) -> Source:
     if reading.for_training and "train" not in labelled:
         raise InputError(f"{root} has no labels for training images; add a train.csv.")
     if not is_older_run(reading):
-        _leave_to_later_splits(labelled, root)
+        for split, is_own in own_rows(labelled, root).items():
+            labelled[split] = dict(itertools.compress(labelled[split].items(), is_own))
     if unlisted := [x for x in images if not any(x in some for some in labelled.values())]:
         logger.warning("Skipped %d image(s) with no label: %s, ...", len(unlisted), unlisted[0])
     listings = {}
@@ -146,14 +148,6 @@ def _names_images(table: Table, images: list[str], root: Path) -> bool:
     return _column_of_names(table, _index(images, root, None)) is not None
 
 
-def _label_column(table: Table, reading: Reading, apart_from: set[int | None]) -> int | None:
-    """A table of nothing but names and labels may have classes of one image each."""
-    others = [column for column in range(len(table.columns)) if column not in apart_from]
-    if len(others) == 1 and not reading.label_column:
-        return others[0]
-    return table.label_column(reading, [column for column in apart_from if column is not None])
-
-
 def _rows(
     table: Table, names: int, column: int, splits: Iterable[str | None], index: Index, root: Path
 ) -> Iterator[tuple[str, str, str | None]]:
@@ -174,18 +168,3 @@ def _rows(
         if (first := found.setdefault(images[0], label)) != label:
             raise InputError(f"{place} again, as {label!r} after {first!r}; give it one label.")
         yield images[0], label, split and str(split)
-
-
-def _leave_to_later_splits(labelled: dict[str, dict[str, str]], root: Path) -> None:
-    """A test image is neither validated nor trained on, and so for validation."""
-    seen: set[str] = set()
-    for split in filter(labelled.__contains__, ("test", "validation", "train")):
-        own = {image: label for image, label in labelled[split].items() if image not in seen}
-        if not own:
-            raise InputError(
-                f"Every {split} image of {root} is in another split too; list it once."
-            )
-        if left_out := len(labelled[split]) - len(own):
-            logger.info("Left out %d %s image(s) that a later split has.", left_out, split)
-        labelled[split] = own
-        seen.update(own)
