@@ -2,7 +2,8 @@
 
 from snn_jax.data.batching import evaluation_batches, train_batches
 from snn_jax.data.dataset import Dataset, load_dataset
-from snn_jax.data.preprocessing import Preprocessing, read_images
+from snn_jax.data.evaluation_data import read_images
+from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.data.split import Split
 
 __all__ = [

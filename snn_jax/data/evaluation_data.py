@@ -1,13 +1,20 @@
-"""New labelled data, read as the test set of a network that is already trained."""
+"""New data for a network that is already trained: a test set, files or arrays."""
 
 import dataclasses
+import os
 import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from snn_jax.data.binning import binned
-from snn_jax.data.preprocessing import Preprocessing
+from snn_jax.data.events import read_recording
+from snn_jax.data.frames import as_frames, conform_frames
+from snn_jax.data.levels import file_values
+from snn_jax.data.parallel import map_ahead
+from snn_jax.data.pixels import PICTURE_CHANNELS, decode_image
+from snn_jax.data.preprocessing import Preprocessing, array_pixels, resize_and_crop, stack_images
 from snn_jax.data.source import Reading
 from snn_jax.data.sources import open_source
 from snn_jax.data.split import Split
@@ -59,6 +66,63 @@ def load_test_split(
     split = Split(images, preprocessing, None, np.arange(len(images)), names)
     split.read([0])  # Refuses image files that cannot be this input before anything is compiled.
     return split
+
+
+def read_images(
+    paths: Sequence[str | os.PathLike[str]], preprocessing: Preprocessing
+) -> np.ndarray:
+    """Read image files as a network's input.
+
+    Args:
+        paths: The files. For a network that takes frames they are recordings.
+        preprocessing: How to cut them to size: a run's or a data set's.
+
+    Returns:
+        uint8 [N, H, W, C], or float32 for real values. Frames are [N, F, H, W, C].
+
+    Examples:
+        >>> from PIL import Image
+        >>> Image.new("RGB", (64, 48), "white").save("white.png")
+        >>> snn_jax.data.read_images(["white.png"], dataset.preprocessing).shape
+        (1, 28, 28, 1)
+    """
+
+    def read(path: str | os.PathLike[str]) -> np.ndarray:
+        if preprocessing.time_bins:
+            return as_frames(read_recording(path), preprocessing, str(path))
+        image = file_values(decode_image(path, str(path)), str(path), preprocessing.as_saved)
+        return resize_and_crop(image, preprocessing)
+
+    return stack_images(map_ahead(read, paths), len(paths), preprocessing)
+
+
+def conform_images(array: ArrayLike, preprocessing: Preprocessing) -> np.ndarray:
+    """Turns a batch of images in any form that `.npz` files may hold into [N, H, W, C].
+
+    Values are scaled as the training data's were, unless they are uint8 levels already.
+    Images that already have the input's height and width are not cropped again.
+    """
+    if preprocessing.time_bins:
+        return conform_frames(array, preprocessing)
+    array = np.asarray(array)
+    if not preprocessing.is_measurement and _is_one_image(array.shape, preprocessing):
+        raise InputError(f"An array of shape {array.shape} is one image; pass `image[None]`.")
+    images = array_pixels(array, preprocessing, "The image array")
+    if images.shape[1:] == preprocessing.shape and images.dtype == preprocessing.dtype:
+        return images
+    if images.shape[1:3] == preprocessing.shape[:2]:
+        return stack_images(images, len(images), preprocessing)
+    resized = (resize_and_crop(image, preprocessing) for image in images)
+    return stack_images(resized, len(images), preprocessing)
+
+
+def _is_one_image(shape: tuple[int, ...], preprocessing: Preprocessing) -> bool:
+    height, width, channels = preprocessing.shape
+    if len(shape) != 3:
+        return False
+    if channels not in PICTURE_CHANNELS:
+        return shape in (preprocessing.shape, (channels, height, width))
+    return shape[2] in (1, 3, 4) and shape[2] != width
 
 
 def _match_classes(names: Sequence[str], known: Sequence[str], path: str) -> np.ndarray:

@@ -3,18 +3,14 @@
 A sequence's frame is a row, [1, channels, 1], as a table's example is.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from snn_jax.data.events import POLARITIES, Events, as_events, check_events, count_events, is_events
 from snn_jax.data.levels import as_float32
+from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.errors import InputError
-
-if TYPE_CHECKING:
-    from snn_jax.data.preprocessing import Preprocessing
 
 FEW_CHANNELS = 3  # An axis that is no longer than this may be the channels'.
 _FORMS = "[example, time, height, width, channel], or sequences as [example, time, channel]"

@@ -1,30 +1,23 @@
 """Brings any image to the network's input, the same way for test images and for new ones."""
 
 import dataclasses
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from PIL import Image
 
-from snn_jax.data.events import read_recording
-from snn_jax.data.frames import as_frames, conform_frames
 from snn_jax.data.levels import (
     as_float32,
     check_no_stray_pixel,
-    file_values,
     is_stretched,
     standard_levels,
     stretch,
 )
-from snn_jax.data.parallel import map_ahead
 from snn_jax.data.pixels import (
     PICTURE_CHANNELS,
     channels_last,
     check_channels,
-    decode_image,
     match_channels,
     to_pillow,
 )
@@ -110,54 +103,6 @@ def is_signal(height: int, width: int) -> bool:
     """Whether data of this size is a few rows along one long axis, rather than a picture."""
     short, long = sorted((height, width))
     return long >= (2 if short <= 4 else 8) * short
-
-
-def read_images(
-    paths: Sequence[str | os.PathLike[str]], preprocessing: Preprocessing
-) -> np.ndarray:
-    """Read image files as a network's input.
-
-    Args:
-        paths: The files. For a network that takes frames they are recordings.
-        preprocessing: How to cut them to size: a run's or a data set's.
-
-    Returns:
-        uint8 [N, H, W, C], or float32 for real values. Frames are [N, F, H, W, C].
-
-    Examples:
-        >>> from PIL import Image
-        >>> Image.new("RGB", (64, 48), "white").save("white.png")
-        >>> snn_jax.data.read_images(["white.png"], dataset.preprocessing).shape
-        (1, 28, 28, 1)
-    """
-
-    def read(path: str | os.PathLike[str]) -> np.ndarray:
-        if preprocessing.time_bins:
-            return as_frames(read_recording(path), preprocessing, str(path))
-        image = file_values(decode_image(path, str(path)), str(path), preprocessing.as_saved)
-        return resize_and_crop(image, preprocessing)
-
-    return stack_images(map_ahead(read, paths), len(paths), preprocessing)
-
-
-def conform_images(array: ArrayLike, preprocessing: Preprocessing) -> np.ndarray:
-    """Turns a batch of images in any form that `.npz` files may hold into [N, H, W, C].
-
-    Values are scaled as the training data's were, unless they are uint8 levels already.
-    Images that already have the input's height and width are not cropped again.
-    """
-    if preprocessing.time_bins:
-        return conform_frames(array, preprocessing)
-    array = np.asarray(array)
-    if not preprocessing.is_measurement and _is_one_image(array.shape, preprocessing):
-        raise InputError(f"An array of shape {array.shape} is one image; pass `image[None]`.")
-    images = array_pixels(array, preprocessing, "The image array")
-    if images.shape[1:] == preprocessing.shape and images.dtype == preprocessing.dtype:
-        return images
-    if images.shape[1:3] == preprocessing.shape[:2]:
-        return stack_images(images, len(images), preprocessing)
-    resized = (resize_and_crop(image, preprocessing) for image in images)
-    return stack_images(resized, len(images), preprocessing)
 
 
 def array_pixels(array: np.ndarray, preprocessing: Preprocessing, name: str) -> np.ndarray:
@@ -252,12 +197,3 @@ def _grey(image: np.ndarray) -> np.ndarray:
     if image.dtype != np.uint8:
         return image @ LUMA
     return np.atleast_3d(np.asarray(to_pillow(image).convert("L")))
-
-
-def _is_one_image(shape: tuple[int, ...], preprocessing: Preprocessing) -> bool:
-    height, width, channels = preprocessing.shape
-    if len(shape) != 3:
-        return False
-    if channels not in PICTURE_CHANNELS:
-        return shape in (preprocessing.shape, (channels, height, width))
-    return shape[2] in (1, 3, 4) and shape[2] != width

@@ -230,19 +230,10 @@ def read_table(path: Path) -> Table:
     widths = is_filled.sum(axis=1)
     if not widths.any():
         raise InputError(f"{path} has no rows of data; give one row for each example.")
-    counts = np.bincount(widths[widths > 0])
-    usual = np.flatnonzero(counts == counts.max())[-1]
-    # A title fills fewer cells than a header does, which may leave only its first one empty.
-    first = int(np.argmax(widths + ~is_filled[:, 0] >= max(usual, min(2, widths.max()))))
-    for row in range(min(len(cells), first + 20)):
-        if _has_numbers(cells[row]) and row >= first:
-            break
-        if _has_label_name(cells[row], cells[row + 1 : row + _SURVEYED_ROWS]) and widths[row] > 1:
-            first = row
-            break
+    first = _first_row(cells, is_filled)
     used = is_filled[first:].any(axis=0)
     top = [cell.strip() for cell in cells[first, used]]
-    has_header = _is_header(cells[first, used], cells[first + 1 :, used])
+    has_header = _is_header(cells, first)
     if has_header:
         is_data = (cells != cells[first]).any(axis=1) & (np.arange(len(cells)) > first)
     else:  # Rows above the first full one are data with gaps, or titles.
@@ -261,8 +252,23 @@ def read_table(path: Path) -> Table:
         )
     columns = top if has_header else [str(number) for number in range(1, len(top) + 1)]
     return Table(
-        path, separator, tuple(columns), has_header, cells[is_data][:, used], lines[is_data]
+        path, separator, tuple(columns), has_header, cells[np.ix_(is_data, used)], lines[is_data]
     )
+
+
+def _first_row(cells: np.ndarray, is_filled: np.ndarray) -> int:
+    """The header's row, or without one the first that is full."""
+    widths = is_filled.sum(axis=1)
+    counts = np.bincount(widths[widths > 0])
+    usual = np.flatnonzero(counts == counts.max())[-1]
+    # A title fills fewer cells than a header does, which may leave only its first one empty.
+    first = int(np.argmax(widths + ~is_filled[:, 0] >= max(usual, min(2, widths.max()))))
+    for row in range(min(len(cells), first + 20)):
+        if _has_numbers(cells[row]) and row >= first:
+            break
+        if _has_label_name(cells, row) and widths[row] > 1:
+            return row
+    return first
 
 
 def _parse(path: Path) -> tuple[np.ndarray, np.ndarray, str]:
@@ -318,20 +324,25 @@ def _has_numbers(row: np.ndarray) -> bool:
     return any(map(_is_number, row))
 
 
-def _has_label_name(row: np.ndarray, later: np.ndarray) -> bool:
-    """One that recurs below in other rows is a class, such as "target"."""
-    later = later[(later != row).any(axis=1)]
-    named = (i for i, cell in enumerate(row) if cell.strip().casefold() in LABEL_NAMES)
-    return any(row[i] not in later[:, i] for i in named)
+def _recurs(cells: np.ndarray, row: int, column: int) -> bool:
+    """Whether a later row, which is no copy of this one, has the same cell."""
+    later = row + 1 + np.flatnonzero(cells[row + 1 :, column] == cells[row, column])
+    return any((cells[other] != cells[row]).any() for other in later)
 
 
-def _is_header(row: np.ndarray, later: np.ndarray) -> bool:
-    """Whether it names the labels, or counts from 0, or ends in a word that no later row has."""
-    filled = [cell.strip() for cell in row if cell]
-    if _has_label_name(row, later) or (filled[2:] and filled == [*map(str, range(len(filled)))]):
-        return True
-    last = np.flatnonzero(row != "")[-1]
-    return not _is_number(row[last]) and row[last] not in later[(later != row).any(axis=1), last]
+def _has_label_name(cells: np.ndarray, row: int) -> bool:
+    """One that recurs is a class, such as "target"."""
+    named = (i for i, cell in enumerate(cells[row]) if cell.strip().casefold() in LABEL_NAMES)
+    return any(not _recurs(cells, row, column) for column in named)
+
+
+def _is_header(cells: np.ndarray, row: int) -> bool:
+    """Whether it names the labels, or counts from 0, or ends in a word that does not recur."""
+    filled = [cell.strip() for cell in cells[row] if cell]
+    counts_up = len(filled) > 2 and filled == [str(number) for number in range(len(filled))]
+    last = int(np.flatnonzero(cells[row] != "")[-1])
+    ends_in_name = not (_is_number(filled[-1]) or _recurs(cells, row, last))
+    return _has_label_name(cells, row) or counts_up or ends_in_name
 
 
 def _numbers(cells: np.ndarray, mark: str) -> np.ndarray:

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Key, Shaped
 
 from snn_jax import kinds
 from snn_jax.data import Dataset, Preprocessing, Split
+from snn_jax.data.evaluation_data import conform_images
 from snn_jax.data.frames import conform_frames, holds_events
-from snn_jax.data.preprocessing import conform_images
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import editing, tracing

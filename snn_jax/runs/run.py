@@ -17,7 +17,7 @@ from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
 from snn_jax.data import Dataset, Preprocessing
-from snn_jax.data.preprocessing import conform_images
+from snn_jax.data.evaluation_data import conform_images
 from snn_jax.errors import InputError
 from snn_jax.graph.finite import check_finite
 from snn_jax.graph.network import Network

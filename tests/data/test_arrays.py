@@ -10,7 +10,7 @@ from PIL import Image
 from snn_jax.data import Preprocessing, load_dataset, read_images, train_batches
 from snn_jax.data import dataset as dataset_module
 from snn_jax.data.augmentation import AUGMENTATIONS
-from snn_jax.data.preprocessing import conform_images
+from snn_jax.data.evaluation_data import conform_images
 from snn_jax.data.scaling import measure_scaling, scaling_over_range
 from snn_jax.errors import InputError
 

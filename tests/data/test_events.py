@@ -7,9 +7,9 @@ from PIL import Image
 
 from snn_jax.data import binning, load_dataset, read_images, train_batches
 from snn_jax.data.augmentation import shift_in_time
-from snn_jax.data.evaluation_data import load_test_split
+from snn_jax.data.evaluation_data import conform_images, load_test_split
 from snn_jax.data.files import find_images
-from snn_jax.data.preprocessing import Preprocessing, conform_images
+from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.data.scaling import measure_scaling
 from snn_jax.data.sources import moving
 from snn_jax.errors import InputError

@@ -6,8 +6,9 @@ import pytest
 from PIL import Image
 
 from snn_jax.data import Preprocessing, load_dataset, read_images
+from snn_jax.data.evaluation_data import conform_images
 from snn_jax.data.files import find_images
-from snn_jax.data.preprocessing import conform_images, resize_and_crop
+from snn_jax.data.preprocessing import resize_and_crop
 from snn_jax.errors import InputError
 
 

@@ -11,7 +11,7 @@ import pytest
 from random_snns import Mine, random_snn
 
 from snn_jax import SNN, Simulation, evaluate, load, record, save
-from snn_jax.data.preprocessing import conform_images
+from snn_jax.data.evaluation_data import conform_images
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network, random_weights
 from snn_jax.interop.nir_export import to_nir, write
