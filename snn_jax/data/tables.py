@@ -98,14 +98,14 @@ class Table:
     def numbers_rows(self, column: int) -> bool:
         """Whether a column only tells the rows apart. In a sorted table it would tell the class."""
         name, count = self.columns[column], len(self.cells)
-        if name.casefold() in ("", "id", "index", "unnamed: 0"):
+        if name.casefold() in ("id", "index", "unnamed: 0") or (column == 0 and not name):
             return True
         if len(set(self.cells[:, column])) < count:
             return False
         if re.search(r"([\W_](?i:id)|[a-z]I[dD])$", name):  # sample_id, PassengerId
             return True
         numbers = _numbers(self.cells[:, column], ".")
-        counts_up = not (numbers % 1).any() and np.ptp(numbers) < 2 * count
+        counts_up = _are_whole(numbers) and np.ptp(numbers) < 2 * count
         are_names = all(re.fullmatch(r"[^\W\d][^.,]*", cell) for cell in self.cells[:, column])
         return count >= _FEW_ROWS and bool(counts_up or are_names)
 
@@ -182,7 +182,7 @@ class Table:
 
     def _can_hold_classes(self, column: int) -> bool:
         distinct = np.array(list(set(self.cells[:, column])), object)
-        is_whole = not (_numbers(distinct, ".") % 1).any()
+        is_whole = _are_whole(_numbers(distinct, "."))
         return 2 <= len(distinct) <= len(self.cells) / 2 and (is_whole or self._is_text(column))
 
     def _is_text(self, column: int) -> bool:
@@ -244,11 +244,11 @@ def read_table(path: Path) -> Table:
     last = np.flatnonzero(is_data)[-1]
     if cells[last, 0].strip().casefold() in _TOTALS and cells[last, 0] not in cells[:last, 0]:
         raise InputError(f"{path}, line {lines[last]} sums up the other rows; remove it.")
-    width = int(np.flatnonzero(used & (is_filled[first] | (is_filled.mean(axis=0) > 0.5)))[-1]) + 1
+    width = np.flatnonzero(is_filled[first])[-1] + 1
     if (is_long := is_data & is_filled[:, width:].any(axis=1)).any():
         raise InputError(
             f"{path}, line {lines[is_long.argmax()]} has more cells than the table has columns. "
-            f"Remove it, or quote each cell that holds a {separator!r}."
+            f"Name every column, or quote each cell that holds a {separator!r}."
         )
     columns = top if has_header else [str(number) for number in range(1, len(top) + 1)]
     return Table(
@@ -262,11 +262,12 @@ def _first_row(cells: np.ndarray, is_filled: np.ndarray) -> int:
     counts = np.bincount(widths[widths > 0])
     usual = np.flatnonzero(counts == counts.max())[-1]
     # A title fills fewer cells than a header does, which may leave only its first one empty.
-    first = int(np.argmax(widths + ~is_filled[:, 0] >= max(usual, min(2, widths.max()))))
-    for row in range(min(len(cells), first + 20)):
-        if _has_numbers(cells[row]) and row >= first:
+    is_full = (widths + ~is_filled[:, 0] >= max(usual, min(2, widths.max()))) & (widths > 0)
+    first = int(is_full.argmax())
+    for row in range(first, min(len(cells), first + 20)):
+        if _has_numbers(cells[row]):
             break
-        if _has_label_name(cells, row) and widths[row] > 1:
+        if is_full[row] and _has_label_name(cells, row):
             return row
     return first
 
@@ -318,6 +319,10 @@ def _open_quote(path: Path, line: int) -> InputError:
 
 def _is_number(cell: str) -> bool:
     return re.fullmatch(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*", cell) is not None
+
+
+def _are_whole(numbers: np.ndarray) -> bool:
+    return bool(np.isfinite(numbers).all() and not (numbers % 1).any())
 
 
 def _has_numbers(row: np.ndarray) -> bool:

@@ -1,7 +1,6 @@
 """Labelled data as a network takes it: its input's form, and labels that number its outputs."""
 
 import dataclasses
-import logging
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,6 @@ from snn_jax.data.sources.recordings import labels_and_reader
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.kinds import nearest
-
-logger = logging.getLogger(__name__)
 
 Arrays = tuple[ArrayLike, ArrayLike]  # (x, y)
 MOST_HELD_OUT = 1000
@@ -153,8 +150,7 @@ def _outputs_of(network: Network, names: tuple[str, ...]) -> np.ndarray:
     # They may be named by number, or otherwise than in the network but beyond doubt.
     if (match := match_classes(names, known, network.classes)) and not match.assumed:
         return np.array(match.outputs, np.int32)
-    if len(unknown) == len(names) == network.classes:
-        logger.warning("The data shares no class name with the network; going by their order.")
+    if len(unknown) == len(names) == network.classes and known == _numbers(network.classes):
         return np.arange(len(names), dtype=np.int32)
     if network.class_names:
         raise InputError(

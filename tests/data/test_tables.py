@@ -158,6 +158,10 @@ def test_a_run_remembers_its_column_of_labels(tmp_path):
         (CLEAN.replace("tea", '"black\ntea"', 1) + "1.0,2.0,", "line 23 has no label"),
         ("id,a,label\n" + "1,2,0\n2,3,1\n" * 9 + "Total,45,9", "line 20 sums up"),
         ("a,b,label\n" + "".join(f"({i}.5),1,{i % 2}\n" for i in range(20)), r"has '\(0.5\)'"),
+        (
+            "a,label\n" + "".join(f"{i},{i % 3},{i % 2}\n" for i in range(20)),
+            "column '2' or '3'",
+        ),
         ("a,split,label\n" + "1,train,p\n2,dev,q\n" * 9, "line 3 has 'dev'"),
         ("a,b\n" + "1.5,0.5\n2.5,0.25\n" * 9, "no column of classes"),
         ("a,label\n", "no rows of data"),
