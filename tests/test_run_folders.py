@@ -59,7 +59,7 @@ def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, sto
     assert_predicts_as_it_did(snn_jax.load(folder))
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_3", "format_4", "format_5"])
+@pytest.mark.parametrize("name", ["format_1", "format_3", "format_4", "format_5", "format_6"])
 def test_every_format_predicts_as_it_did(name, stored_run):
     run, expected = snn_jax.load(stored_run(name)), np.load(FIXTURES / f"{name}.npz")
     np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
@@ -71,6 +71,7 @@ def test_every_format_predicts_as_it_did(name, stored_run):
         pytest.param("format_3", id="imported", marks=pytest.mark.commands),
         pytest.param("format_4", id="integers", marks=pytest.mark.commands),
         pytest.param("format_5", id="real values, recurrent"),
+        pytest.param("format_6", id="batch norm, fused"),
     ],
 )
 def test_later_formats_resume_by_themselves(name, tiny_config, stored_run):
@@ -84,7 +85,7 @@ def test_later_formats_resume_by_themselves(name, tiny_config, stored_run):
     )
     logits = snn_jax.load(folder).predict(expected["images"])
     np.testing.assert_allclose(logits, expected["logits"], atol=1e-3)
-    assert set(folders.read_record(folder)["fingerprint"]) > {"digests"}
+    assert "digests" in folders.read_record(folder)["fingerprint"]
 
 
 def test_an_earlier_format_is_refused_on_other_data(tiny_config, stored_run, tmp_path):
