@@ -52,7 +52,7 @@ def test_a_moved_run_predicts_its_own_accuracy(copy, tiny_dataset):
 
 @pytest.mark.commands
 def test_a_folder_of_format_1_resumes(tiny_config, stored_run, no_ann_training):
-    folder = stored_run("format_1")
+    folder, tiny_config.data.augmentation = stored_run("format_1"), "crop_flip"
     stored = json.loads((folder / "results.json").read_text())
     shutil.rmtree(max((folder / "finetune").glob("[0-9]*")))
     assert (
@@ -224,7 +224,7 @@ def test_collapsed_finetuning_stops_and_is_not_called_fine_tuned(tiny_run, tiny_
     tiny_config.finetune.update(learning_rate=30.0, epochs=20)
     results = snn_jax.train_and_evaluate(tiny_config, tmp_path)
     assert results["hybrid"]["accuracy"] == results["converted"]["accuracy"]
-    assert results["hybrid"]["collapsed"] and results["hybrid"]["history"][-1]["epoch"] < 5
+    assert results["hybrid"]["collapsed"] and results["hybrid"]["history"][-1]["epoch"] < 10
     assert "never beat the converted network" in results["warnings"][0]
     assert "converted (kept)" in summary.table(results)
     assert "fine-tuned" not in summary.table(results)

@@ -30,6 +30,13 @@ class Mine(nn.Module):
         return Dense(3)(flatten(self.edit(y) if self.edit else y))
 
 
+@pytest.fixture
+def tiny_config(tiny_config):
+    """As it was when the fixtures were made."""
+    tiny_config.data.augmentation = "crop_flip"
+    return tiny_config
+
+
 def interrupt(folder):
     """Leave `folder` as a run that was killed while it fine-tuned. Returns its results."""
     results = json.loads((folder / "results.json").read_text())
