@@ -23,9 +23,3 @@ def brief(value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not value.shape:
         return repr(value) if isinstance(value, jax.core.Tracer) else f"{value.item():.4g}"
     return f"<{value.dtype}{list(value.shape)}>"
-
-
-def brief_fields(value: Any) -> str:
-    """A NamedTuple, with each field in its short form."""
-    fields = ", ".join(f"{name}={brief(field)}" for name, field in value._asdict().items())
-    return f"{type(value).__name__}({fields})"

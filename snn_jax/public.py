@@ -12,7 +12,7 @@ from snn_jax.interop.nir_export import to_nir
 from snn_jax.methods import losses, neurons, surrogates
 from snn_jax.methods.encoders.base import Encoder
 from snn_jax.methods.neurons.base import Neuron
-from snn_jax.report.comparison import Comparison, compare
+from snn_jax.runs.comparison import Comparison, compare
 from snn_jax.runs.pipeline import train_and_evaluate
 from snn_jax.runs.run import Run, load, save
 from snn_jax.runs.settings.config import default_config

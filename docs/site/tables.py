@@ -12,8 +12,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from snn_jax.energy import Prices, energy_of_part
-from snn_jax.report.comparison import COLUMNS, Column, accuracy_of, cell, compare, energy_by
 from snn_jax.report.results import ENERGY, ON_ALL_FRAMES, TARGET_ERROR, Results, final_stage
+from snn_jax.runs.comparison import COLUMNS, Column, accuracy_of, cell, compare, energy_by
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -19,9 +19,9 @@ from ml_collections import ConfigDict
 from snn_jax.data import load_dataset
 from snn_jax.errors import InputError
 from snn_jax.kinds import plain, whole
-from snn_jax.report.comparison import Comparison, compare
 from snn_jax.runs import folders, identity, pipeline, preparation, run
 from snn_jax.runs.ann_sources import Found, OtherRun
+from snn_jax.runs.comparison import Comparison, compare
 from snn_jax.runs.preparation import Prepared
 from snn_jax.runs.settings.config import as_stored, flatten, resolve
 from snn_jax.runtime import compiling, devices, memory

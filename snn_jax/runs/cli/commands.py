@@ -14,8 +14,8 @@ from snn_jax.errors import InputError
 from snn_jax.graph.finite import check_finite
 from snn_jax.interop import nir_export
 from snn_jax.kinds import NOT_NEGATIVE
-from snn_jax.report import comparison, summary
-from snn_jax.runs import folders, measuring, sweeps
+from snn_jax.report import summary
+from snn_jax.runs import comparison, folders, measuring, sweeps
 from snn_jax.runs.cli import parsers
 from snn_jax.runs.cli.options import parse_config, parse_grid
 from snn_jax.runs.pipeline import train_and_evaluate
