@@ -1,4 +1,4 @@
-"""CIFAR-10 in one step: cifar10_t4.py's ANN, trained on while its staircase shrinks to one level.
+"""CIFAR-10 in one step: cifar10_t4.py's ANN, trained on while its QCFS shrinks to one level.
 
     python -m experiments.main --config=configs/cifar10_t4.py
     python -m experiments.main --config=configs/cifar10_t1.py

@@ -1,4 +1,4 @@
-"""CIFAR-10 in four steps: an ANN trained with batch norm on the SNN's own staircase.
+"""CIFAR-10 in four steps: an ANN trained with batch norm and QCFS.
 
     python -m experiments.main --config=configs/cifar10_t4.py
 

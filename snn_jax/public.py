@@ -10,7 +10,7 @@ from snn_jax.graph.snn import SNN
 from snn_jax.interop.importing.sources import import_network
 from snn_jax.interop.nir_export import to_nir
 from snn_jax.methods import losses, neurons, surrogates
-from snn_jax.methods.encoders.base import Encoder
+from snn_jax.methods.encoders import Encoder
 from snn_jax.methods.neurons.base import Neuron
 from snn_jax.runs.comparison import Comparison, compare
 from snn_jax.runs.pipeline import train_and_evaluate
@@ -18,9 +18,8 @@ from snn_jax.runs.run import Run, load, save
 from snn_jax.runs.settings.config import default_config
 from snn_jax.runs.settings.files import load_config
 from snn_jax.runs.sweeps import sweep
-from snn_jax.simulation.lif import lif
 from snn_jax.simulation.options import Rule, Simulation
-from snn_jax.simulation.simulate import init_state, simulate, step
+from snn_jax.simulation.simulate import init_state, lif, simulate, step
 from snn_jax.stages.conversion.balancing import balance_thresholds
 from snn_jax.stages.conversion.normalisation import normalise_weights
 from snn_jax.stages.convert import Conversion, convert

@@ -11,7 +11,7 @@ import pytest
 
 import snn_jax
 from snn_jax.errors import InputError
-from snn_jax.methods.encoders.frames import Frames
+from snn_jax.methods.encoders import Frames
 from snn_jax.models import Dense, flatten
 from snn_jax.report import activity, figures, operations
 from snn_jax.runs import cli, folders

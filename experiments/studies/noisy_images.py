@@ -13,7 +13,7 @@ from jax import Array
 import snn_jax
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.running import Weights
-from snn_jax.methods.encoders.poisson import poisson_mean
+from snn_jax.methods.encoders import poisson_mean
 from snn_jax.report.results import standard_error
 from snn_jax.runs import datasets
 from snn_jax.runs.cli.options import terminal

@@ -1,4 +1,4 @@
-"""A graph as an ANN: its neurons are ReLUs, or staircases."""
+"""A graph as an ANN: its neurons are ReLUs, or QCFS."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from snn_jax.graph.editing import LOG_THRESHOLDS
 from snn_jax.graph.nodes import Graph
-from snn_jax.graph.qcfs import staircase
+from snn_jax.graph.qcfs import qcfs
 from snn_jax.graph.running import After, Weights, run_every_node
 from snn_jax.kernels.platforms import tuned
 
@@ -45,7 +45,7 @@ def plain_ann(
             output = currents
         elif own_levels := graph.nodes[graph.neurons[layer]].options.get("levels"):
             threshold = lax.broadcast_to_rank(trained_threshold(weights, layer), currents.ndim)
-            output = staircase(currents, threshold, own_levels if levels is None else levels)
+            output = qcfs(currents, threshold, own_levels if levels is None else levels)
         elif math.isfinite(ceiling := graph.ceilings[layer]):
             output = jnp.minimum(jax.nn.relu(currents), ceiling)
         else:
@@ -63,5 +63,5 @@ run_ann = tuned()(plain_ann)  # the same by each platform's kernels, as the stag
 
 
 def trained_threshold(weights: Weights, layer: int) -> Float[Array, "..."]:
-    """θ of a layer's staircase: one value, or one per channel."""
+    """θ of a layer's QCFS: one value, or one per channel."""
     return jnp.exp(weights[LOG_THRESHOLDS][str(layer)])

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
+import jax
+import numpy as np
 
 from snn_jax.errors import InputError
 from snn_jax.graph.nodes import Graph, Node
@@ -141,3 +143,14 @@ def _fault_under_rates(graph: Graph, node: Node, constant_input: bool) -> str | 
     if "softmax" in node.name.split()[0]:
         return "is not affine, and the loss applies its own; return the logits without it"
     return _MAXIMUM if kind in ("reduce_window_max", "reduce_max") else _NOT_AFFINE
+
+
+def check_finite(parameters: Any) -> None:
+    """`parameters` is an ANN's weights or an SNN. No NaN fires, so it would give no other sign."""
+    for path, values in jax.tree.leaves_with_path(parameters):
+        if not np.isfinite(values).all():
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            raise InputError(
+                f"The network holds NaN or infinite numbers, first in {name}; use an earlier "
+                "checkpoint, or train it again with a lower learning rate."
+            )

@@ -1,4 +1,4 @@
-"""Changes to a graph: for batch norm, a staircase, other pixels or other classes."""
+"""Changes to a graph: for batch norm, QCFS, other pixels or other classes."""
 
 import dataclasses
 import itertools
@@ -10,7 +10,7 @@ import numpy as np
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.kinds import plain
 
-LOG_THRESHOLDS = "log_thresholds"  # in the weights: log θ of each layer's staircase, by its number
+LOG_THRESHOLDS = "log_thresholds"  # in the weights: log θ of each layer's QCFS, by its number
 
 
 def normalised_layers(graph: Graph) -> dict[int, tuple[str, ...]]:
@@ -44,7 +44,7 @@ def with_biases(graph: Graph) -> Graph:
     return _with_weights(graph, additions)
 
 
-def with_staircases(graph: Graph, levels: int, per_channel: bool = False) -> Graph:
+def with_qcfs(graph: Graph, levels: int, per_channel: bool = False) -> Graph:
     """Each layer of neurons with `levels`, and a threshold among the weights if it has none."""
     nodes, additions = list(graph.nodes), {}
     for layer, i in enumerate(graph.neurons):

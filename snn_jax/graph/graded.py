@@ -34,7 +34,7 @@ def with_graded_neurons(graph: Graph) -> Graph:
 
     def add_activation(node: Node) -> int:
         if levels := node.options.get("levels"):
-            return add(node._replace(kind="staircase", options={"levels": levels}))
+            return add(node._replace(kind="qcfs", options={"levels": levels}))
         place = node.inputs[0]
         for kind, bound in ("max", 0.0), ("min", node.options.get("ceiling")):
             if bound is not None:

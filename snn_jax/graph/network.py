@@ -54,7 +54,7 @@ class Network:
         class_names: One per output. With them, data is matched to the outputs by name.
         batch_norm: The ANN trains with batch norm, and its layers gain the biases that this folds
             into.
-        levels: The ANN's activation is a staircase of this many levels, and its weights include the
+        levels: The ANN's activation is QCFS of this many levels, and its weights include the
             thresholds.
         values: `pixels` for 8-bit levels, or `real` for floats that are taken as they are.
         time_bins: For input that changes in time, how many frames a recording of events is cut
@@ -109,7 +109,7 @@ class Network:
             graph = tracing.trace(self.module, self.image_shape, self.input_shape)
         check_storable(graph)
         graph = editing.with_biases(graph) if self.batch_norm else graph
-        graph = editing.with_staircases(graph, self.levels) if self.levels else graph
+        graph = editing.with_qcfs(graph, self.levels) if self.levels else graph
         return with_graded_neurons(graph) if self.graded else graph
 
     def with_graded(self, graded: bool) -> "Network":

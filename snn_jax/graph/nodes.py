@@ -22,7 +22,7 @@ class Node(NamedTuple):
     | a layer, such as "Conv"    | x, then its parameters | `fields`, `parameters`   |
     | a primitive, such as "add" | its operands           | those in `primitives.py` |
 
-    Neurons have `levels` if the ANN's activation is a staircase, and a `ceiling` if it is ReLU6's.
+    Neurons have `levels` if the ANN's activation is QCFS, and a `ceiling` if it is ReLU6's.
     `graded` ones stand for no activation: in the ANN they pass their input on as it is.
     """
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snn_jax.graph.qcfs import staircase
+from snn_jax.graph.qcfs import qcfs
 from snn_jax.kinds import plain
 
 LINEAR: dict[str, Callable[..., Any]] = {
@@ -108,8 +108,8 @@ WINDOWS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _staircase(x: Array, log_threshold: Array, *, levels: int) -> Array:
-    return staircase(x, lax.broadcast_to_rank(jnp.exp(log_threshold), x.ndim), levels)
+def _qcfs(x: Array, log_threshold: Array, *, levels: int) -> Array:
+    return qcfs(x, lax.broadcast_to_rank(jnp.exp(log_threshold), x.ndim), levels)
 
 
 def _function(
@@ -137,7 +137,7 @@ PRIMITIVES = LINEAR | SCALING | INDEXING | ELEMENTWISE | REDUCTIONS | WINDOWS
 PRIMITIVES |= {
     "dot_general": lambda x, y, *, dimension_numbers: lax.dot_general(x, y, dimension_numbers),
     "dynamic_update_slice": lambda x, part, *starts: lax.dynamic_update_slice(x, part, starts),
-    "staircase": _staircase,
+    "qcfs": _qcfs,
     "function": _function,
 }
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from snn_jax.data import Preprocessing
 from snn_jax.errors import InputError
-from snn_jax.graph.finite import check_finite
+from snn_jax.graph.checks import check_finite
 from snn_jax.graph.network import Network
 from snn_jax.graph.snn import SNN
 from snn_jax.interop import nir_targets, speck

@@ -22,14 +22,14 @@ from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
 
 EPSILON = 1e-5
-STAIRCASE_GAIN = 0.45  # γ at the start, so that few currents pass a threshold of 1
+QCFS_GAIN = 0.45  # γ at the start, so that few currents pass a threshold of 1
 MEASURED_IMAGES = 2048
 Moments = dict[int, Array]  # by place in the graph: the mean of y and of y², [2, channels]
 
 
 def with_gains(network: Network, weights: Weights) -> Weights:
     """The weights that are trained: those of `network`, and a `gain` γ in each normalised layer."""
-    flat, start = flatten_dict(weights), STAIRCASE_GAIN if network.levels else 1.0
+    flat, start = flatten_dict(weights), QCFS_GAIN if network.levels else 1.0
     for path in normalised_layers(network.graph).values() if network.batch_norm else ():
         flat[*path, "gain"] = jnp.full_like(flat[*path, "bias"], start)
     return unflatten_dict(flat)

@@ -1,4 +1,4 @@
-"""Trained weights as the start of more training, for a network that may have gained some."""
+"""Training an ANN with QCFS: the schedule of levels, and a start from trained weights."""
 
 import dataclasses
 
@@ -12,10 +12,28 @@ from snn_jax.graph.running import Weights
 from snn_jax.methods.percentiles import least_error_thresholds
 
 MEASURED_IMAGES = 256
+WARM_START = 0.7  # where trained weights enter the schedule of `levels_at`
+
+
+def levels_at(progress: float, levels: int) -> int:
+    """The levels that training uses when `progress` of it is done. With 0 it does not round.
+
+    Rounding slows learning, most where it is coarse, so fewer than 4 levels come by halves.
+
+    >>> [levels_at(progress, levels=1) for progress in (0.0, 0.5, 0.65, 0.75, 0.85)]
+    [0, 0, 4, 2, 1]
+    """
+    if progress < 0.6:
+        return 0
+    if progress < 0.7:
+        return max(levels, 4)
+    if progress < 0.8:
+        return max(levels, 2)
+    return levels
 
 
 def completed(network: Network, weights: Weights, train: Split) -> Weights:
-    """`weights`, with zeros for batch norm's biases, and a staircase's thresholds measured."""
+    """`weights`, with zeros for batch norm's biases, and QCFS's thresholds measured."""
     plain = dataclasses.replace(network, batch_norm=False, levels=None)
     plain.check_weights(weights)
     flat, shapes = flatten_dict(weights), network.graph.weights

@@ -153,7 +153,7 @@ class OtherRun(AnnSource):
         if config.ann.checkpoint and has_network:
             return None
         if theirs.ann.levels and not config.ann.levels:
-            raise InputError(f"The ANN of {self.folder} has a staircase; set ann.levels.")
+            raise InputError(f"The ANN of {self.folder} has QCFS activations; set ann.levels.")
         shape = Preprocessing(**self.record["preprocessing"]).shape
         names = tuple(self.record["class_names"])
         graph = folders.stored_graph(self.folder, self.record, None)

@@ -89,8 +89,8 @@ def _renamed(names: Names, outputs: int, classes: Names, match: Match) -> Names:
 def refuse_levels(name: str, config: ConfigDict) -> None:
     if config.ann.levels and not config.ann.init:
         raise InputError(
-            f"{name} was not trained on a staircase; leave ann.levels unset, "
-            "or give it as ann.init to train it on one."
+            f"{name} was not trained with QCFS; leave ann.levels unset, "
+            "or give it as ann.init to train it so."
         )
 
 

@@ -32,6 +32,7 @@ from snn_jax.runs.testing import at_chance
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation.checks import check_simulation
+from snn_jax.stages.convert import check_qcfs_start
 from snn_jax.stages.evaluation import evaluate_ann, measure_ann
 from snn_jax.stages.finetune import check_learned_thresholds
 from snn_jax.stages.training.loop import Log
@@ -109,6 +110,7 @@ def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dat
         settled = "fitted", "asked", "method", "source", "warnings"
         record |= {key: earlier[key] for key in settled if key in earlier}
     else:
+        check_qcfs_start(network, build.simulation(config), record["method"])
         warnings = source.warnings(config, network, dataset)
         record["warnings"] = [*warnings, *opened.warnings] if opened else warnings
         record |= fitting.record_of(asked, dataset) | {"source": source.digest()}

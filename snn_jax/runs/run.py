@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from snn_jax.data import Dataset, Preprocessing
 from snn_jax.data.evaluation_data import conform_images
 from snn_jax.errors import InputError
-from snn_jax.graph.finite import check_finite
+from snn_jax.graph.checks import check_finite
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights, shape_difference
 from snn_jax.graph.snn import INTEGERS, NEURON_PARAMETERS, SNN

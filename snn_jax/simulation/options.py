@@ -22,8 +22,7 @@ from snn_jax.kinds import (
     setting,
     whole,
 )
-from snn_jax.methods.encoders import ENCODERS
-from snn_jax.methods.encoders.base import Encoder, FromFunction
+from snn_jax.methods.encoders import ENCODERS, Encoder, FromFunction
 from snn_jax.methods.neurons import Adaptive, Recurrent, Synaptic
 from snn_jax.methods.neurons.base import Neuron
 from snn_jax.methods.neurons.graded import Graded

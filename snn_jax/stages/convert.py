@@ -53,7 +53,7 @@ class ConversionOptions(Options):
         choice(("balance", "balance_stem", "percentile", "least_error", "trained")),
         "`balance` is Algorithm 1, and the default. `balance_stem` stops after three layers "
         "(default for a `resnet`). `percentile` and [`least_error`](importing.md#signed-neurons) "
-        "(default for imports) read the ANN's activations. `trained` keeps a staircase's own "
+        "(default for imports) read the ANN's activations. `trained` keeps QCFS's own "
         "(default under `ann.levels`)",
     )
     scale: float | None = setting(
@@ -94,9 +94,7 @@ class ConversionOptions(Options):
 
     def check_levels(self, levels: int | None) -> None:
         if self.method == "trained" and not levels:
-            raise InputError(
-                "conversion.method=trained needs an ANN with a staircase; set ann.levels."
-            )
+            raise InputError("conversion.method=trained needs an ANN with QCFS; set ann.levels.")
 
 
 class Conversion(NamedTuple):
@@ -152,10 +150,21 @@ def convert(
     """
     options = ConversionOptions(**settings)
     SEED.check("seed", seed)
+    check_qcfs_start(checks.check_simulation(network, simulation), simulation, options.method)
     found = calibrate(network, weights, simulation, dataset, options, seed, Checkpoints())
     for warning in found.warnings:
         logger.warning("%s", warning)
     return Conversion(found.snn, found.scale, found.unscaled)
+
+
+def check_qcfs_start(network: Network, simulation: Simulation, method: str | None) -> None:
+    """From a potential of 0, neurons round down where the ANN rounded to the nearest level."""
+    keeps_thresholds = network.levels and method in (None, "trained")
+    if keeps_thresholds and not simulation.is_differential and simulation.initial_potential == 0:
+        raise InputError(
+            "QCFS rounds as neurons do that begin at half their threshold; set "
+            "snn.initial_potential=0.5 beside ann.levels."
+        )
 
 
 def calibrate(
@@ -180,8 +189,6 @@ def calibrate(
     method = options.method or ("trained" if network.levels else "balance")
     if method == "trained":
         scale = scale or 1.0
-        if simulation.initial_potential != 0.5:
-            logger.warning("A staircase rounds as snn.initial_potential=0.5 does; set that too.")
     layers = len(network.layers)
     balanced_layers = min(layers, STEM_LAYERS) if method == "balance_stem" else layers
 

@@ -13,7 +13,7 @@ from snn_jax.core.simulation import Block, run
 from snn_jax.data import Split
 from snn_jax.graph import capacity
 from snn_jax.graph.ann import run_ann
-from snn_jax.graph.finite import check_finite
+from snn_jax.graph.checks import check_finite
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN

@@ -35,8 +35,6 @@ from snn_jax.stages.evaluation import measure_ann
 from snn_jax.stages.labelled import Arrays, as_dataset
 from snn_jax.stages.training import batches, loop, optimizers, steps
 
-WARM_START = 0.7  # where trained weights enter the schedule of `levels_at`
-
 
 @dataclass(frozen=True)
 class AnnOptions(Options):
@@ -152,8 +150,8 @@ def train_ann(
         with closing(batches.batches(*how, start)) as source:
             for step, batch in enumerate(source, start):
                 if network.levels:
-                    begin = 0.0 if init is None else WARM_START
-                    levels = levels_at(begin + (1 - begin) * step / plan.steps, network.levels)
+                    begin = 0.0 if init is None else qcfs.WARM_START
+                    levels = qcfs.levels_at(begin + (1 - begin) * step / plan.steps, network.levels)
                     batch = batch._replace(levels=np.full(len(batch.keys), levels, np.float32))
                 yield batch
 
@@ -190,16 +188,3 @@ def train_ann(
 def check_start(has_init: bool, dense_as_conv: bool) -> None:
     if has_init and dense_as_conv:
         raise InputError("ann.dense_as_conv is for a VGG that starts anew; set it to False.")
-
-
-def levels_at(progress: float, levels: int) -> int:
-    """The staircase that training uses when `progress` of it is done: none at first, then its own.
-
-    Rounding slows learning, most where it is coarse, so fewer than 4 levels come by halves.
-
-    >>> [levels_at(progress, levels=1) for progress in (0.0, 0.5, 0.65, 0.75, 0.85)]
-    [0, 0, 4, 2, 1]
-    """
-    if progress < 0.6:
-        return 0
-    return max(levels, 4 if progress < 0.7 else 2 if progress < 0.8 else 1)

@@ -80,7 +80,7 @@ def test_unsplit_images_of_another_size_and_some_of_the_classes(config, tiny_con
 
 
 def test_a_run_goes_on_without_its_source(config, onnx_file, tmp_path, monkeypatch):
-    """With a new readout, batch norm and a staircase; then it is the source of two more."""
+    """With a new readout, batch norm and a qcfs; then it is the source of two more."""
     source = shutil.copy(onnx_file.with_name("wider.onnx"), tmp_path)
     config.ann.update(checkpoint=None, init=source, levels=4, learning_rate=0.02)
     config.snn.timesteps = 4

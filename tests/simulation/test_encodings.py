@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from snn_jax.core.encoders import at_step
-from snn_jax.methods.encoders import Latency, Poisson
-from snn_jax.methods.encoders.poisson import poisson_mean
+from snn_jax.methods.encoders import Latency, Poisson, poisson_mean
 
 KEY = jax.random.key(0)
 STEPS = 20_000

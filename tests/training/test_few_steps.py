@@ -16,7 +16,7 @@ from snn_jax import SNN, Network, Rule, Simulation
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.editing import normalised_layers
 from snn_jax.graph.network import random_weights
-from snn_jax.graph.qcfs import staircase
+from snn_jax.graph.qcfs import qcfs
 from snn_jax.methods import batch_norm
 from snn_jax.models import VGG, AvgPool, Conv, Dense, ResNet, flatten
 from snn_jax.report import page, summary
@@ -71,7 +71,7 @@ def test_the_folded_network_is_the_one_with_flaxs_batch_norm():
 
 
 @pytest.mark.parametrize("levels", [1, 4, 7])
-def test_under_constant_input_a_staircase_layer_fires_its_level(levels):
+def test_under_constant_input_a_qcfs_layer_fires_its_level(levels):
     class Alone(nn.Module):
         @nn.compact
         def __call__(self, x, activate):
@@ -88,12 +88,12 @@ def test_under_constant_input_a_staircase_layer_fires_its_level(levels):
     reference.assert_close(output.logits, logits)
 
 
-def test_the_staircases_gradient_passes_straight_through_below_its_threshold():
+def test_the_qcfs_gradient_passes_straight_through_below_its_threshold():
     z = jnp.array([-1.0, 0.1, 0.6, 3.0])
-    d_z, d_theta = jax.jacobian(staircase, (0, 1))(z, 2.0, 4)
+    d_z, d_theta = jax.jacobian(qcfs, (0, 1))(z, 2.0, 4)
     assert np.diag(d_z).tolist() == [0, 1, 1, 0]
     np.testing.assert_allclose(d_theta, [0, 0 - 0.05, 0.25 - 0.3, 1], atol=1e-6)
-    np.testing.assert_allclose(staircase(z, 2.0, 0), [0, 0.1, 0.6, 2])
+    np.testing.assert_allclose(qcfs(z, 2.0, 0), [0, 0.1, 0.6, 2])
 
 
 @pytest.mark.parametrize(
@@ -208,3 +208,13 @@ def test_the_rate_gradients_memory_does_not_grow_with_t():
 def test_what_needs_time_is_refused_with_the_rate_gradient(option):
     with pytest.raises(snn_jax.InputError, match="gradient=bptt"):
         Rule(gradient="rate", **option)
+
+
+def test_qcfs_is_not_converted_to_neurons_that_round_down(tiny_config, tmp_path):
+    network = Network(VGG(3, (2,)), (6, 6, 2), levels=4)
+    with pytest.raises(snn_jax.InputError, match=r"initial_potential=0\.5"):
+        snn_jax.convert(network, network.init(), Simulation(4, "direct"), IMAGES)
+    tiny_config.ann.levels = 4
+    with pytest.raises(snn_jax.InputError, match=r"initial_potential=0\.5"):
+        snn_jax.train_and_evaluate(tiny_config, tmp_path / "run")
+    assert not (tmp_path / "run").exists()

@@ -11,7 +11,7 @@ from scipy import special
 from snn_jax.data import read_images
 from snn_jax.data.files import find_images
 from snn_jax.errors import InputError
-from snn_jax.graph.finite import check_finite
+from snn_jax.graph.checks import check_finite
 from snn_jax.interop import nir_export
 from snn_jax.kinds import NOT_NEGATIVE
 from snn_jax.report import summary

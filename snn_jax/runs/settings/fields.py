@@ -91,7 +91,7 @@ class ModelOptions(Options):
     levels: int | None = setting(
         None,
         STEPS,
-        "trains on a [QCFS staircase](few-steps.md#training-the-ann-for-few-steps) of this many "
+        "trains on [QCFS](few-steps.md#training-the-ann-for-few-steps) of this many "
         "levels; set it to T",
         section="ann",
     )

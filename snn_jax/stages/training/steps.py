@@ -15,7 +15,7 @@ from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
 from snn_jax.methods import batch_norm
-from snn_jax.methods.encoders.poisson import poisson_mean
+from snn_jax.methods.encoders import poisson_mean
 from snn_jax.methods.integer_weights import off_grid
 from snn_jax.runtime import devices
 from snn_jax.simulation.options import Rule, Simulation
@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     images: np.ndarray  # raw, [B, H, W, C]
     targets: np.ndarray | Array  # float32 [B, classes], or still sharded from a pmap
     keys: np.ndarray  # uint32 [B, 2]: one an image, so the number of devices does not matter
-    levels: np.ndarray | None = None  # float32 [B]: those of the ANN's staircase at this step
+    levels: np.ndarray | None = None  # float32 [B]: those of the ANN's QCFS at this step
 
 
 # From a replicated state, which it uses up, and a sharded batch to the next state and the loss.
