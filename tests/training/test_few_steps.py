@@ -26,7 +26,12 @@ from snn_jax.stages.training import gradients, loop
 IMAGES = np.random.default_rng(0).integers(0, 256, (12, 6, 6, 2), np.uint8)
 TARGETS = np.eye(3, dtype=np.float32)[np.arange(12) % 3]
 KEYS = jax.random.split(jax.random.key(0), 12)
-FEW_STEPS = "--config.model.batch_norm", "--config.ann.levels=4", "--config.finetune.gradient=rate"
+FEW_STEPS = (
+    "--config.model.batch_norm",
+    "--config.ann.levels=4",
+    "--config.finetune.gradient=rate",
+    "--config.snn.initial_potential=0.5",
+)
 
 
 class Mine(nn.Module):
