@@ -65,6 +65,7 @@ def test_python_samples_run(page, folder, monkeypatch):
 
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
+@pytest.mark.commands
 def test_docstring_examples_run(name, setup, folder, monkeypatch):
     monkeypatch.chdir(folder)
     failed, attempted = doctest.testmod(importlib.import_module(name), extraglobs=setup)

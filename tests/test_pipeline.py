@@ -187,6 +187,7 @@ def test_an_ann_from_other_training_images_carries_a_warning(
         assert "accuracies are too high" in (tmp_path / "run" / "report.html").read_text()
 
 
+@pytest.mark.commands
 def test_a_network_at_chance_is_said_to_be(tiny_config, tmp_path):
     tiny_config.ann.update(learning_rate=30.0, epochs=2)
     tiny_config.seed, tiny_config.finetune.epochs = 1, 0

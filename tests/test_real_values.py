@@ -63,6 +63,7 @@ def test_pixels_look_alike_both_ways_and_gradients_reach_real_ones(tiny_run, tin
         assert np.corrcoef(ann, spiking)[0, 1] > 0.5
 
 
+@pytest.mark.commands
 def test_a_table_goes_through_the_stage_functions_as_arrays(tmp_path):
     network, data = Network(Perceptron(), (3,), MEAN, STD, values="real"), (TABLE, LABELS)
     weights, _ = snn_jax.train_ann(network, data, epochs=40, batch_size=24, learning_rate=0.03)
@@ -76,6 +77,7 @@ def test_a_table_goes_through_the_stage_functions_as_arrays(tmp_path):
     assert np.mean(snn_jax.load(tmp_path).predict(TABLE).argmax(1) == LABELS) > 0.95
 
 
+@pytest.mark.commands
 def test_an_imported_network_gets_the_values_that_it_was_trained_on(tmp_path):
     """It tells three lengths apart, which stretching to 0-1 makes all look short."""
     x = (np.array([1.0, 4.0, 7.0])[LABELS, None] + RANDOM.normal(0, 0.2, (150, 2)))[:45, None]

@@ -81,6 +81,7 @@ def test_every_format_predicts_as_it_did(name, stored_run):
         pytest.param("format_6", id="batch norm, fused"),
     ],
 )
+@pytest.mark.commands
 def test_later_formats_resume_by_themselves(name, tiny_config, stored_run):
     folder, expected = stored_run(name), np.load(FIXTURES / f"{name}.npz")
     config = snn_jax.load(folder).config

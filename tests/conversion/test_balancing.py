@@ -17,6 +17,7 @@ IMAGES = np.random.default_rng(0).integers(0, 256, (5, 8, 8, 3), np.uint8)
 KEYS = jax.random.wrap_key_data(example_keys(IMAGES, 0))
 
 
+@pytest.mark.commands
 def test_matches_one_simulation_per_layer_across_shortcuts_blocks_and_batches(monkeypatch):
     settling = 20
     weights, simulation = RESNET.init(), Simulation(29, settling=settling)

@@ -261,6 +261,7 @@ def test_export_names_the_neuron_that_it_cannot_write(snn):
         snn_jax.to_nir(NETWORK, snn, Simulation(4, neuron="adaptive"))
 
 
+@pytest.mark.commands
 def test_training_from_scratch_learns_and_says_so(tiny_config, tmp_path):
     tiny_config.ann.epochs, tiny_config.snn.encoding = 0, "direct"
     tiny_config.finetune.update(epochs=6, learning_rate=1e-2, distillation=1.0)

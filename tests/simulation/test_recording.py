@@ -75,6 +75,7 @@ def test_the_figures_show_the_recording(run, images, recorded):
     assert np.corrcoef(wanted, rates)[0, 1] > 0.6
 
 
+@pytest.mark.commands
 def test_a_stopped_image_counts_only_its_steps_so_far(run, tiny_dataset, images, monkeypatch):
     how = run.network, run.snn, snn_jax.Simulation(29)
     keys = jax.random.wrap_key_data(example_keys(images, 0))

@@ -70,6 +70,7 @@ def test_dense_as_conv_is_refused_before_any_work(tiny_config, tmp_path, model, 
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.commands
 def test_label_smoothing_keeps_the_loss_above_the_targets_entropy(tiny_dataset):
     targets = np.array([0.8, 0.1, 0.1])
     entropy = -targets @ np.log(targets)

@@ -106,6 +106,7 @@ def test_the_qcfs_gradient_passes_straight_through_below_its_threshold():
     [(VGG(3, (4, "A"), (32,)), {"dense_as_conv": True}), (ResNet(3, (1,), (4,)), {})],
     ids=["vgg", "resnet"],
 )
+@pytest.mark.commands
 def test_it_learns_converts_as_trained_and_resumes_bit_for_bit(
     module, options, tiny_dataset, tmp_path, monkeypatch
 ):
@@ -184,6 +185,7 @@ def test_the_rate_gradient_of_one_layer_has_its_closed_form():
     ],
     ids=["vgg", "resnet"],
 )
+@pytest.mark.commands
 def test_the_rate_gradient_has_stdbs_loss_and_nearly_its_direction(module, simulation):
     network = Network(module, (6, 6, 2))
     snn = SNN.from_paper_thresholds(network.init(), [2.5] + [1] * (len(network.layers) - 1))

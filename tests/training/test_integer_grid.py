@@ -107,6 +107,7 @@ def assert_same_spikes_in_integers(path, network, snn, simulation, images, bits)
     ],
     ids=["winograd", "reset to zero", "shortcuts"],
 )
+@pytest.mark.commands
 def test_the_exported_integers_give_the_same_spikes(
     tmp_path, module, simulation, bits, per_channel
 ):

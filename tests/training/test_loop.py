@@ -124,6 +124,7 @@ def test_seconds_per_step_leave_out_the_first_step_and_validation(monkeypatch, e
     assert log.seconds_per_step == max(log.step_seconds) == 3
 
 
+@pytest.mark.commands
 def test_on_an_accelerator_validation_gets_weights_that_stay_on_the_device(
     tiny_dataset, monkeypatch
 ):
