@@ -6,8 +6,10 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 
 from snn_jax.graph.nodes import Graph, Node
+from snn_jax.graph.running import Weights
 from snn_jax.kinds import plain
 
 LOG_THRESHOLDS = "log_thresholds"  # in the weights: log θ of each layer's QCFS, by its number
@@ -64,11 +66,14 @@ def with_input_scaling(graph: Graph, scale: np.ndarray, shift: np.ndarray) -> Gr
         options = {"value": plain(values.reshape(1, 1, 1, -1)), "dtype": "float32"}
         nodes.append(Node("constant", "scaling", (1, 1, 1, values.size), (), options))
         nodes.append(Node(kind, "scaling", image.shape, (len(nodes) - 2, len(nodes) - 1), {}))
-    added = len(nodes) - 1
-    nodes += [
-        node._replace(inputs=tuple(i + added for i in node.inputs)) for node in graph.nodes[1:]
-    ]
-    return Graph(graph.name, tuple(nodes), graph.output + added)
+    return with_front(graph, nodes)
+
+
+def with_front(graph: Graph, front: list[Node]) -> Graph:
+    """The graph with these nodes in place of its input, which must be the first of them."""
+    added = len(front) - 1
+    rest = (node._replace(inputs=tuple(i + added for i in node.inputs)) for node in graph.nodes[1:])
+    return Graph(graph.name, (*front, *rest), graph.output + added)
 
 
 def with_new_readout(graph: Graph, classes: int) -> Graph:
@@ -89,10 +94,45 @@ def with_new_readout(graph: Graph, classes: int) -> Graph:
     nodes += [_weight((name, "kernel"), (features, classes)), _weight((name, "bias"), (classes,))]
     options = {"fields": {"features": classes, "use_bias": True}, "parameters": ("kernel", "bias")}
     nodes.append(Node("Dense", name, (classes,), (place, len(nodes) - 2, len(nodes) - 1), options))
-    return pruned(Graph(graph.name, tuple(nodes), len(nodes) - 1))
+    return _pruned(Graph(graph.name, tuple(nodes), len(nodes) - 1))
 
 
-def pruned(graph: Graph) -> Graph:
+def ends_in_one_sigmoid(graph: Graph) -> bool:
+    last = graph.nodes[_before(graph, graph.output, "reshape")]
+    return last.operation == "logistic" and _readout(graph) is not None
+
+
+def with_two_logits(graph: Graph, weights: Weights) -> tuple[Graph, Weights]:
+    """Two classes from one output z: sigmoid(z) is the softmax of the logits (0, z).
+
+    A graph stays as it is unless it ends in a dense layer with one output, and perhaps a sigmoid.
+    """
+    if (place := _readout(graph)) is None:
+        return graph, weights
+    nodes, flat = list(graph.nodes), flatten_dict(weights)
+    readout = nodes[place]
+    fields = readout.options["fields"] | {"features": 2}
+    nodes[place] = readout._replace(shape=(2,), options=readout.options | {"fields": fields})
+    for parameter in readout.inputs[1:]:
+        path = nodes[parameter].options["path"]
+        flat[path] = np.concatenate([np.zeros_like(flat[path]), flat[path]], axis=-1)
+        nodes[parameter] = nodes[parameter]._replace(shape=flat[path].shape)
+    return _pruned(Graph(graph.name, tuple(nodes), place)), unflatten_dict(flat)
+
+
+def _readout(graph: Graph) -> int | None:
+    place = _before(graph, graph.output, "reshape", "logistic")
+    node = graph.nodes[place]
+    return place if (node.kind, node.shape) == ("Dense", (1,)) else None
+
+
+def _before(graph: Graph, place: int, *operations: str) -> int:
+    while graph.nodes[place].operation in operations:
+        place = graph.nodes[place].inputs[0]
+    return place
+
+
+def _pruned(graph: Graph) -> Graph:
     """Without the nodes that the output does not depend on."""
     needed = {0, graph.output}
     for i in reversed(range(len(graph.nodes))):

@@ -75,7 +75,7 @@ def to_nir(
         # The run's p/255 is (v − low) / (high − low), for the values v that the user has.
         low, high = preprocessing.pixel_min, preprocessing.pixel_max
         mean, std = (low + mean * (high - low)) / 255, std * (high - low) / 255
-    caveats = _caveats(network, snn, simulation, built, mean, std, logit_scale)
+    caveats = _caveats(network, snn, simulation, built, logit_scale)
     caveats |= {"target": consumer.setup} if target else {}
     logger.warning(
         "NIR cannot express the following, so set it up in the importing simulator. "
@@ -146,10 +146,8 @@ def _input_scaling(network: Network, offset: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _check_expressible(simulation: Simulation) -> None:
-    if simulation.neuron not in (
-        *PAPERS_NEURON,
-        "signed",
-    ):  # Each target refuses signed ones itself.
+    """Each target refuses signed neurons itself, along with its other faults."""
+    if simulation.neuron not in (*PAPERS_NEURON, "signed"):
         raise InputError(
             f"The {NEURONS.name(simulation.neuron)} neuron cannot be exported, since its step is "
             "code and NIR holds none; train or convert again with snn.neuron=binary, which takes "
@@ -167,13 +165,7 @@ def _nir() -> Any:
 
 
 def _caveats(
-    network: Network,
-    snn: SNN,
-    simulation: Simulation,
-    built: Builder,
-    mean: np.ndarray,
-    std: np.ndarray,
-    logit_scale: float,
+    network: Network, snn: SNN, simulation: Simulation, built: Builder, logit_scale: float
 ) -> dict[str, str]:
     """What a consumer has to do besides running the graph."""
     steps, leaky = simulation.timesteps, nir_targets.is_leaky(snn)
@@ -192,8 +184,7 @@ def _caveats(
         "reset": "A spike subtracts the threshold. NIR can only say v_reset=0, which loses charge.",
         "time": f"Run {steps} steps of dt={built.target.dt:g}, with no delay between layers, "
         "anew for each example.",
-        "pixels": f"Scale {raw} − {_numbers(mean, 'pixel_mean')}) / "
-        f"{_numbers(std, 'pixel_std')}. "
+        "pixels": f"Scale {raw} − metadata['pixel_mean']) / metadata['pixel_std']. "
         "Then put the channels first: of x [H, W, C], the input is "
         "x.ravel()[metadata['input_order']].",
         "encoding": encodings[str(simulation.encoding)],
@@ -215,11 +206,3 @@ def _caveats(
     if simulation.precision != "float32" and not whole:
         caveats["precision"] = f"The run multiplied in {simulation.precision}, not in float32."
     return caveats
-
-
-def _numbers(values: Any, name: str) -> str:
-    numbers = np.ravel(values)
-    if len(numbers) > 4:
-        return f"metadata['{name}']"
-    text = ", ".join(f"{number:g}" for number in numbers)
-    return text if len(numbers) == 1 else f"({text})"

@@ -103,8 +103,6 @@ class Builder:
 
     def add_output(self) -> None:
         logits = self.graph.nodes[self.graph.output]
-        if len(logits.shape) not in (1, 3):
-            raise _inexpressible(logits)
         # Importers do not sum the edges into an Output, as they do elsewhere.
         finish = self.currents if logits.kind == "Dense" else self.relay
         last = finish(self.graph.output, np.full(logits.shape[-1], self.output_scale))

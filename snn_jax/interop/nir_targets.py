@@ -19,7 +19,6 @@ class Target(NamedTuple):
     setup: str = ""  # what to do after importing
     resets: tuple[str, ...] = ("subtract", "zero")
     leaks: bool = True
-    settles: bool = True
     shortcuts: bool = True
     pools: tuple[str, ...] = ("AvgPool2d", "SumPool2d")
     reads_linear: bool = True  # or only Affine
@@ -39,7 +38,6 @@ TARGETS = {
         "Give each neuron layer spike_fn=SingleSpike and min_v_mem=None. For a reset to zero, "
         "give it reset_fn=MembraneReset() too.",
         leaks=False,
-        settles=False,
         shortcuts=False,
         pools=("SumPool2d",),
         reads_linear=False,
@@ -50,7 +48,6 @@ TARGETS = {
         "Norse",
         "Import with dt=1.",
         resets=("zero",),
-        settles=False,
         shortcuts=False,
         pools=("SumPool2d",),
         reads_linear=False,
@@ -61,7 +58,6 @@ TARGETS = {
         "snnTorch",
         "Its dt is always 0.0001, and this graph's time constants are in those units.",
         resets=("zero",),
-        settles=False,
         pools=("AvgPool2d",),
         reads_if=False,
         flattens_batch=True,
@@ -70,7 +66,6 @@ TARGETS = {
     "spikingjelly": Target(
         "SpikingJelly",
         "Import with dt=1. If spikes subtract, give each neuron layer v_reset=None.",
-        settles=False,
         pools=("AvgPool2d",),
         reads_conv1d=True,
         fires_at_threshold=True,
@@ -99,7 +94,7 @@ def refusal(target: Target, network: "Network", snn: "SNN", simulation: "Simulat
         faults["a leak"] = "snn.leak=1 and finetune.learn_leaks=False"
     elif target is not PLAIN and any(np.ptp(np.asarray(leak)) for leak in snn.leaks):
         faults["leaks that differ between channels"] = "finetune.per_channel_leaks=False"
-    if not target.settles and simulation.settling:
+    if target is not PLAIN and simulation.settling:
         faults["layers that settle"] = "snn.settling=0"
     if not target.shortcuts and has_shortcuts(network):
         faults["shortcuts"] = "a network without them, such as model.name=vgg5"

@@ -8,7 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,25 +35,21 @@ def load_weights(path: str | os.PathLike[str], network: Network) -> Weights:
     """Read a VGG as the paper's authors save it: `features.N` and `classifier.N`, by rising N."""
     module = network.module
     if not isinstance(module, VGG):
-        raise InputError(f"{path} holds weights but not their network; {BRING_THE_NETWORK}")
+        refuse_state_dict(path)
     tensors = read_state_dict(path)
     widths = [features for features in module.features if features != POOL]
     convolutions = [f"Conv_{i}" for i in range(len(widths))]
     dense = [*(f"Dense_{i}" for i in range(len(module.hidden))), "readout"]
-    names: dict[str, str] = {}
-    for group, layers in ("features", convolutions), ("classifier", dense):
-        found = _weights_in(group, tensors)
-        if len(found) != len(layers):
-            raise InputError(
-                f"{path} holds {len(found)} layers in `{group}`, but the network has "
-                f"{len(layers)}; {_OTHER_NETWORK}"
-            )
-        names.update(zip(layers, found, strict=True))
-    if extra := [name for name in tensors if name not in names.values()]:
+    names = _weights_in("features", tensors) + _weights_in("classifier", tensors)
+    if extra := [name for name in tensors if name not in names]:
         raise InputError(f"{path} holds {some(extra)}, which the network lacks; {_OTHER_NETWORK}")
+    if len(names) != len(layers := convolutions + dense):
+        raise InputError(
+            f"{path} holds {len(names)} layers, and the network {len(layers)}; {_OTHER_NETWORK}"
+        )
 
     kernels = {}
-    for layer, name in names.items():
+    for layer, name in zip(layers, names, strict=True):
         *window, inputs, outputs = network.graph.weights[layer, "kernel"]
         tensor, shape = tensors[name], (outputs, inputs, *window)
         if tensor.shape != shape:
@@ -72,11 +68,15 @@ def load_weights(path: str | os.PathLike[str], network: Network) -> Weights:
     return {layer: {"kernel": jnp.asarray(kernel)} for layer, kernel in kernels.items()}
 
 
+def refuse_state_dict(path: str | os.PathLike[str]) -> NoReturn:
+    raise InputError(f"{path} holds weights but not their network; {BRING_THE_NETWORK}")
+
+
 def count_outputs(path: str | os.PathLike[str]) -> int:
     """Of a VGG's last layer."""
     tensors = read_state_dict(path)
     if not (names := _weights_in("classifier", tensors)):
-        raise InputError(f"{path} holds weights but not their network; {BRING_THE_NETWORK}")
+        refuse_state_dict(path)
     return len(tensors[names[-1]])
 
 
@@ -89,7 +89,8 @@ def read_state_dict(path: str | os.PathLike[str]) -> Tensors:
     """The tensors of a safetensors or `torch.save` file, in float32 and without prefixes."""
     path = Path(path).expanduser()
     content = read_checkpoint(path)
-    state = _unwrapped(content)
+    keys = _STATE_KEYS if isinstance(content, Mapping) else ()
+    state = next((content[key] for key in keys if isinstance(content.get(key), Mapping)), content)
     if not isinstance(state, Mapping):
         raise InputError(
             f"{path} holds a {type(state).__name__}, not named tensors; save model.state_dict()."
@@ -102,20 +103,29 @@ def read_state_dict(path: str | os.PathLike[str]) -> Tensors:
 
 def read_checkpoint(path: Path, framework: str = "numpy") -> Any:
     """What the file holds, as it was saved. A safetensors file gives `framework`'s arrays."""
+    with path.open("rb") as file:
+        # A safetensors file opens with the 8-byte length of its JSON header.
+        is_safetensors = file.read(9)[8:] == b"{" or path.suffix == ".safetensors"
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        if any(name.endswith(("/constants.pkl", "/archive_format")) for name in archive.namelist()):
+            raise _holds_code(path, "is a TorchScript or exported program")
+    package = require(f"safetensors.{framework}" if is_safetensors else "torch", f"Reading {path}")
     try:
-        with path.open("rb") as file:
-            # A safetensors file opens with the 8-byte length of its JSON header.
-            is_safetensors = file.read(9)[8:] == b"{" or path.suffix == ".safetensors"
-    except OSError as error:
+        if is_safetensors:
+            return package.load_file(path)
+        with warnings.catch_warnings(action="ignore"):
+            return package.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # The type depends on where the damage lies.
+        if code := re.search(r"GLOBAL (\S+)", str(error)):
+            raise _holds_code(path, f"refers to {code[1]}") from error
         raise InputError(
-            f"{path} cannot be opened ({error.strerror}); give a .safetensors or .pth file."
+            f"{path} is damaged, or is not an ONNX, Keras or PyTorch file; "
+            "download it again, or export the network to ONNX."
         ) from error
-    return _read_safetensors(path, framework) if is_safetensors else _read_pickle(path)
 
 
-def _unwrapped(content: Any) -> Any:
-    keys = _STATE_KEYS if isinstance(content, Mapping) else ()
-    return next((content[key] for key in keys if isinstance(content.get(key), Mapping)), content)
+def _holds_code(path: Path, cause: str) -> InputError:
+    return InputError(f"{path} {cause}, and no code is run from a file; {LOAD_IT_YOURSELF}")
 
 
 def _without_prefixes(state: Mapping[Any, Any], path: Path) -> dict[str, Any]:
@@ -128,40 +138,6 @@ def _without_prefixes(state: Mapping[Any, Any], path: Path) -> dict[str, Any]:
     while given and all(re.match(_OWNERS, name) for name in given):
         given = {name.partition(".")[2]: whole for name, whole in given.items()}
     return {short: state[name] for short, name in given.items()}
-
-
-def _read_safetensors(path: Path, framework: str) -> Any:
-    safetensors = require(f"safetensors.{framework}", f"Reading {path}")
-    try:
-        return safetensors.load_file(path)
-    except Exception as error:  # The type depends on where the damage lies.
-        raise _damaged(path) from error
-
-
-def _read_pickle(path: Path) -> Any:
-    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        if any(name.endswith(("/constants.pkl", "/archive_format")) for name in archive.namelist()):
-            raise InputError(
-                f"{path} is a TorchScript or exported program, and no code is run from a file; "
-                f"{LOAD_IT_YOURSELF}"
-            )
-    torch = require("torch", f"Reading {path}")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # Unpickling damaged data raises many unrelated types.
-        if code := re.search(r"GLOBAL (\S+)", str(error)):
-            raise InputError(
-                f"{path} refers to {code[1]}, and no code is run from a file; {LOAD_IT_YOURSELF}"
-            ) from error
-        raise _damaged(path) from error
-
-
-def _damaged(path: Path) -> InputError:
-    return InputError(
-        f"{path} is damaged, or is not an ONNX, Keras or PyTorch file; "
-        "download it again, or export the network to ONNX."
-    )
 
 
 def _to_array(value: Any, name: str, path: Path) -> np.ndarray:

@@ -10,6 +10,7 @@ from snn_jax.errors import InputError
 
 MAX_BYTES = 2 * 2**30
 MAX_INPUT = 3 * 2048**2  # values in one example: a colour picture of the largest data.image_size
+LARGEST_BATCH = 1024
 LONGEST_NAME = 120
 MIXING = "an operation across the batch"
 LOAD_IT_YOURSELF = "if you trust it, load it yourself and give it as module=, or export it to ONNX."
@@ -49,11 +50,12 @@ def check_size(name: str, size: int) -> None:
 def check_input(name: str, shape: Sequence[int | None], batch: int = 1) -> None:
     """`shape` is what a file declares for one example, with None where it is free."""
     values = math.prod(n or 1 for n in shape)
-    if values > MAX_INPUT or 4 * batch * values > MAX_BYTES:
+    if values > MAX_INPUT or batch > LARGEST_BATCH or 4 * batch * values > MAX_BYTES:
         sides = "×".join(str(n or "any") for n in (batch, *shape))
         raise InputError(
             f"{name} declares an input of {sides}. An example may have {MAX_INPUT:,} values, and a "
-            f"batch {MAX_BYTES // 2**30} GiB; export it for a smaller input."
+            f"batch {LARGEST_BATCH:,} examples or {MAX_BYTES // 2**30} GiB; "
+            "export it for a smaller input."
         )
 
 

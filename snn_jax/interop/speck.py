@@ -28,9 +28,6 @@ KI = 1024
 KERNEL_MEMORY = KI * np.array([16, 16, 16, 32, 32, 64, 64, 16, 16])  # entries, by core
 NEURON_MEMORY = KI * np.array([64, 64, 64, 32, 32, 16, 16, 16, 16])
 BITS = {"weight": 8, "bias": 8, "v_threshold": 16}
-LARGEST_INPUT, LARGEST_OUTPUT, LARGEST_KERNEL = 128, 64, 16  # a side
-LARGEST_PADDING = 7
-MOST_CHANNELS = 1024
 STRIDES, POOLS = {1, 2, 4, 8}, {1, 2, 4}
 
 
@@ -73,11 +70,9 @@ def refusal(graph: Any, network: Network) -> str:
             f"It has {len(layers)} layers with weights, and the chip {len(KERNEL_MEMORY)} cores; "
             "use fewer layers (model.features, model.hidden)."
         )
-    if not faults and (crowded := _left_without_a_core(layers)):
-        faults.append(
-            f"{crowded.name} needs {_memories(crowded)}, and other layers need all the cores that "
-            f"have so much; {_what_to_shrink(crowded)}."
-        )
+    else:
+        placed = zip(layers, _best_cores(layers), strict=True)
+        faults += [_lack_of_memory(layer) for layer, core in placed if not layer.fits[core]]
     return "The network does not fit Speck. " + " ".join(faults) if faults else ""
 
 
@@ -157,34 +152,18 @@ def core_layers(graph: Any) -> list[CoreLayer]:
 
 def _faults(layer: CoreLayer) -> Iterator[str]:
     name, (inputs, *input_sides), (features, *output_sides) = layer[:3]
-    smaller_map = "put a pool or a stride before it"
-    if max(input_sides) > LARGEST_INPUT:
-        yield (
-            f"{name} takes a {_sides(input_sides)} map, and a core at most {LARGEST_INPUT} a side; "
-            "use smaller input (data.image_size)."
-        )
-    if max(output_sides) > LARGEST_OUTPUT:
-        yield (
-            f"{name} gives a {_sides(output_sides)} map, and a core at most {LARGEST_OUTPUT} a "
-            f"side; use smaller input (data.image_size), or {smaller_map}."
-        )
-    if max(inputs, features) > MOST_CHANNELS:
-        yield f"{name} has {max(inputs, features):,} channels; use at most {MOST_CHANNELS:,}."
-    if max(layer.kernel) > LARGEST_KERNEL:
-        fix = smaller_map if layer.is_dense else "use a smaller one"
-        yield (
-            f"{name} needs a {_sides(layer.kernel)} kernel, and a core has at most "
-            f"{LARGEST_KERNEL} a side; {fix}."
-        )
+    smaller_input, pool = "use smaller input (data.image_size)", "put a pool or a stride before it"
+    for what, size, most, fix in (
+        ("an input map with a side of", max(input_sides), 128, smaller_input),
+        ("an output map with a side of", max(output_sides), 64, f"{smaller_input}, or {pool}"),
+        ("a kernel with a side of", max(layer.kernel), 16, pool if layer.is_dense else "shrink it"),
+        ("a width of", max(inputs, features), 1024, "use fewer channels"),
+        ("padding of", max(layer.padding), 7, "pad less"),
+    ):
+        if size > most:
+            yield f"{name} has {what} {size:,}, and a core at most {most:,}; {fix}."
     if set(layer.stride) - STRIDES or max(layer.dilation) > 1:
         yield f"{name} needs a stride of 1, 2, 4 or 8, and no dilation."
-    if max(layer.padding) > LARGEST_PADDING:
-        yield f"{name} pads by {max(layer.padding)}; pad by at most {LARGEST_PADDING}."
-    if not layer.fits.any():
-        yield (
-            f"{name} needs {_memories(layer)}, and a core has at most 64 and 16, 32 and 32, or 16 "
-            f"and 64 Ki; {_what_to_shrink(layer)}."
-        )
 
 
 def _faults_of_order(graph: Any) -> Iterator[str]:
@@ -197,33 +176,27 @@ def _faults_of_order(graph: Any) -> Iterator[str]:
         if is_pool:
             window = window * node.kernel_size
             if window[0] != window[1] or window[0] not in POOLS:
-                yield f"{name} pools over {_sides(window)}; pool 2×2 or 4×4 between two layers."
+                rows, columns = window
+                yield f"{name} pools over {rows}×{columns}; pool 2×2 or 4×4 between two layers."
         elif has_weights or hasattr(node, "v_threshold"):
             window, gives_currents = np.ones(2, int), has_weights
 
 
-def _what_to_shrink(layer: CoreLayer) -> str:
+def _lack_of_memory(layer: CoreLayer) -> str:
+    cause = "a core has at most 64 and 16, 32 and 32, or 16 and 64 Ki"
+    if layer.fits.any():
+        cause = "other layers need all the cores that have so much"
     field = "model.hidden" if layer.is_dense else "model.features"
-    return f"give it fewer features ({field}), or put a pool or fewer features before it"
+    return (
+        f"{layer.name} needs {layer.kernel_memory / KI:.4g} Ki of kernel memory and "
+        f"{layer.neuron_memory / KI:.4g} Ki of neuron memory, and {cause}; "
+        f"give it fewer features ({field}), or put a pool or fewer features before it."
+    )
 
 
 def _best_cores(layers: list[CoreLayer]) -> list[int]:
     """A different core for each layer, such that as many of them fit as can."""
     return linear_sum_assignment([layer.fits for layer in layers], maximize=True)[1].tolist()
-
-
-def _left_without_a_core(layers: list[CoreLayer]) -> CoreLayer | None:
-    placed = zip(layers, _best_cores(layers), strict=True)
-    return next((layer for layer, core in placed if not layer.fits[core]), None)
-
-
-def _memories(layer: CoreLayer) -> str:
-    kernel, neuron = layer.kernel_memory / KI, layer.neuron_memory / KI
-    return f"{kernel:.4g} Ki of kernel memory and {neuron:.4g} Ki of neuron memory"
-
-
-def _sides(sides: Any) -> str:
-    return "×".join(map(str, sides))
 
 
 def _power_of_two(number: int) -> int:

@@ -94,7 +94,7 @@ class File(AnnSource):
     def open(self, config: ConfigDict, module: Any) -> Source | None:
         source = sources.open_path(self.path, (config.data.mean, config.data.std))
         if source is None and config.model.name == "pretrained":
-            sources.refuse_state_dict(self.path)
+            pytorch.refuse_state_dict(self.path)
         if source is None and config.ann.checkpoint:  # It is a state dict, for `read`.
             return None
         if module is not None:

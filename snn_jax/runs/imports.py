@@ -15,7 +15,7 @@ from snn_jax.data import Dataset
 from snn_jax.data.class_names import Match, match_classes
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
-from snn_jax.graph import editing, one_logit
+from snn_jax.graph import editing
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import sources
@@ -48,7 +48,7 @@ def take(source: Source, config: ConfigDict, dataset: Dataset, path: Path | None
     origin |= {"view": dict(source.view)} if source.view else {}
     classes = dataset.class_names
     if len(classes) == 2:
-        graph, weights = one_logit.with_two_logits(graph, weights)
+        graph, weights = editing.with_two_logits(graph, weights)
     names = sources.output_names(source, graph)
     if not (config.ann.init or targets.predicts_classes(graph, dataset.train, len(classes))):
         return Taken(graph, weights, targets.without_classes(graph, dataset, names), origin)

@@ -69,7 +69,7 @@ def outputs_of(model, inputs):
     return jax.jit(partial(onnx_graphs.run, program), compiler_options=quick)(*signals)
 
 
-@pytest.mark.parametrize("kind", sorted(OPERATORS.keys() - {"AdaptiveWindows"}))
+@pytest.mark.parametrize("kind", sorted(OPERATORS))
 def test_an_operator_gives_the_standards_results(cases, kind):
     passed, failed = 0, []
     for case, inputs, expected in cases[kind]:

@@ -130,7 +130,7 @@ def test_a_folder_that_asks_for_bgr_and_unscaled_pixels(folder):
 
 def test_guesses_about_the_layout_are_stated():
     def assumed(image, declared):
-        return "".join(functions.layouts(image, True, declared)[0].assumed(image))
+        return "".join(functions.layouts("model", image, True, declared)[0].assumed(image))
 
     assert "filled in the order C, H, W" in assumed((4, 4, 3), (48,))
     assert "two axes are swapped" in assumed((8, 64, 1), (None, 8))

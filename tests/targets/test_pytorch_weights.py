@@ -169,9 +169,8 @@ def test_standard_resnets_have_the_published_sizes(name, published):
 @pytest.mark.parametrize(
     ("name", "tensor", "words"),
     [
-        ("features.6.weight", None, "holds 4 layers in `features`"),
-        ("classifier.3.weight", None, "holds 1 layers in `classifier`"),
-        ("features.15.weight", torch.zeros(6, 6, 3, 3), "holds 6 layers"),
+        ("features.6.weight", None, "holds 6 layers, and the network 7"),
+        ("features.15.weight", torch.zeros(6, 6, 3, 3), "holds 8 layers"),
         ("features.0.bias", torch.zeros(4), "holds features.0.bias,"),
         ("classifier.3.weight", torch.zeros(10, 7), "classifier.3.weight has shape (10, 7)"),
         ("features.0.weight", torch.full((4, 3, 3, 3), np.nan), "features.0.weight holds NaN"),
@@ -233,7 +232,6 @@ def test_no_code_runs_from_a_file(path, tmp_path):
 
 
 def test_other_files_and_networks_are_refused(path):
-    assert "cannot be opened" in refusal(path)
     torch.save([torch.zeros(1)], path)
     assert "holds a list" in refusal(path)
     assert "not their network" in refusal(path, Network(ResNet(5, (1,)), (8, 8, 3)))

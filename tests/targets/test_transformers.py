@@ -78,7 +78,7 @@ def test_a_detectors_boxes_are_not_dropped(transformers, refusal):
     [
         ({"architectures": ["OwnModel"]}, "no code is run from a folder"),
         ({"architectures": ["pipeline"]}, "no code is run from a folder"),
-        ({"architectures": None}, "has no `architectures`"),
+        ({"architectures": None}, "names no class in `architectures`"),
         ({"architectures": ["BertModel"]}, "does not take images alone"),
         ({"quantization_config": {"quant_method": "any"}}, "sets quantization_config"),
         ({"num_hidden_layers": 2}, "lacks vit."),

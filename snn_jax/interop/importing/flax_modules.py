@@ -1,6 +1,5 @@
 """Flax models that hold their trained weights: NNX modules, and bound Linen modules."""
 
-import contextlib
 import inspect
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 
 from snn_jax.graph import tracing
 from snn_jax.interop.importing import functions
-from snn_jax.interop.importing.functions import Imported, Misfit, Source
+from snn_jax.interop.importing.functions import Imported, Source
 
 # The usual ways in which a model is told that it is not training.
 _EVALUATING = {"train": False, "training": False, "is_training": False}
@@ -45,14 +44,7 @@ def _source(module: Any, call: Callable) -> Source:
     flags = {flag: value for flag, value in _EVALUATING.items() if flag in taken}
 
     def read(pixels: np.ndarray) -> Imported:
-        image = pixels.shape[1:]
-        read_as = partial(functions.read_function, name, lambda x: call(x, **flags), pixels)
-        try:
-            return read_as(functions.layouts(image, channels_first=False))
-        except Misfit as misfit:
-            if swapped := functions.swapped_layouts(image):
-                with contextlib.suppress(Misfit):
-                    return read_as(swapped)
-            raise misfit
+        layouts = functions.layouts(name, pixels.shape[1:], channels_first=False)
+        return functions.read_function(name, lambda x: call(x, **flags), pixels, layouts)
 
     return Source(name, read)

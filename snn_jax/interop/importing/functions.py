@@ -82,7 +82,9 @@ class Layout(NamedTuple):
         return ()
 
 
-def layouts(image: Shape, channels_first: bool, declared: Declared | None = None) -> list[Layout]:
+def layouts(
+    name: str, image: Shape, channels_first: bool, declared: Declared | None = None
+) -> list[Layout]:
     """The ways in which a network could take images of this shape, the likeliest first.
 
     Signals are saved as [leads, length] or [length, leads], so the other way round comes last.
@@ -100,15 +102,12 @@ def layouts(image: Shape, channels_first: bool, declared: Declared | None = None
         return len(wanted) == len(shape) and all(n in (None, m) for n, m in zip(wanted, shape))  # noqa: B905
 
     orders = [(2, 0, 1), (0, 1, 2)][:: 1 if channels_first else -1]
-    found = (Layout(axes, s) for axes in orders for s in shapes(tuple(image[a] for a in axes)))
-    usual = list(dict.fromkeys(layout for layout in found if fits(layout.shape)))
-    return usual or [layout for layout in swapped_layouts(image) if fits(layout.shape)]
-
-
-def swapped_layouts(image: Shape) -> list[Layout]:
-    """For a network that takes no usual layout: a map of one channel, with its axes swapped."""
-    height, width, channels = image
-    return [Layout(_SWAPPED, (width, height))] if channels == 1 else []
+    found = [Layout(axes, s) for axes in orders for s in shapes(tuple(image[a] for a in axes))]
+    if image[2] == 1:
+        found.append(Layout(_SWAPPED, (image[1], image[0])))
+    if fitting := [layout for layout in dict.fromkeys(found) if fits(layout.shape)]:
+        return fitting
+    raise misfit(name, image, f"its input is {'×'.join(str(n or 'any') for n in declared or ())}")
 
 
 def picture_shape(declared: Declared | None) -> Shape | None:
@@ -132,8 +131,11 @@ def read_function(
     reference: Callable[[np.ndarray], Any] | None = None,
 ) -> Imported:
     """The graph of `function`, whose logits for `pixels` must be `reference`'s, or its own."""
-    readings, errors, refusals = [], [], []
+    readings: list[tuple[Operation, Layout, Reader]] = []
+    errors, refusals = list[Exception](), list[InputError]()
     for layout in candidates:
+        if layout.axes == _SWAPPED and (readings or refusals):
+            continue  # It is only for a network that takes no usual layout.
         try:
             closed = jax.make_jaxpr(function)(layout.of(pixels))
         except InputError:

@@ -213,8 +213,10 @@ def _layer(equation: Equation, name: str) -> Signal:
     if row_count == 1:
         layer = dense(reshaped(inputs, matrix.shape[:1]), name, matrix)
     else:
-        maps = reshaped(inputs, (1, row_count, len(matrix)))
-        layer = weighted("Conv", name, (1, row_count, features), maps, matrix[None, None], size=1)
+        is_map = len(rows) == 3 and shape[0] == 1
+        sides = shape[1:3] if is_map else (1, row_count)
+        maps = reshaped(inputs, (*sides, len(matrix)))
+        layer = weighted("Conv", name, (*sides, features), maps, matrix[None, None], size=1)
     result = Signal(layer, shape, in_order(shape))
     if mine == 0:
         return result

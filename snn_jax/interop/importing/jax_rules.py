@@ -20,7 +20,6 @@ from snn_jax.interop.importing.draft_graph import (
     arranged,
     before_reshape,
     compact,
-    dense,
     in_order,
     reshaped,
     weighted,
@@ -215,22 +214,6 @@ def _spread(name: str, x: Signal, axes: Any, dilation: Any, padding: Any) -> Sig
     return _pad(name, tuple(shape.tolist()), x, 0.0, widths.tolist()) or x
 
 
-def _product(name: str, shape: Shape, x: Any, kernel: Any, **options: Any) -> Result:
-    (mine, theirs), (batched, _) = options["dimension_numbers"]
-    if isinstance(kernel, Signal) or kernel.ndim != 2 or batched or len(mine) != 1 or not mine[0]:
-        return None
-    kernel, summed = kernel.T if theirs[0] else kernel, mine[0] - 1
-    inputs = x.laid_out((*(axis for axis in in_order(x.shape) if axis != summed), summed))
-    if math.prod(shape[:-1]) == 1:
-        layer = dense(reshaped(inputs, kernel.shape[:1]), name, kernel)
-    elif len(inputs.shape) == 3:
-        maps = arranged(shape, in_order(shape), 1)
-        layer = weighted("Conv", name, maps, inputs, kernel[None, None], size=1)
-    else:
-        return None
-    return Signal(layer, shape, in_order(shape))
-
-
 def _pool(maximum: bool, name: str, shape: Shape, x: Signal, **options: Any) -> Result:
     size, strides, padding = (
         options[k] for k in ("window_dimensions", "window_strides", "padding")
@@ -260,19 +243,11 @@ def _pool(maximum: bool, name: str, shape: Shape, x: Signal, **options: Any) -> 
 
 
 def _reduce(maximum: bool, name: str, shape: Shape, x: Signal, axes: Any, **_: Any) -> Result:
-    """A global pool, or else a plain sum."""
+    """As a pool whose window covers those axes."""
     size = [n if axis in axes else 1 for axis, n in enumerate((2, *x.shape))]
     kept = tuple(n // window for n, window in zip(x.shape, size[1:], strict=True))
     window = {"window_dimensions": size, "window_strides": size, "padding": [(0, 0)] * len(size)}
     pooled = x if max(size) == 1 else _pool(maximum, name, kept, x, **window)
-    if not (pooled or maximum or 0 in axes):
-        total = _same_order("reduce_sum", name, kept, x, axes=[_place(x, axis) for axis in axes])
-        rest = (
-            n
-            for axis, n in enumerate(total.operation.shape, 1)
-            if axis not in total.operation.options["axes"]
-        )
-        pooled = total._replace(operation=replace(total.operation, shape=tuple(rest)))
     return pooled and pooled.reshaped(shape)
 
 
@@ -353,7 +328,7 @@ RULES: dict[str, Callable[..., Result]] = {
     **{"add": _add, "sub": _sub, "mul": _mul, "div": _div},
     **{"max": _max, "min": _min, "clamp": _clamp, "select_n": _select},
     **{"floor": _floor, "round": partial(_floor, half=0.0)},
-    **{"conv_general_dilated": _convolution, "dot_general": _product},
+    "conv_general_dilated": _convolution,
     **{"reduce_window_max": partial(_pool, True), "reduce_window_sum": partial(_pool, False)},
     **{"reduce_max": partial(_reduce, True), "reduce_sum": partial(_reduce, False)},
     **{"reshape": _reshape, "broadcast_in_dim": _reshape, "transpose": _transpose},

@@ -7,7 +7,7 @@ dropped. Worse, it loads `hard_sigmoid`, and kernels trained on Theano, with ano
 import json
 import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -70,9 +70,9 @@ def load(path: Path, entry: Entry, is_old: bool, from_theano: bool) -> Any:
     """`entry` is the config in `path`. Unless it `is_old`, Keras 3 wrote it in the old format."""
     model = _built(entry, is_old, outermost=True)
     model.load_weights(path)
-    for kernel in _convolution_kernels(model) if from_theano else ():
-        # Theano convolves, where the other backends correlate.
-        kernel.assign(np.flip(kernel.numpy(), tuple(range(kernel.ndim - 2))))
+    if from_theano:  # Theano convolves, where the other backends correlate.
+        for kernel in (weight for weight in model.weights if "kernel" in weight.name):
+            kernel.assign(np.flip(kernel.numpy(), tuple(range(kernel.ndim - 2))))
     return model
 
 
@@ -205,11 +205,3 @@ def _operator(entry: Entry) -> Callable:
         return layer([leaves[i] for i in places])
 
     return call
-
-
-def _convolution_kernels(model: Any) -> Iterator[Any]:
-    for layer in model.layers:
-        if hasattr(layer, "layers"):
-            yield from _convolution_kernels(layer)
-        elif "Conv" in type(layer).__name__:
-            yield from (weight for weight in layer.weights if weight.ndim > 2)

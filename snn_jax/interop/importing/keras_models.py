@@ -7,6 +7,7 @@ model is read in a process of its own, and the user's choice stays as it is.
 import io
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -18,10 +19,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from flax.traverse_util import flatten_dict, unflatten_dict
 
 from snn_jax.errors import InputError
-from snn_jax.graph.nodes import Graph
 from snn_jax.interop.importing import functions, keras_2
 from snn_jax.interop.importing.functions import Declared, Imported, Source
 from snn_jax.interop.refusals import check_size, missing, printable, require
@@ -30,6 +29,7 @@ _CODE = (
     *("Lambda", "__lambda__", "function", *keras_2.OPERATOR_LAYERS),
     *("TorchModuleWrapper", "TFSMLayer", "JaxLayer", "FlaxLayer"),
 )
+_LOAD_ON_JAX = "load it with KERAS_BACKEND=jax and give it as module=, or export it to ONNX"
 _CONFIG, _METADATA, _WEIGHTS = "config.json", "metadata.json", "model.weights.h5"
 
 
@@ -91,25 +91,16 @@ def inspect_file(path: Path) -> Saved:
         )
     is_old = version.startswith(("1.", "2."))
     code = dict.fromkeys(name for name, entry in objects if _is_code(entry, is_old))
-    if code and is_old:
-        raise InputError(
-            f"{path.name} holds Python code, or an operator that is not read, in "
-            f"{printable(', '.join(code))}, and no code is run from a file. If you trust it, load "
-            "it with Keras 2, convert it with tf2onnx, and give that file."
-        )
     if code:
+        fix = "load it with Keras 2 and convert it with tf2onnx" if is_old else _LOAD_ON_JAX
         raise InputError(
-            f"{path.name} holds Python code or a class of its own in {printable(', '.join(code))}, "
-            "and no code is run from a file. Use Keras's own layers there or, if you trust the "
-            "file, load it yourself with KERAS_BACKEND=jax and give it as module=, or export it "
-            "to ONNX."
+            f"{path.name} holds Python code, or a class or an operator that is not read, in "
+            f"{printable(', '.join(code))}, and no code is run from a file. If you trust it, {fix}."
         )
     configs = (entry["config"] for _, entry in objects if isinstance(entry.get("config"), dict))
     shapes = (config.get("batch_shape") or config.get("batch_input_shape") for config in configs)
-    shape = next(filter(None, shapes), None)
-    return Saved(
-        config, shape[1:] if isinstance(shape, list) else None, is_old, backend == "theano"
-    )
+    declared = next((shape[1:] for shape in shapes if isinstance(shape, list)), None)
+    return Saved(config, declared, is_old, backend == "theano")
 
 
 def _as_text(attribute: Any) -> str:
@@ -184,7 +175,6 @@ def open_model(model: Any) -> Source:
             return _read(model, model.name, pixels)
         with tempfile.TemporaryDirectory() as folder:
             model.save(path := Path(folder, "model.keras"))
-            inspect_file(path)
             return _read_file(path, model.name, pixels)
 
     if not getattr(model, "built", False) or not hasattr(model, "save"):
@@ -205,16 +195,14 @@ def _declared(model: Any) -> Declared | None:
 
 
 def _read(model: Any, name: str, pixels: np.ndarray) -> Imported:
-    image, declared = pixels.shape[1:], _declared(model)
-    if not (candidates := functions.layouts(image, False, declared)):
-        raise functions.misfit(name, image, f"its input is {declared}")
-    return functions.read_function(name, lambda x: model(x, training=False), pixels, candidates)
+    layouts = functions.layouts(name, pixels.shape[1:], False, _declared(model))
+    return functions.read_function(name, lambda x: model(x, training=False), pixels, layouts)
 
 
 def _read_file(path: Path, name: str, pixels: np.ndarray) -> Imported:
     with tempfile.TemporaryDirectory() as folder:
         if not _on_jax():
-            return _in_own_process(path, name, pixels, Path(folder))
+            return _in_own_process(path, name, pixels, Path(folder, "answer"))
         saved, copy = inspect_file(path), as_one_file(path, Path(folder))
         try:
             model = _loaded(copy, saved)
@@ -236,33 +224,25 @@ def _loaded(path: Path, saved: Saved) -> Any:
     return keras.saving.load_model(path, compile=False, safe_mode=True)
 
 
-def _in_own_process(path: Path, name: str, pixels: np.ndarray, folder: Path) -> Imported:
-    np.save(folder / "pixels.npy", pixels)
+def _in_own_process(path: Path, name: str, pixels: np.ndarray, answer: Path) -> Imported:
     settings = {"KERAS_BACKEND": "jax", "JAX_PLATFORMS": "cpu"}
     settings["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
-    code = f"import keras, sys, {__name__} as reader; reader.serve(*sys.argv[1:])"
-    command = [sys.executable, "-P", "-c", code, str(path), name, str(folder)]
-    process = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
-    if not (folder / "answer.json").exists():
-        cause = printable(process.stderr.strip().rpartition("\n")[2])
+    command = [sys.executable, "-P", "-c", f"import keras, {__name__} as reader; reader.serve()"]
+    request = pickle.dumps((path, name, pixels, answer))
+    process = subprocess.run(command, input=request, env=os.environ | settings, capture_output=True)
+    if not answer.exists():
+        cause = printable(process.stderr.decode(errors="replace").strip().rpartition("\n")[2])
         raise InputError(f"Keras stopped on {name} ({cause}); run: pip install --upgrade keras")
-    answer = json.loads((folder / "answer.json").read_text())
-    if isinstance(answer, str):
-        raise InputError(answer)
+    if isinstance(result := pickle.loads(answer.read_bytes()), InputError):
+        raise result
     functions.logger.info("Imported %s. Its logits agree with Keras's.", name)
-    with np.load(folder / "weights.npz") as weights:
-        graph, assumed = Graph.from_json(answer["graph"]), tuple(answer["assumed"])
-        return Imported(graph, unflatten_dict(dict(weights), sep="/"), assumed)
+    return result
 
 
-def serve(path: str, name: str, folder: str) -> None:
+def serve() -> None:
     """The other end of `_in_own_process`."""
-    answer: Any
+    path, name, pixels, answer = pickle.load(sys.stdin.buffer)
     try:
-        pixels = np.load(Path(folder, "pixels.npy"))
-        graph, weights, assumed = _read_file(Path(path), name, pixels)
-        np.savez(Path(folder, "weights.npz"), **flatten_dict(weights, sep="/"))
-        answer = {"graph": graph.to_json(), "assumed": assumed}
+        answer.write_bytes(pickle.dumps(_read_file(path, name, pixels)))
     except InputError as error:
-        answer = str(error)
-    Path(folder, "answer.json").write_text(json.dumps(answer))
+        answer.write_bytes(pickle.dumps(error))

@@ -17,7 +17,6 @@ from snn_jax.interop.importing.functions import Imported, Source
 from snn_jax.interop.importing.onnx_graphs import Program, inputs_of
 from snn_jax.interop.refusals import check_input, check_size, printable, require
 
-LARGEST_BATCH = 1024
 _FLOAT32 = 1
 _INPUT_TYPES = (_FLOAT32, 2, 10, 11, 16)  # and uint8, float16, float64 and bfloat16
 
@@ -33,12 +32,11 @@ def open_onnx(path: Path) -> Source:
     reference = partial(_in_onnx_runtime, path, program) if in_float32 else None
 
     def read(pixels: np.ndarray) -> Imported:
-        if not (candidates := functions.layouts(pixels.shape[1:], channels_first, declared)):
-            cause = f"its input is {'×'.join(str(n or 'any') for n in declared)}"
-            raise functions.misfit(name, pixels.shape[1:], cause)
+        layouts = functions.layouts(name, pixels.shape[1:], channels_first, declared)
         sizes = [batch] if batch else [functions.BATCH, 1]  # a reshape may fix it after all
-        how = pixels, [x._replace(batch=n) for n in sizes for x in candidates], reference
-        return functions.read_function(name, partial(onnx_graphs.run, program), *how)
+        layouts = [layout._replace(batch=n) for n in sizes for layout in layouts]
+        function = partial(onnx_graphs.run, program)
+        return functions.read_function(name, function, pixels, layouts, reference)
 
     return Source(name, read, functions.picture_shape(declared), files=files)
 
@@ -73,8 +71,6 @@ def _program(model: Any, path: Path, name: str) -> Program:
     if others or not shape or image.type.tensor_type.elem_type not in _INPUT_TYPES:
         inputs = printable(", ".join(x.name for x in (image, *others)))
         raise InputError(f"{name} takes {inputs}; export it with one input, a batch of images.")
-    if (batch or 1) > LARGEST_BATCH:
-        raise InputError(f"{name} takes batches of {batch}; export it for {LARGEST_BATCH} at most.")
     check_input(name, shape, batch or 1)
     try:  # onnx refuses any place that is not in this folder, and links
         onnx.load_external_data_for_model(model, str(path.absolute().parent))

@@ -37,7 +37,7 @@ def to_program(name: str, graph: Any, opset: int) -> Program:
     constants, nodes = _initializers(graph), list[Any]()
     program = Program(name, opset, inputs, [x.name for x in graph.output], constants, nodes)
     size = sum(x.nbytes for x in constants.values())
-    for node in _nodes(graph):
+    for node in graph.node:
         if node.op_type == "If" or not all(key in constants for key in node.input if key):
             # A copy, since a part would keep the whole file in memory.
             nodes.append(type(node).FromString(node.SerializeToString()))
@@ -100,7 +100,7 @@ def _value(program: Program, values: Values, key: str) -> Any:
 def _on_signals(program: Program, node: Any, operands: list[Any]) -> list[Any]:
     given = _attributes(node)
     given |= {"num_outputs": len(node.output)} if node.op_type == "Split" else {}
-    with jax.named_scope(_label(node)):
+    with jax.named_scope(_label(node)), jax.numpy_rank_promotion("allow"):
         function = operator_of(node.op_type, program.opset)
         results = jax.tree.leaves(function(*map(_in_float32, operands), **given))
     if 4 * math.prod(shape := results[0].shape) > MAX_BYTES:
@@ -153,7 +153,7 @@ def _branch(program: Program, node: Any, condition: Any, outer: Values) -> list[
     """Exporters write an If where a step, such as a squeeze, depends on a shape."""
     graph = _attributes(node)["then_branch" if np.asarray(condition).item() else "else_branch"]
     values = ChainMap(_initializers(graph), outer)
-    for inner in _nodes(graph):
+    for inner in graph.node:
         _run_node(program, inner, values)
     return [_value(program, values, output.name) for output in graph.output]
 
@@ -183,33 +183,9 @@ def _read_by(nodes: Sequence[Any]) -> Iterator[str]:
             yield from (*_read_by(graph.node), *(output.name for output in graph.output))
 
 
-def _nodes(graph: Any) -> Iterator[Any]:
-    """With one node in place of the three by which PyTorch picks an adaptive pool's windows."""
-    nodes = list(graph.node)
-    makers = {key: node for node in nodes for key in node.output}
-
-    def maker(node: Any, kind: str) -> Any:
-        before = node and node.input and makers.get(node.input[0])
-        return before if before and before.op_type == kind else None
-
-    def order(node: Any) -> list[int]:
-        return [axis for attribute in node.attribute for axis in attribute.ints] if node else []
-
-    skipped, fused = set(), {}
-    for node in nodes:
-        first = maker(gather := maker(node, "GatherND"), "Transpose")
-        if first and (order(first), order(node)) == ([2, 3, 0, 1], [4, 5, 0, 1, 2, 3]):
-            skipped |= {*first.output, *gather.output}
-            inputs = first.input[0], gather.input[1]
-            fused[node.output[0]] = type(node)(
-                op_type="AdaptiveWindows", name=gather.name, input=inputs, output=node.output
-            )
-    return (fused.get("".join(node.output), node) for node in nodes if not skipped & {*node.output})
-
-
 def _offenders(graph: Any, signals: set[str]) -> Iterator[tuple[str, str]]:
     """`signals` has the names of what depends on the example, and gains those of this graph."""
-    for node in _nodes(graph):
+    for node in graph.node:
         if node.op_type == "If" and not signals & {*node.input}:
             for branch in _subgraphs(node):
                 yield from _offenders(branch, signals)

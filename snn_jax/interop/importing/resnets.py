@@ -48,7 +48,7 @@ def open_resnet(name: str, saved: Tensors) -> Source | None:
         image_shape, stem = None, "stride 1 and no pool"
 
     def read(pixels: np.ndarray) -> Imported:
-        candidates = functions.layouts(pixels.shape[1:], channels_first=True)[:1]
+        candidates = functions.layouts(name, pixels.shape[1:], channels_first=True)[:1]
         return functions.read_function(name, partial(_run, name, tensors), pixels, candidates)
 
     assumed = (
@@ -102,9 +102,7 @@ def _run(name: str, tensors: Tensors, x: Array) -> Array:
     for stage, index in sorted((int(match[1]), int(match[2])) for match in found if match):
         x = block(x, f"layer{stage}.{index}", 2 if stage > 1 and index == 0 else 1)
     with jax.named_scope("fc"):
-        x = OPERATORS["Gemm"](
-            x.mean((2, 3)), take("fc.weight"), left.pop("fc.bias", None), transB=1
-        )
+        x = x.mean((2, 3)) @ take("fc.weight").T + np.reshape(left.pop("fc.bias", 0), (1, -1))
     if left:
         raise InputError(f"{name} holds {some(list(left))}, unlike a ResNet; {BRING_THE_NETWORK}")
     return x

@@ -16,7 +16,7 @@ from snn_jax.data import Preprocessing
 from snn_jax.data.options import DataOptions
 from snn_jax.data.scaling import MEAN, STD, check_scaling, standardise
 from snn_jax.errors import InputError
-from snn_jax.graph import editing, one_logit
+from snn_jax.graph import editing
 from snn_jax.graph.network import Network, as_map, check_shape
 from snn_jax.graph.nodes import Graph, Node
 from snn_jax.graph.running import Weights
@@ -29,7 +29,7 @@ from snn_jax.interop.importing import (
     torch_modules,
 )
 from snn_jax.interop.importing.functions import BATCH, Imported, Source
-from snn_jax.interop.pytorch import BRING_THE_NETWORK, read_state_dict
+from snn_jax.interop.pytorch import read_state_dict, refuse_state_dict
 from snn_jax.interop.refusals import check_input, check_size
 from snn_jax.kinds import CHANNEL_ORDER
 
@@ -38,8 +38,8 @@ logger = logging.getLogger(__name__)
 _UNSET = DataOptions.mean, DataOptions.std
 _WANTED = "give a trained network: an ONNX, Keras or PyTorch file, or a Hugging Face folder"
 _OPENERS: dict[str, Callable[[Any], Source]] = {
+    "keras": keras_models.open_model,  # first, since on PyTorch it is a PyTorch module too
     "torch": torch_modules.open_module,
-    "keras": keras_models.open_model,
     "flax.nnx": flax_modules.open_nnx,
 }
 
@@ -104,8 +104,8 @@ def import_network(
         asked = ", ".join(f"{name}={value!r}" for name, value in opened.view.items())
         logger.warning("To cut pictures as %s asks, give load_dataset %s.", opened.name, asked)
     graph, weights, _ = imported
-    if one_logit.ends_in_one_sigmoid(graph):
-        graph, weights = one_logit.with_two_logits(graph, weights)
+    if editing.ends_in_one_sigmoid(graph):
+        graph, weights = editing.with_two_logits(graph, weights)
     names = output_names(opened, graph) or None
     return Network(graph, tuple(shape), mean, std, names, values=values), weights
 
@@ -140,9 +140,8 @@ def _opener(model: Any) -> Callable[[Any], Source] | None:
     if isinstance(model, nn.Module):
         return flax_modules.open_linen if model.scope else None
     homes = [kind.__module__ for kind in type(model).__mro__]
-    known = (name for home in homes for name in _OPENERS if home.startswith(f"{name}."))
-    # On its PyTorch backend, a Keras model is also a PyTorch module.
-    return _OPENERS.get(min(known, key=lambda name: name != "keras", default=""))
+    known = (name for name in _OPENERS for home in homes if home.startswith(f"{name}."))
+    return _OPENERS.get(next(known, ""))
 
 
 def network_file(path: Path) -> Path:
@@ -155,16 +154,6 @@ def open_path(path: Path, scaling: tuple[Any, ...]) -> Source | None:
     if not path.exists():
         raise InputError(f"{path} does not exist; give a trained network's file or folder.")
     return _open_folder(path, scaling) if path.is_dir() else _open_file(path)
-
-
-def refuse_state_dict(path: Path) -> Source:
-    raise InputError(f"{path} holds weights but not their network; {BRING_THE_NETWORK}")
-
-
-def in_channel_order(source: Source, order: str) -> Source:
-    """`source` on RGB pictures, if it was trained on colours in this `order`."""
-    CHANNEL_ORDER.check("ann.channel_order", order)
-    return from_bgr(source) if order == "bgr" else source
 
 
 def assumptions(source: Source, imported: Imported, scaling: tuple[Any, ...]) -> list[str]:
@@ -238,7 +227,7 @@ def _open_folder(folder: Path, scaling: tuple[Any, ...]) -> Source:
         view=card.input.view,
         knows_scaling=bool(card.input.scaling),
     )
-    source = from_bgr(source) if card.input.bgr else source
+    source = in_channel_order(source, "bgr" if card.input.bgr else "rgb")
     if card.input.scaling and scaling == _UNSET:
         own = card.input.scaling
         logger.info("Scaling pixels by the mean and std that %s records: %s.", folder, own)
@@ -262,9 +251,9 @@ def rescaled(source: Source, own: tuple, given: tuple) -> Source:
     return source._replace(read=read)
 
 
-def from_bgr(source: Source) -> Source:
-    """`source`, which was trained on blue, green and red, on pictures in the usual order."""
-    if source.takes_rgb:
+def in_channel_order(source: Source, order: str) -> Source:
+    """`source` on RGB pictures, if it was trained on colours in this `order`."""
+    if CHANNEL_ORDER.check("ann.channel_order", order) == "rgb" or source.takes_rgb:
         return source
 
     def read(pixels: np.ndarray) -> Imported:
@@ -290,5 +279,4 @@ def with_colours_reversed(graph: Graph, weights: Weights) -> tuple[Graph, Weight
         path = tuple(kernel.options["path"])
         return graph, unflatten_dict(flat | {path: np.flip(flat[path], 2).copy()})
     reverse = Node("rev", "bgr", image.shape, (0,), {"dimensions": (len(image.shape),)})
-    later = (node._replace(inputs=tuple(i + 1 for i in node.inputs)) for node in graph.nodes[1:])
-    return Graph(graph.name, (image, reverse, *later), graph.output + 1), weights
+    return editing.with_front(graph, [image, reverse]), weights

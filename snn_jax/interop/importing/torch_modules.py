@@ -112,7 +112,7 @@ def _average_pool(
 def _first_that_runs(name: str, output: Callable, pixels: np.ndarray) -> Layout:
     errors: list[object] = []
     image = pixels.shape[1:]
-    for layout in *functions.layouts(image, channels_first=True), *functions.swapped_layouts(image):
+    for layout in functions.layouts(name, image, channels_first=True):
         try:
             shape = output(layout.of(pixels)).shape
         except InputError:
@@ -145,9 +145,7 @@ def _model_class(name: str, config: dict[str, Any]) -> Any:
     require("torch", f"Reading {name}")
     transformers = require("transformers", f"Reading {name}")
     named = config.get("architectures")
-    kind = str(named[0]) if named and isinstance(named, list) else ""
-    if not kind:
-        raise InputError(f"The config.json of {name} has no `architectures`; {LOAD_IT_YOURSELF}")
+    kind = str(named[0]) if named and isinstance(named, list) else "no class"
     try:
         found = getattr(transformers, kind, None)
     except ImportError as error:
@@ -157,8 +155,9 @@ def _model_class(name: str, config: dict[str, Any]) -> Any:
         ) from error
     if not (isinstance(found, type) and issubclass(found, transformers.PreTrainedModel)):
         raise InputError(
-            f"{name} holds a {printable(kind)}, which Transformers {transformers.__version__} does "
-            f"not have, and no code is run from a folder; {LOAD_IT_YOURSELF}"
+            f"{name} names {printable(kind)} in `architectures`. Only the models of Transformers "
+            f"{transformers.__version__} are built, and no code is run from a folder; "
+            f"{LOAD_IT_YOURSELF}"
         )
     if found.main_input_name != "pixel_values":  # type: ignore[attr-defined]
         raise InputError(

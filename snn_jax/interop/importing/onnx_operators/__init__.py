@@ -16,14 +16,10 @@ from snn_jax.interop.importing.onnx_operators import (
     routing,
 )
 
-_PARTS = elementwise, layers, reductions, resizing, routing
-OPERATORS: dict[str, Callable[..., Any]] = {
-    kind: function for part in _PARTS for kind, function in part.OPERATORS.items()
-}
+OPERATORS = elementwise.OPERATORS | layers.OPERATORS | reductions.OPERATORS
+OPERATORS |= resizing.OPERATORS | routing.OPERATORS
 # For an operator whose meaning changed: the opset that changed it, and what it meant before.
-_OLDER: dict[str, tuple[int, Callable[..., Any]]] = {
-    kind: older for part in _PARTS for kind, older in part.OLDER.items()
-}
+_OLDER = elementwise.OLDER | reductions.OLDER | resizing.OLDER | routing.OLDER
 
 
 def has_changed_since(kind: str, opset: int) -> bool:

@@ -10,21 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 
-def broadcasting(function: Callable, *operands: Any) -> Array:
-    """`function` of operands that have first been given the same rank, two at a time."""
-    return reduce(function, _same_rank(*operands))
-
-
-def _same_rank(*operands: Any) -> list[Any]:
-    rank = max(map(np.ndim, operands))
-    return [x.reshape((1,) * (rank - x.ndim) + x.shape) for x in operands]
-
-
 def _from_axis(function: Callable, x: Any, y: Any, axis: Any = None, broadcast: int = 0) -> Array:
     """Before opset 7, the axes of y could line up with those of x from `axis` on."""
     if broadcast and axis is not None:
         y = y.reshape(y.shape + (1,) * (x.ndim - axis % x.ndim - y.ndim))
-    return broadcasting(function, x, y)
+    return function(x, y)
 
 
 def _is_float(x: Any) -> bool:
@@ -32,38 +22,27 @@ def _is_float(x: Any) -> bool:
 
 
 def _divide(x: Any, y: Any) -> Array:
-    return jnp.divide(x, y) if _is_float(x) else lax.div(x, y)
+    return jnp.divide(x, y) if _is_float(x) else lax.div(*jnp.broadcast_arrays(x, y))
 
 
 def _power(x: Any, y: Any) -> Array:
     """A whole exponent keeps the gradient finite where x is not positive."""
     if isinstance(y, np.ndarray) and y.size == 1 and _is_float(x) and y.item() in range(1, 9):
-        return lax.integer_pow(x, int(y.item()))
+        return lax.integer_pow(lax.broadcast_to_rank(x, max(x.ndim, y.ndim)), int(y.item()))
     return jnp.power(x, y).astype(jax.dtypes.canonicalize_dtype(x.dtype))
-
-
-def _clip(x: Array, min: Any = None, max: Any = None) -> Array:
-    x = x if min is None else broadcasting(jnp.maximum, x, _as_array(min))
-    return x if max is None else broadcasting(jnp.minimum, x, _as_array(max))
-
-
-def _as_array(bound: Any) -> Any:
-    return np.float32(bound) if isinstance(bound, float) else bound
 
 
 def _where(mask: Any, x: Any, y: Any) -> Array:
     """A fixed mask over finite floats is a weighted sum, which binary spikes can carry."""
     finite = all(np.isfinite(part).all() for part in (x, y) if isinstance(part, np.ndarray))
     if not (isinstance(mask, np.ndarray) and _is_float(x) and finite):
-        mask, x, y = _same_rank(mask, x, y)
         return jnp.where(mask, x, y)
     kept = mask.astype(np.float32)
-    parts = broadcasting(jnp.multiply, x, kept), broadcasting(jnp.multiply, y, 1 - kept)
-    return broadcasting(jnp.add, *parts)
+    return jnp.add(x * kept, y * (1 - kept))
 
 
 def _prelu(x: Array, slope: Any) -> Array:
-    return jnp.where(x < 0, broadcasting(jnp.multiply, x, slope), x)
+    return jnp.where(x < 0, x * slope, x)
 
 
 def _prelu_by_channel(x: Array, slope: Any) -> Array:
@@ -124,20 +103,20 @@ _AS_IN_NUMPY = (
     *("Sinh", "Cosh", "Tanh", "Asinh", "Acosh", "Atanh"),
 )
 OPERATORS: dict[str, Callable[..., Any]] = {
-    **{kind: partial(broadcasting, function) for kind, function in _OF_TWO.items()},
+    **_OF_TWO,
     **{kind: getattr(jnp, kind.lower()) for kind in _AS_IN_NUMPY},
-    "Sum": partial(broadcasting, jnp.add),
-    "Mean": lambda *xs: broadcasting(jnp.add, *xs) / len(xs),
-    "Max": partial(broadcasting, jnp.maximum),
-    "Min": partial(broadcasting, jnp.minimum),
-    "Mod": lambda x, y, fmod=0: broadcasting(jnp.fmod if fmod else jnp.mod, x, y),
+    "Sum": lambda *xs: reduce(jnp.add, xs),
+    "Mean": lambda *xs: reduce(jnp.add, xs) / len(xs),
+    "Max": lambda *xs: reduce(jnp.maximum, xs),
+    "Min": lambda *xs: reduce(jnp.minimum, xs),
+    "Mod": lambda x, y, fmod=0: jnp.fmod(x, y) if fmod else jnp.mod(x, y),
     "Neg": jnp.negative,
     "Not": jnp.logical_not,
     "IsInf": _is_infinite,
     "Erf": lax.erf,
     "Where": _where,
     "Relu": lambda x: jnp.maximum(x, 0),
-    "Clip": _clip,
+    "Clip": lambda x, min=None, max=None: jnp.clip(x, min, max),
     "LeakyRelu": lambda x, alpha=0.01: jax.nn.leaky_relu(x, alpha),
     "PRelu": _prelu,
     "ThresholdedRelu": lambda x, alpha=1.0: jnp.where(x > alpha, x, 0),

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from snn_jax.interop.importing.onnx_operators.elementwise import broadcasting
-
 
 def by_channel(values: Any, x: Array) -> Any:
     return values.reshape(1, -1, *[1] * (x.ndim - 2))
@@ -60,7 +58,7 @@ def _gemm(a: Any, b: Any, c: Any = None, *, alpha: float = 1, beta: float = 1, *
     a = a.mT if flags.get("transA") and a.ndim > 1 else a
     b = b.T if flags.get("transB") else b
     y = jnp.matmul(a, b if alpha == 1 else alpha * b)
-    return y if c is None else broadcasting(jnp.add, y, beta * c)
+    return y if c is None else y + beta * c
 
 
 def _attention(
@@ -93,8 +91,7 @@ def _attention(
     if softcap:
         scores = softcap * jnp.tanh(scores / softcap)
     if mask is not None:
-        added = jnp.where(mask, 0.0, -np.inf) if mask.dtype == bool else mask
-        scores = broadcasting(jnp.add, scores, added)
+        scores += jnp.where(mask, 0.0, -np.inf) if mask.dtype == bool else mask
     if is_causal:
         scores = jnp.where(np.tril(np.ones(scores.shape[2:], bool)), scores, -np.inf)
     shares = jax.nn.softmax(scores)
@@ -160,4 +157,3 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "GlobalAveragePool": lambda x: x.mean(range(2, x.ndim), keepdims=True),
     "GlobalLpPool": lambda x, p=2: _lp_pool(x, p, kernel_shape=x.shape[2:]),
 }
-OLDER: dict[str, tuple[int, Callable[..., Any]]] = {}

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snn_jax.interop.importing.onnx_operators.elementwise import broadcasting
 from snn_jax.interop.importing.onnx_operators.layers import by_channel
 from snn_jax.interop.importing.onnx_operators.routing import integers
 
@@ -52,7 +51,7 @@ def _batch_norm(
     factor = gain / (variance + epsilon) ** 0.5
     shift = bias - mean * factor
     if factor.ndim > 1:  # before opset 9, each place could have its own statistics
-        return x * factor[None] + shift[None]
+        return x * factor + shift
     return x * by_channel(factor, x) + by_channel(shift, x)
 
 
@@ -72,13 +71,13 @@ def _group_norm(
 def _layer_norm(
     x: Array, gain: Any, bias: Any = None, axis: int = -1, epsilon: float = 1e-5, **_: Any
 ) -> Array:
-    y = broadcasting(jnp.multiply, _standardised(x, range(axis % x.ndim, x.ndim), epsilon), gain)
-    return y if bias is None else broadcasting(jnp.add, y, bias)
+    y = _standardised(x, range(axis % x.ndim, x.ndim), epsilon) * gain
+    return y if bias is None else y + bias
 
 
 def _rms_norm(x: Array, gain: Any, axis: int = -1, epsilon: float = 1e-5, **_: Any) -> Array:
     mean_square = jnp.square(x).mean(range(axis % x.ndim, x.ndim), keepdims=True)
-    return broadcasting(jnp.multiply, x * lax.rsqrt(mean_square + epsilon), gain)
+    return x * lax.rsqrt(mean_square + epsilon) * gain
 
 
 def _mean_variance_norm(x: Array, axes: Any = (0, 2, 3), epsilon: float = 1e-9) -> Array:

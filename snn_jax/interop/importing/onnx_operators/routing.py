@@ -65,15 +65,6 @@ def _scatter_nd(x: Array, indices: Any, updates: Any, reduction: str = "none") -
     return jnp.asarray(x).at[*(indices[..., i] for i in range(indices.shape[-1]))].set(updates)
 
 
-def _windows(x: Array, at: np.ndarray) -> Array:
-    """x[:, :, rows, columns], where `at` [h, i, w, j, 2] has the taps of an adaptive pool."""
-    rows, columns = at[:, :, :1, :1, 0], at[:1, :1, :, :, 1]
-    if np.any(at[..., 0] != rows) or np.any(at[..., 1] != columns):
-        return x[:, :, at[..., 0], at[..., 1]]
-    y = _gather(_gather(x, rows.ravel(), 2), columns.ravel(), 3)
-    return y.reshape(*x.shape[:2], *at.shape[:-1])
-
-
 def _pad(x: Array, pads: Any, value: Any = None, axes: Any = None, mode: str = "constant") -> Array:
     widths = np.zeros((x.ndim, 2), int)
     widths[list(integers(axes) or range(x.ndim))] = np.reshape(integers(pads), (2, -1)).T
@@ -129,7 +120,6 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "GatherElements": _gather_elements,
     "GatherND": _gather_nd,
     "ScatterND": _scatter_nd,
-    "AdaptiveWindows": _windows,
     "DepthToSpace": _depth_to_space,
     "SpaceToDepth": _space_to_depth,
     "Trilu": _triangle,
