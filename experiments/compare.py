@@ -12,7 +12,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from snn_jax.report.panels import panels
+from snn_jax.report.figures import panels
 from snn_jax.report.results import energy_ratio, final_stage
 
 RECORDS = Path(__file__).parents[1] / "docs" / "results"

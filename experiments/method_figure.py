@@ -11,8 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import snn_jax
-from snn_jax.report.activity import BLUE, GREY, ORANGE
-from snn_jax.report.panels import panels
+from snn_jax.report.figures import BLUE, GREY, ORANGE, panels
 
 
 def draw() -> Figure:

@@ -13,7 +13,7 @@ import snn_jax
 from snn_jax.errors import InputError
 from snn_jax.methods.encoders import Frames
 from snn_jax.models import Dense, flatten
-from snn_jax.report import activity, figures, operations
+from snn_jax.report import figures, operations
 from snn_jax.runs import cli, folders
 from snn_jax.runs.settings.config import resolve
 
@@ -100,8 +100,8 @@ def test_frames_and_still_input_are_not_mixed_up(small):
 
 def test_figures_say_when_they_leave_layers_out():
     some = snn_jax.Recording(("a", "b"), (), (), (), (), None, network_layers=19)
-    assert activity.layers_shown(some) == "Only 2 of the network's 19 layers are shown."
-    assert not activity.layers_shown(snn_jax.Recording(("a",), (), (), (), (), None))
+    assert figures.layers_shown(some) == "Only 2 of the network's 19 layers are shown."
+    assert not figures.layers_shown(snn_jax.Recording(("a",), (), (), (), (), None))
 
 
 def sweeps(count, seed):

@@ -87,7 +87,7 @@ def test_a_run_is_refused_once_the_ann_that_it_took_is_another(config, tmp_path)
     results = snn_jax.train_and_evaluate(config, tmp_path / "taker")
     saved = trained_ann(source)
     Checkpoints(source / "ann").save({k: -x for k, x in saved.arrays.items()}, saved.notes)
-    with pytest.raises(InputError, match="began from other weights"):
+    with pytest.raises(InputError, match="began from another trained network"):
         snn_jax.train_and_evaluate(config, tmp_path / "taker")
     shutil.rmtree(source)
     assert snn_jax.train_and_evaluate(config, tmp_path / "taker") == results

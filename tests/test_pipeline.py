@@ -10,7 +10,7 @@ import pytest
 import snn_jax
 from snn_jax import InputError
 from snn_jax.report import summary
-from snn_jax.runs import folders, preparation
+from snn_jax.runs import folders, measuring, preparation
 from snn_jax.stages.training import steps
 
 
@@ -114,6 +114,17 @@ def test_a_run_goes_on_with_the_same_neuron_by_its_other_name(stored, given, cop
     assert preparation.prepare(tiny_config, copy, None).config.snn.neuron == given
     tiny_config.snn.neuron = "signed"
     assert "snn.neuron" in refusal(tiny_config, copy)
+
+
+def test_a_run_keeps_the_prices_and_the_data_path_of_its_latest_start(copy, tiny_config, tmp_path):
+    tiny_config.data.path = shutil.copy(tiny_config.data.path, str(tmp_path / "moved.npz"))
+    tiny_config.prices.byte = 0.5
+    results = snn_jax.train_and_evaluate(tiny_config, copy)
+    run = snn_jax.load(copy)
+    assert run.config.data.path == tiny_config.data.path
+    measured = measuring.measure(copy, run, measuring.test_split(copy, run, None))
+    energy = "energy_with_memory_pj"
+    assert measured[energy] == pytest.approx(results["hybrid"][energy])
 
 
 def refusal(config, folder):

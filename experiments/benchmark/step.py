@@ -37,7 +37,7 @@ def untrained_snn(network: snn_jax.Network, images: np.ndarray, leak: float) -> 
 def timed_steps(config: ConfigDict, dataset: Dataset, repeats: int = 1) -> dict[str, float]:
     """The seconds of the last of some steps, the peak memory, and the least gradient."""
     size = config.finetune.batch_size
-    devices.check_batch(size, "finetune.batch_size")
+    devices.check_batches({"finetune.batch_size": size})
     classes = len(dataset.class_names)
     network = build.network(config, dataset.preprocessing.shape, dataset.class_names, None)
     images, labels = next(

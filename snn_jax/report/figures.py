@@ -6,14 +6,14 @@ They need no pyplot and no display, and matplotlib is imported only when one is 
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from snn_jax.errors import InputError
+from snn_jax.methods.neurons.graded import DEAD_BAND
 from snn_jax.report import formats
-from snn_jax.report.activity import membrane_traces, rates_against_activations, spike_raster
-from snn_jax.report.panels import panels
 from snn_jax.report.results import (
     ACCURACY,
     ENERGY,
@@ -23,6 +23,7 @@ from snn_jax.report.results import (
     spiking_stages,
     stages,
 )
+from snn_jax.stages.measures.recording import Recording, spread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,13 +41,17 @@ __all__ = [
 ]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, and a grey.
+BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#666666"
 COLOURS = {
-    "ann": "#666666",
+    "ann": GREY,
     "converted_long": "#56b4e9",
     "converted_binary": "#009e73",
-    "converted": "#0072b2",
+    "converted": BLUE,
     "hybrid": "#e69f00",
 }
+WIDTH = 5.2  # inches: so narrow that the text can be read where a phone shows the whole figure
+MOST_LAYERS, MOST_NEURONS, MOST_POINTS = 16, 100, 400
+MOST_MARKS = 2000  # a panel with more is drawn as pixels, which keeps its file small
 MARKED_POINTS = 32  # longer curves are drawn without markers
 LINEAR_STEPS = 300  # a longer T gets a logarithmic axis
 LONG_LABEL = 26  # characters; two longer ones do not fit side by side
@@ -207,6 +212,151 @@ def energy(results: Results) -> Figure:
     return figure
 
 
+def spike_raster(recording: Recording, image: int = 0) -> Figure:
+    """A spike raster: when each of up to 100 random neurons per layer fires.
+
+    Input that changes in time has the first panel, with up to 100 of its active channels or pixels.
+
+    Args:
+        recording: What `record` returns. Of more than 16 layers, 16 evenly spaced ones are shown.
+        image: Which of its images to show.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> recording = snn_jax.record(network, snn, simulation, images)
+        >>> figures.spike_raster(recording).savefig("spike_raster.png")
+    """
+    figure, layers = _by_layer(recording, image, columns=2, height=1.6, with_input=True)
+    if recording.inputs is not None:
+        _draw_input(figure.axes[0], _flat(recording.inputs)[:, image])
+    for layer, axes in layers:
+        spikes = _flat(recording.spikes[layer])[:, image]
+        spikes = spikes[:, _some(spikes.shape[1], MOST_NEURONS)]
+        for sign, colour in (1, BLUE), (-1, ORANGE):
+            steps, neurons = np.nonzero(np.sign(spikes) == sign)
+            style: dict = {"color": colour, "rasterized": len(steps) > MOST_MARKS}
+            axes.plot(steps + 1, neurons, "|", ms=max(3, 60 / max(8, spikes.shape[1])), **style)
+        axes.set_ylim(-0.5 - 0.02 * spikes.shape[1], 1.02 * spikes.shape[1] - 0.5)
+    for axes in figure.axes:
+        axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=4)
+        _time_axis(axes, len(recording.spikes[0]))
+    is_signed = any(spikes.min() < 0 for spikes in recording.spikes)
+    _label(figure, "time step (orange spikes are negative)" if is_signed else "time step", "neuron")
+    return figure
+
+
+def membrane_traces(recording: Recording, image: int = 0) -> Figure:
+    """One neuron's membrane potential per layer, with its threshold and its resets.
+
+    The neuron is the one at the upper quartile of those that fire.
+
+    Args:
+        recording: What `record` returns. Of more than 16 layers, 16 evenly spaced ones are shown.
+        image: Which of its images to show.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> recording = snn_jax.record(network, snn, simulation, images)
+        >>> figures.membrane_traces(recording).savefig("membrane_traces.png")
+    """
+    figure, layers = _by_layer(recording, image, columns=2, height=1.6)
+    simulation = recording.simulation
+    start, level = simulation.initial_potential, 1.0
+    if simulation.is_differential:
+        start, level = 0, DEAD_BAND
+    for layer, axes in layers:
+        spikes = _flat(recording.spikes[layer])[:, image]
+        neuron = _typical(np.abs(spikes).sum(0))
+        theta = np.ravel(recording.thresholds[layer])[neuron]
+        fired, u = spikes[:, neuron], _flat(recording.potentials[layer])[:, image, neuron] / theta
+        reset = u  # Only a neuron's own code knows its reset.
+        if simulation.is_differential or simulation.is_plain_lif:
+            reset = u - fired
+        if simulation.is_plain_lif and simulation.reset == "zero":
+            reset = u * (1 - fired)
+        steps = np.arange(1, len(u) + 1)
+        trace = np.r_[start, np.c_[u, reset].ravel()]
+        axes.plot(np.r_[0, steps.repeat(2)], trace, color=BLUE, lw=1, label="potential")
+        axes.axhline(level, color=GREY, ls="--", lw=1, label="threshold")
+        if simulation.is_differential:
+            axes.axhline(-level, color=GREY, ls="--", lw=1)
+        at = fired != 0
+        axes.vlines(steps[at], reset[at], u[at], color=ORANGE, lw=1.5, zorder=3, label="reset")
+        axes.plot(steps[at], u[at], "o", ms=3, color=ORANGE, label="spike")
+        _time_axis(axes, len(u))
+    _legend(figure, figure.axes[0], columns=4)
+    _label(figure, "time step", f"potential / {_unit(recording)}")
+    return figure
+
+
+def rates_against_activations(recording: Recording) -> Figure:
+    """Firing rates against the ANN's activations a, for up to 400 active neurons per layer.
+
+    An exact conversion has
+
+        spikes / T = min(a/θ, 1)
+
+    Args:
+        recording: What `record` returns. Of more than 16 layers, 16 evenly spaced ones are shown.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> recording = snn_jax.record(network, snn, simulation, images)
+        >>> figures.rates_against_activations(recording).savefig("rates_against_activations.png")
+    """
+    figure, layers = _by_layer(recording, 0, columns=3, height=1.7)
+    for layer, axes in layers:
+        wanted = (recording.activations[layer] / recording.thresholds[layer]).ravel()
+        if recording.simulation.is_differential:
+            sent = recording.spikes[layer].sum(0).ravel()
+            shown = _some(len(wanted), MOST_POINTS)
+            axes.axline((0, 0), slope=1, color=GREY, ls="--", lw=1)
+        else:
+            sent = recording.spikes[layer].mean(0).ravel()
+            active = np.flatnonzero((wanted > 0) | (sent != 0))
+            shown = active[_some(len(active), MOST_POINTS)]
+            edge = 1.05 * wanted[shown].max(initial=1)
+            axes.plot([0, 1, edge], [0, 1, 1], color=GREY, ls="--", lw=1)
+            axes.set(xlim=(-0.05, edge), ylim=(-0.05, 1.05))
+        axes.plot(wanted[shown], sent[shown], "o", ms=3, mew=0, alpha=0.5, color=BLUE)
+    unit = "sum of spikes" if recording.simulation.is_differential else "spikes per step"
+    _label(figure, f"ANN activation / {_unit(recording)} (dashed: an exact conversion)", unit)
+    return figure
+
+
+def layers_shown(recording: Recording) -> str:
+    """A sentence on which layers the figures show, unless they show all."""
+    shown = min(len(recording.names), MOST_LAYERS)
+    total = recording.network_layers or len(recording.names)
+    return f"Only {shown} of the network's {total} layers are shown." if shown < total else ""
+
+
+def panels(
+    height: float,
+    rows: int = 1,
+    columns: int = 1,
+    grid: str = "both",
+    width: float = WIDTH,
+    **layout: Any,
+) -> tuple[Figure, np.ndarray]:
+    """The empty figure that all others start from, and its axes [rows, columns]."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, height), layout="constrained")
+    found = figure.subplots(rows, columns, squeeze=False, **layout)
+    for axes in found.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(axis=grid, color="#e8e8e8")
+        axes.set_axisbelow(True)
+    return figure, found
+
+
 def _notice(text: str) -> Figure:
     figure, ((axes,),) = panels(0.6)
     axes.set_axis_off()
@@ -214,9 +364,10 @@ def _notice(text: str) -> Figure:
     return figure
 
 
-def _legend(figure: Figure, axes: Axes) -> None:
+def _legend(figure: Figure, axes: Axes, columns: int = 2) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    columns = 1 if max(map(len, labels)) > LONG_LABEL else 2
+    if max(map(len, labels)) > LONG_LABEL:
+        columns = 1
     figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
 
 
@@ -245,3 +396,74 @@ def _bars(
     axes.set(xlim=(0, edge), ylim=(len(values) - 0.5, -0.5))
     axes.locator_params(axis="x", nbins=3)
     axes.xaxis.set_major_formatter(lambda value, _: write(value) if value else "0")
+
+
+def _draw_input(axes: Axes, inputs: np.ndarray) -> None:
+    """`inputs` [T, size] as shades, with positive values in blue and negative ones in orange."""
+    from matplotlib.colors import LinearSegmentedColormap
+
+    if inputs.shape[1] > MOST_NEURONS and inputs.any():
+        inputs = inputs[:, inputs.any(0)]
+    inputs = inputs[:, _some(inputs.shape[1], MOST_NEURONS)]
+    largest = float(np.abs(inputs).max()) or 1.0
+    axes.imshow(
+        inputs.T,
+        cmap=LinearSegmentedColormap.from_list("input", [ORANGE, "white", BLUE]),
+        vmin=-largest,
+        vmax=largest,
+        aspect="auto",
+        interpolation="nearest",
+        origin="lower",
+        extent=(0.5, len(inputs) + 0.5, -0.5, inputs.shape[1] - 0.5),
+    )
+    axes.set_title("input (darker is larger)", size=9)
+
+
+def _unit(recording: Recording) -> str:
+    return "step δ" if recording.simulation.is_differential else "threshold"
+
+
+def _by_layer(
+    recording: Recording, image: int, columns: int, height: float, with_input: bool = False
+) -> tuple[Figure, Iterator[tuple[int, Axes]]]:
+    if not isinstance(recording, Recording):
+        raise InputError("This figure needs a recording; give it run.record(images).")
+    if not 0 <= image < (images := recording.spikes[0].shape[1]):
+        raise InputError(f"The recording has {images} image(s); choose one from 0 to {images - 1}.")
+    layers = spread(len(recording.names), MOST_LAYERS).tolist()
+    first = int(with_input and recording.inputs is not None)  # the panel of the first layer
+    columns = min(columns, first + len(layers))
+    rows = -(-(first + len(layers)) // columns)
+    figure, grid = panels(0.8 + height * rows, rows, columns)
+    for layer, axes in zip(layers, grid.flat[first:], strict=False):
+        name = formats.shortened(recording.names[layer], 54 // columns)
+        axes.set_title(name, parse_math=False, size=9)
+    for axes in grid.flat[first + len(layers) :]:
+        axes.remove()
+    for axes in figure.axes:
+        axes.tick_params(labelsize=8)
+    return figure, zip(layers, grid.flat[first:], strict=False)
+
+
+def _flat(x: np.ndarray) -> np.ndarray:
+    return x.reshape(*x.shape[:2], -1)
+
+
+def _some(count: int, most: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
+
+
+def _typical(counts: np.ndarray) -> int:
+    """The neuron at the upper quartile of those that fire."""
+    order = np.argsort(counts, kind="stable")
+    return int(order[-1 - np.count_nonzero(counts) // 4])
+
+
+def _time_axis(axes: Axes, steps: int) -> None:
+    axes.set_xlim(0, steps + 0.5)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+
+
+def _label(figure: Figure, x: str, y: str) -> None:
+    figure.supxlabel(x, size=10)
+    figure.supylabel(y, size=10)

@@ -11,9 +11,9 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 
 from snn_jax import energy
-from snn_jax.report import activity, figures, formats, summary
+from snn_jax.report import figures, summary
 from snn_jax.report import results as read
-from snn_jax.report.formats import joules, prefixed, rounded, times
+from snn_jax.report.formats import joules, prefixed, rounded, shortened, times
 from snn_jax.report.results import Results
 from snn_jax.stages.measures.recording import Recording, spread
 
@@ -42,9 +42,8 @@ def render(results: Results, recording: Recording | None = None) -> str:
 
     loader = jinja2.PackageLoader("snn_jax", "report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.filters["svg"] = _svg
-    environment.globals.update(energy=energy, formats=formats, read=read, summary=summary)
-    environment.globals.update(activity=activity, figures=figures)
+    environment.filters.update(svg=_svg, rounded=rounded)
+    environment.globals.update(energy=energy, figures=figures, read=read, summary=summary)
     page = environment.get_template("page.jinja").render(
         results=results,
         recording=recording,
@@ -94,12 +93,12 @@ def _spike_rows(results: Results) -> Rows:
     if not (keys := [key for key in ("converted", "hybrid") if key in results]):
         return []
     sizes = np.array([layer["neurons"] for layer in results["layers"]])
-    columns = [sizes, *(sizes * results[key]["spikes_per_neuron"] for key in keys)]
+    columns = [sizes, *(read.layer_spikes(results, key) for key in keys)]
     thresholds = np.cumprod(results[keys[-1]]["thresholds"])
     rows = [["layer", "neurons", *(f"spikes, {read.name(results, key)}" for key in keys), "θ"]]
     for i, layer in enumerate(results["layers"]):
         counts = (f"{column[i]:,.0f}" for column in columns)
-        rows.append([formats.shortened(layer["name"]), *counts, rounded(thresholds[i])])
+        rows.append([shortened(layer["name"]), *counts, rounded(thresholds[i])])
     return [*rows, ["all", *(f"{column.sum():,.0f}" for column in columns), ""]]
 
 

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from snn_jax.report.formats import shortened
 
 Results = dict[str, Any]
@@ -140,15 +142,13 @@ def accuracy_text(accuracy: float, examples: int) -> str:
     return f"{100 * accuracy:.2f} ± {100 * standard_error(accuracy, examples):.2f}"
 
 
-def mean_spikes(results: Results, key: str) -> float:
-    """Spikes per neuron over T steps: Σ n[l]·spikes[l] / Σ n[l], for n[l] neurons in layer l."""
+def layer_spikes(results: Results, key: str) -> np.ndarray:
+    """Each layer's spikes for one example, over T steps."""
     sizes = [layer["neurons"] for layer in results["layers"]]
-    layers = zip(sizes, results[key]["spikes_per_neuron"], strict=True)
-    return sum(size * spikes for size, spikes in layers) / max(1, sum(sizes))
+    return np.multiply(sizes, results[key]["spikes_per_neuron"])
 
 
-def busiest_layer(results: Results, key: str) -> tuple[str, float]:
-    """The name of the layer that fires the most spikes, and its share of them all."""
-    layers = zip(results["layers"], results[key]["spikes_per_neuron"], strict=True)
-    spikes = [layer["neurons"] * rate for layer, rate in layers]
-    return results["layers"][spikes.index(max(spikes))]["name"], max(spikes) / sum(spikes)
+def mean_spikes(results: Results, key: str) -> float:
+    """Spikes per neuron over T steps, of all layers together."""
+    neurons = sum(layer["neurons"] for layer in results["layers"])
+    return float(layer_spikes(results, key).sum()) / max(1, neurons)

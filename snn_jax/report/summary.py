@@ -154,18 +154,15 @@ def _energy(results: Results, key: str) -> str:
         return "The SNN costs as much energy as its ANN."
     if ratio < 1:
         return f"The SNN costs less than its ANN: {times(ratio)} times the energy."
-    snn, sentence = (
-        results[key],
-        f"The SNN costs more than its ANN: {times(ratio)} times the energy.",
-    )
+    sentence = f"The SNN costs more than its ANN: {times(ratio)} times the energy."
     if not (by_step := energy_ratios_by_step(results, key)):
         return sentence
     steps = sum(so_far <= 1 for so_far in by_step)
     if steps == 0:
         return f"{sentence} Its first step already costs more."
-    if snn["accuracy"] is None:
+    if results[key]["accuracy"] is None:
         return f"{sentence} They break even at T={steps}."
-    accuracy = snn["accuracy_by_step"][steps - 1]
+    accuracy = results[key]["accuracy_by_step"][steps - 1]
     return f"{sentence} They break even at T={steps}, where it scores {accuracy:.2%}."
 
 

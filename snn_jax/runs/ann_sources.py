@@ -55,10 +55,7 @@ class AnnSource:
     def check_unchanged(self, folder: Path, earlier: folders.Record) -> None:
         then = earlier.get("source")
         if then and self.digest() not in (then, None):
-            raise InputError(
-                f"{folder} holds a run that began from other weights than those that "
-                "ann.checkpoint or ann.init names now; choose another --workdir."
-            )
+            raise folders.other_source(folder, "what ann.checkpoint or ann.init names")
 
 
 def locate(config: ConfigDict, module: Any, earlier: folders.Record | None) -> AnnSource:

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from snn_jax.errors import InputError
 from snn_jax.kinds import plain
 from snn_jax.report import formats
-from snn_jax.report.panels import panels
+from snn_jax.report.figures import BLUE, panels
 from snn_jax.report.results import (
     ACCURACY,
     ENERGY,
@@ -100,10 +100,8 @@ class Comparison:
 
     def csv(self) -> str:
         """Returns the table as CSV, unrounded, with each deviation in a column of its own."""
-        header = [*self._label_names, "runs"]
-        for name in self._columns:
-            header += [name, f"{name} std"]
-        rows: list[list[Any]] = [header]
+        headings = (x for name in self._columns for x in (name, f"{name} std"))
+        rows: list[list[Any]] = [[*self._label_names, "runs", *headings]]
         for labels, group in self._groups:
             spreads = (_spread(column, group) for column in self._columns.values())
             rows.append([*labels, len(group), *(x for spread in spreads for x in spread)])
@@ -125,9 +123,7 @@ class Comparison:
             accuracy, accuracy_spread = _spread(accuracy_of(None, score), group)
             if accuracy is None or energy is None:
                 continue
-            axes.errorbar(
-                energy, accuracy, accuracy_spread, energy_spread, "o", color="#0072b2", lw=1
-            )
+            axes.errorbar(energy, accuracy, accuracy_spread, energy_spread, "o", color=BLUE, lw=1)
             name = formats.shortened(", ".join(map(str, labels)), 40)
             style = {"textcoords": "offset points", "fontsize": 8, "parse_math": False}
             axes.annotate(name, (energy, accuracy), (5, 5), **style)

@@ -134,6 +134,13 @@ def other_data(folder: Path, record: Record) -> InputError:
     )
 
 
+def other_source(folder: Path, name: str) -> InputError:
+    return InputError(
+        f"{folder} holds a run that began from another trained network: {name} has changed. "
+        "Restore it, or choose another --workdir."
+    )
+
+
 def check_free_or_marked(folder: Path, marker: str) -> None:
     """Refuse a file, or a folder that is neither empty nor has the file `marker`."""
     if folder.exists() and not folder.is_dir():
@@ -153,7 +160,12 @@ def check_usable(folder: Path, config: ConfigDict) -> None:
     if not (folder / "run.json").exists():
         return
     record, wanted = read_record(folder), flatten(config)
-    changes = _changes(record["config"], config)
+    before = _compared(record["config"])
+    changes = {
+        name: f"{name} is {before[name]!r} there and {value!r} here"
+        for name, value in _compared(config).items()
+        if value != before[name] and not name.startswith(_FREE_FIELDS)
+    }
     for name in record.get("fitted", ()):
         if wanted[name] == plain(record.get("asked", {}).get(name)):  # as it was asked for there
             changes.pop(name, None)
@@ -186,7 +198,7 @@ def default_workdir(name: str, config: ConfigDict) -> Path:
 
 @contextmanager
 def claim(folder: Path, record: Record) -> Iterator[None]:
-    """Hold the folder for this run alone, and write its record if it is new or older."""
+    """Hold the folder for this run alone, and write its record."""
 
     def take() -> None:
         try:
@@ -201,17 +213,8 @@ def claim(folder: Path, record: Record) -> Iterator[None]:
                 f"Cannot write to {folder} ({error.strerror}); choose another --workdir."
             ) from error
         check_usable(folder, resolve(record["config"]))
-        if not (folder / "run.json").exists():
-            return _write_record(folder, record)
-        earlier = read_record(folder)
-        if earlier["format"] < FORMAT:
-            # The old fingerprint stays, to show that the digests were not taken at the start.
-            fingerprint = earlier["fingerprint"] | record["fingerprint"]
-            _write_record(
-                folder, record | {"fingerprint": fingerprint, "versions": earlier["versions"]}
-            )
-        elif earlier["fingerprint"]["digests"] != record["fingerprint"]["digests"]:
-            raise other_data(folder, earlier)  # It began while this run was being prepared.
+        latest = _continued(folder, record) if (folder / "run.json").exists() else record
+        write_text(folder / "run.json", json.dumps(latest, indent=1, default=Graph.to_json))
 
     with ExitStack() as held:
         devices.from_first_host(take)
@@ -222,17 +225,14 @@ def write_text(path: Path, text: str) -> None:
     write_whole(path, f"{text}\n".encode("utf-8", "replace"))
 
 
-def _write_record(folder: Path, record: Record) -> None:
-    write_text(folder / "run.json", json.dumps(record, indent=1, default=Graph.to_json))
-
-
-def _changes(stored: ConfigDict, wanted: ConfigDict) -> dict[str, str]:
-    before, now = _compared(stored), _compared(wanted)
-    return {
-        name: f"{name} is {before[name]!r} there and {value!r} here"
-        for name, value in now.items()
-        if value != before[name] and not name.startswith(_FREE_FIELDS)
-    }
+def _continued(folder: Path, record: Record) -> Record:
+    """The record of a later start, with today's format, `data.path` and prices."""
+    earlier, digests = read_record(folder), record["fingerprint"]["digests"]
+    if earlier["fingerprint"].get("digests", digests) != digests:
+        raise other_data(folder, earlier)  # It began while this run was being prepared.
+    # An older format's fingerprint stays, to show that the digests were not taken at the start.
+    fingerprint = earlier["fingerprint"] | record["fingerprint"]
+    return record | {"fingerprint": fingerprint, "versions": earlier["versions"]}
 
 
 def _compared(config: ConfigDict) -> dict[str, Any]:

@@ -26,6 +26,8 @@ from snn_jax.stages.train_ann import train_ann
 
 logger = logging.getLogger(__name__)
 
+AS_THE_ANN = ("batch_size", "optimizer", "learning_rate", "weight_decay", "label_smoothing")
+
 
 def measure(experiment: Experiment) -> dict[str, Any]:
     """Its entry of results.json. It trains for as many epochs as the longer of the run's stages."""
@@ -33,20 +35,9 @@ def measure(experiment: Experiment) -> dict[str, Any]:
     if not (network := _on_all_frames(experiment)):
         return {}
     dataset = _stacked(experiment.dataset, experiment.network)
-    weights, log = train_ann(
-        network,
-        dataset,
-        epochs=max(config.ann.epochs, config.finetune.epochs),
-        batch_size=config.ann.batch_size,
-        optimizer=config.ann.optimizer,
-        learning_rate=config.ann.learning_rate,
-        weight_decay=config.ann.weight_decay,
-        label_smoothing=config.ann.label_smoothing,
-        augmentation=config.data.augmentation,
-        precision=config.precision,
-        seed=config.seed,
-        checkpoints=experiment.checkpoints(KEY),
-    )
+    options = {name: config.ann[name] for name in AS_THE_ANN} | experiment.training(KEY)
+    epochs = max(config.ann.epochs, config.finetune.epochs)
+    weights, log = train_ann(network, dataset, epochs=epochs, precision=config.precision, **options)
     test = measure_ann(network, weights, dataset.test, config.precision, checkpoints=tested)
     logger.info("The ANN on all frames: %.2f%%", 100 * test.evaluation.accuracy)
     figures = metrics.of_ann(network, weights, dataset.test, test, build.prices(config))

@@ -98,16 +98,10 @@ def check_unchanged(folder: Path, earlier: folders.Record, origin: Origin) -> No
     """An older run has recorded no `files`, and is compared by its digest alone."""
     recorded = earlier.get("origin", {})
     if recorded.get("digest") != origin["digest"]:
-        raise InputError(
-            f"{folder} holds a run that began from other weights than those of {origin['name']} "
-            "now; choose another --workdir."
-        )
+        raise folders.other_source(folder, origin["name"])
     for name, digest in recorded.get("files", {}).items():
         if origin.get("files", {}).get(name, digest) != digest:
-            raise InputError(
-                f"{folder} holds a run that began before {name}, which belongs to "
-                f"{origin['name']}, was changed; choose another --workdir."
-            )
+            raise folders.other_source(folder, name)
 
 
 def origin_now(path: Path, earlier: folders.Record) -> Origin:

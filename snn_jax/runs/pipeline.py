@@ -17,11 +17,11 @@ from ml_collections import ConfigDict
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
 from snn_jax.report import page
+from snn_jax.report.results import Results, final_stage
 from snn_jax.runs import build, folders, frames_baseline, preparation, run
-from snn_jax.runs.experiment import Experiment
+from snn_jax.runs.experiment import Experiment, Tester
 from snn_jax.runs.settings.config import as_stored, keywords, options_of, resolve
 from snn_jax.runs.settings.files import load_config
-from snn_jax.runs.testing import Tester
 from snn_jax.runtime import compiling, devices, memory
 from snn_jax.simulation.checks import check_simulation
 from snn_jax.stages.convert import ConversionOptions, calibrate
@@ -32,7 +32,6 @@ from snn_jax.stages.training.loop import Log
 
 logger = logging.getLogger(__name__)
 
-Results = dict[str, Any]
 CONVERSION_KEEPS = 0.75  # of the ANN's accuracy, or the run warns
 ROUNDING_KEEPS = 0.9  # of the converted network's accuracy, likewise
 SHOWN_IMAGES = 4
@@ -65,46 +64,37 @@ def train_and_evaluate(
         8
     """
     folder = folders.local_path(workdir)
-    return run_prepared(folder, preparation.prepare(as_config(config), folder, module))
+    return run_prepared(preparation.prepare(as_config(config), folder, module))
 
 
 def as_config(config: ConfigDict | str | os.PathLike[str]) -> ConfigDict:
     return load_config(config) if isinstance(config, str | os.PathLike) else resolve(config)
 
 
-def run_prepared(
-    folder: Path, prepared: preparation.Prepared, after_ann: Callable[[], None] = lambda: None
-) -> Results:
+def run_prepared(experiment: Experiment, after_ann: Callable[[], None] = lambda: None) -> Results:
     """`train_and_evaluate`, once all is checked. It calls `after_ann` once the ANN is stored."""
-    record, network, dataset, found, config, from_scratch = prepared
-    simulation = build.simulation(config)
-    experiment = Experiment(
-        config, folder, dataset, network, simulation, record["method"], from_scratch
-    )
-    with folders.claim(folder, record):
+    folder = experiment.folder
+    with folders.claim(folder, experiment.record):
         device = jax.devices()[0].device_kind
         logger.info("Working in %s, on %d × %s.", folder, jax.device_count(), device)
-        experiment.warn(record.get("warnings", []))
-        if found:
+        experiment.warn(*experiment.record.get("warnings", ()))
+        if found := experiment.found:
             stage = experiment.checkpoints(found.stage)
             stage.save({"best": found.weights}, dataclasses.asdict(found.log))
-        del found, prepared  # A large network's weights are read back when they are needed.
-        model = network.graph.name if record["own_module"] else config.model.name
-        results, snn = _run_stages(experiment, model, after_ann)
-        results["fitted"] = list(record.get("fitted", ()))
+        experiment.found = found = None  # Large weights are read back when they are needed.
+        results, snn = _run_stages(experiment, after_ann)
         _leave_stage(snn.weights)
-        images = dataset.validation.first(SHOWN_IMAGES)
-        shown = recording.glimpse(network, snn, experiment.simulation, images, config.seed)
+        images, seed = experiment.dataset.validation.first(SHOWN_IMAGES), experiment.config.seed
+        shown = recording.glimpse(experiment.network, snn, experiment.simulation, images, seed)
         if devices.is_first_host():
             folders.write_text(folder / "report.html", page.render(results, shown))
             folders.write_text(folder / "results.json", json.dumps(results, indent=2))
     return json.loads(json.dumps(results))
 
 
-def _run_stages(
-    experiment: Experiment, model: str, after_ann: Callable[[], None]
-) -> tuple[Results, SNN]:
-    config = experiment.config
+def _run_stages(experiment: Experiment, after_ann: Callable[[], None]) -> tuple[Results, SNN]:
+    config, record = experiment.config, experiment.record
+    model = experiment.network.graph.name if record["own_module"] else config.model.name
     data = Path(config.data.path).absolute().name if config.data.path else config.data.name
     weights, log = _ann_stage(experiment)
     after_ann()
@@ -113,7 +103,7 @@ def _run_stages(
     results = run.outline(network, f"{model} on {data}", len(experiment.dataset.test))
     tester = Tester(experiment, weights)
     results["ann"] = {**tester.ann_metrics, "history": log.history, "seconds": log.seconds}
-    if not (experiment.from_scratch or _learns_from_order(experiment)):
+    if _ann_should_be_good(experiment):
         fix = "Check the labels, raise ann.epochs, or change ann.learning_rate or ann.optimizer."
         tester.warn_if_at_chance("ann", "The ANN", fix)
     _leave_stage(weights)
@@ -122,8 +112,8 @@ def _run_stages(
     if config.finetune.epochs or config.finetune.weight_bits:
         _leave_stage(weights)
         snn, results["hybrid"] = _finetuning_stage(experiment, tester, snn)
-    final = "hybrid" if "hybrid" in results else "converted"
-    tester.warn_if_at_chance(final, "The final network", "See Troubleshooting in the manual.")
+    fix = "See Troubleshooting in the manual."
+    tester.warn_if_at_chance(final_stage(results), "The final network", fix)
     run.store_snn(experiment.folder, snn)
     results["paired"] = tester.paired()
     results["from_scratch"] = experiment.from_scratch
@@ -132,12 +122,13 @@ def _run_stages(
     # Under the differential code it is the tolerance that sets the cost, and not T.
     elif experiment.dataset.test.has_labels and not (experiment.from_scratch or network.graded):
         results["cheapest"] = tester.cheapest(snn)
-    return {**results, "config": as_stored(config)}, snn
+    return {**results, "config": as_stored(config), "fitted": record.get("fitted", [])}, snn
 
 
-def _learns_from_order(experiment: Experiment) -> bool:
-    """If so, fine-tuning may learn what the ANN and the converted network cannot."""
-    return experiment.simulation.encoder.takes_frames and bool(experiment.config.finetune.epochs)
+def _ann_should_be_good(experiment: Experiment) -> bool:
+    """Not if it is untrained, nor if fine-tuning may learn from an order that it cannot see."""
+    learns_order = experiment.simulation.encoder.takes_frames and experiment.config.finetune.epochs
+    return not (experiment.from_scratch or learns_order)
 
 
 def _leave_stage(weights: Weights) -> None:
@@ -152,23 +143,17 @@ def _ann_stage(experiment: Experiment) -> tuple[Weights, Log]:
         weights = run.check_weights(saved, "best", network, folder)
         return memory.set_aside(weights), Log(**saved.notes)
     saved = run.first_weights(folder)
-    return train_ann(
-        network,
-        experiment.dataset,
-        init=saved and run.check_weights(saved, "best", network, folder),
-        **keywords(config, AnnOptions),
-        augmentation=config.data.augmentation,
-        precision=config.precision,
-        seed=config.seed,
-        checkpoints=experiment.checkpoints("ann"),
-    )
+    init = saved and run.check_weights(saved, "best", network, folder)
+    options = keywords(config, AnnOptions) | experiment.training("ann")
+    return train_ann(network, experiment.dataset, init=init, precision=config.precision, **options)
 
 
 def _conversion_stage(
     experiment: Experiment, tester: Tester, weights: Weights
 ) -> tuple[SNN, Results]:
     config, network, simulation = experiment.config, experiment.network, experiment.simulation
-    options = dataclasses.replace(options_of(config, ConversionOptions), method=experiment.method)
+    options = options_of(config, ConversionOptions)
+    options = dataclasses.replace(options, method=experiment.record["method"])
     if experiment.from_scratch and not network.graded:
         # With random weights, no scale has a lower validation loss than another.
         options = dataclasses.replace(options, scale=options.scale or 1.0)
@@ -176,9 +161,9 @@ def _conversion_stage(
     snn, scale, unscaled, figures, warnings = calibrate(
         network, weights, simulation, experiment.dataset, options, config.seed, checkpoints
     )
-    experiment.warn(warnings)
+    experiment.warn(*warnings)
     results = {"converted": tester.test("converted", snn, simulation) | {"scale": scale} | figures}
-    if not (experiment.from_scratch or _learns_from_order(experiment)):
+    if _ann_should_be_good(experiment):
         fix = "Raise snn.timesteps, or leave conversion.scale unset so that it is searched."
         tester.warn_if_below("converted", "ann", CONVERSION_KEEPS, "Conversion", fix)
     if simulation.neuron == "signed":
@@ -195,24 +180,15 @@ def _conversion_stage(
 def _finetuning_stage(
     experiment: Experiment, tester: Tester, converted: SNN
 ) -> tuple[SNN, Results]:
-    config = experiment.config
-    settings = keywords(config, FinetuneOptions)
+    config, network, simulation = experiment.config, experiment.network, experiment.simulation
+    options = keywords(config, FinetuneOptions) | experiment.training("finetune")
     if experiment.from_scratch:
-        settings["distillation"] = 0.0
-    snn, log = finetune(
-        experiment.network,
-        converted,
-        experiment.simulation,
-        experiment.dataset,
-        **settings,
-        rule=build.rule(config),
-        augmentation=config.data.augmentation,
-        seed=config.seed,
-        checkpoints=experiment.checkpoints("finetune"),
-    )
+        options["distillation"] = 0.0
+    rule = build.rule(config)
+    snn, log = finetune(network, converted, simulation, experiment.dataset, rule=rule, **options)
     if log.step and not log.best_step:
-        experiment.warn([_no_gain(log)])
-    tested = tester.test("hybrid", snn, experiment.simulation)
+        experiment.warn(_no_gain(log))
+    tested = tester.test("hybrid", snn, simulation)
     if bits := config.finetune.weight_bits:
         fix = "Raise finetune.epochs, or finetune.weight_bits up to 8."
         tester.warn_if_below("hybrid", "converted", ROUNDING_KEEPS, f"Rounding to {bits} bits", fix)

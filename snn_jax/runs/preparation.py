@@ -4,7 +4,7 @@ import dataclasses
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ml_collections import ConfigDict
 
@@ -28,13 +28,14 @@ from snn_jax.runs import (
     targets,
 )
 from snn_jax.runs.ann_sources import AnnSource, File, Found, OtherRun
-from snn_jax.runs.testing import at_chance
+from snn_jax.runs.experiment import Experiment
 from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation.checks import check_simulation
 from snn_jax.stages.convert import check_qcfs_start
 from snn_jax.stages.evaluation import evaluate_ann, measure_ann
 from snn_jax.stages.finetune import check_learned_thresholds
+from snn_jax.stages.measures.statistics import at_chance
 from snn_jax.stages.training.loop import Log
 
 logger = logging.getLogger(__name__)
@@ -45,16 +46,7 @@ TOO_FEW = 20  # on fewer a good network may look like chance
 Load = Callable[..., Dataset]
 
 
-class Prepared(NamedTuple):
-    record: folders.Record
-    network: Network
-    dataset: Dataset
-    found: Found | None  # the ANN, or with `ann.init` its start, unless the run has stored it
-    config: ConfigDict  # with a value for each field that was left to the data
-    from_scratch: bool  # The ANN keeps its random weights, so there is nothing to learn from it.
-
-
-def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dataset) -> Prepared:
+def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dataset) -> Experiment:
     """Raises an InputError for whatever would stop the run later."""
     earlier = _earlier_start(config, folder, module)
     source = ann_sources.locate(config, module, earlier)
@@ -114,7 +106,8 @@ def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dat
         warnings = source.warnings(config, network, dataset)
         record["warnings"] = [*warnings, *opened.warnings] if opened else warnings
         record |= fitting.record_of(asked, dataset) | {"source": source.digest()}
-    return Prepared(record, network, dataset, found, config, from_scratch)
+    simulation = build.simulation(config)
+    return Experiment(folder, record, config, dataset, network, simulation, found, from_scratch)
 
 
 def _earlier_start(config: ConfigDict, folder: Path, module: Any) -> folders.Record | None:

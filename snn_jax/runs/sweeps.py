@@ -22,7 +22,7 @@ from snn_jax.kinds import plain, whole
 from snn_jax.runs import folders, identity, pipeline, preparation, run
 from snn_jax.runs.ann_sources import Found, OtherRun
 from snn_jax.runs.comparison import Comparison, compare
-from snn_jax.runs.preparation import Prepared
+from snn_jax.runs.experiment import Experiment
 from snn_jax.runs.settings.config import as_stored, flatten, resolve
 from snn_jax.runtime import compiling, devices, memory
 from snn_jax.runtime.files import write_figure
@@ -82,7 +82,7 @@ def sweep(
             continue
         logger.info("Run %d of %d: %s", number, len(chosen), name)
         try:
-            _run(folder / name, prepared.pop(name))
+            _run(prepared.pop(name))
         except Exception as error:  # One combination may diverge, or run out of memory.
             failed[name] = str(error) or type(error).__name__
             logger.warning("%s failed: %s", name, error, exc_info=not isinstance(error, InputError))
@@ -100,25 +100,25 @@ def sweep(
 
 def _prepare(
     configs: dict[str, ConfigDict], chosen: list[str], folder: Path, module: Any
-) -> dict[str, Prepared]:
+) -> dict[str, Experiment]:
     """The chosen runs that have work left. Finished ones are checked too: they are in the table."""
     load = functools.lru_cache(maxsize=len(chosen) + 1)(load_dataset)
-    waiting: dict[str, Prepared] = {}
+    waiting: dict[str, Experiment] = {}
     starts: dict[str, Found] = {}  # one copy for all runs that import the same ANN
     for name, config in configs.items():
         if name not in chosen and not (folder / name / "results.json").exists():
             continue
         try:
-            prepared = preparation.prepare(config, folder / name, module, load)
+            experiment = preparation.prepare(config, folder / name, module, load)
         except InputError as error:
             raise InputError(f"No run was started, since {name} cannot run: {error}") from error
-        if found := prepared.found:
-            ann = identity.of_ann(prepared.record)
+        if found := experiment.found:
+            ann = identity.of_ann(experiment.record)
             if ann not in starts:
                 starts[ann] = found._replace(weights=memory.set_aside(found.weights))
-            prepared = prepared._replace(found=starts[ann])
+            experiment.found = starts[ann]
         if name in chosen and not _is_finished(folder / name, config):
-            waiting[name] = prepared
+            waiting[name] = experiment
     return waiting
 
 
@@ -165,23 +165,22 @@ def _name(changes: Mapping[str, Any]) -> str:
 
 def _is_finished(folder: Path, config: ConfigDict) -> bool:
     """A finished run with other prices is run again, which only prices it anew."""
-    file = folder / "results.json"
-    return (
-        file.exists()
-        and json.loads(file.read_text("utf-8-sig"))["config"]["prices"] == config.prices.to_dict()
-    )
+    if not (file := folder / "results.json").exists():
+        return False
+    prices = json.loads(file.read_text("utf-8-sig"))["config"].get("prices")
+    return prices == config.prices.to_dict()
 
 
-def _run(folder: Path, prepared: Prepared) -> None:
+def _run(experiment: Experiment) -> None:
     """Of the jobs that need the same ANN at the same time, one trains it and the others wait."""
-    ann = identity.of_ann(prepared.record)
+    folder, ann = experiment.folder, identity.of_ann(experiment.record)
     lock = filelock.FileLock(folder.parent / f".ann-{ann[:16]}.lock")
     try:
         if devices.is_first_host():
             lock.acquire()
         if not run.trained_ann(folder) and (other := _run_with_ann(folder.parent, ann)):
-            prepared = prepared._replace(found=other.ann(prepared.network))
-        pipeline.run_prepared(folder, prepared, lock.release)
+            experiment.found = other.ann(experiment.network)
+        pipeline.run_prepared(experiment, lock.release)
     finally:
         lock.release()
 

@@ -10,11 +10,13 @@ import logging
 import math
 import os
 import shutil
+import signal
+import threading
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,13 +25,13 @@ import numpy as np
 
 from snn_jax.errors import InputError
 from snn_jax.runtime import devices, orbax_io
-from snn_jax.runtime.interruption import uninterrupted
 
 logger = logging.getLogger(__name__)
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 RETRY_SECONDS = (0.5, 1.5)
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Checkpoint(NamedTuple):
@@ -137,6 +139,23 @@ class _OnlyWhenDue(Checkpoints):
     def save(self, trees: dict[str, Any], notes: dict[str, Any]) -> None:
         if self.due():
             super().save(trees, notes)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and SIGTERM until the block ends."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    before = [signal.signal(number, lambda number, _: held.append(number)) for number in _SIGNALS]
+    try:
+        yield
+    finally:
+        for number, handler in zip(_SIGNALS, before, strict=True):
+            signal.signal(number, handler)
+    if held:
+        signal.raise_signal(held[0])
 
 
 def named_arrays(trees: dict[str, Any]) -> dict[str, Any]:

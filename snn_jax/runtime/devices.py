@@ -67,10 +67,6 @@ def from_first_host(read: Callable[[], Any]) -> Any:
     return message["result"]
 
 
-def check_batch(size: int, field: str) -> None:
-    check_batches({field: size})
-
-
 def check_batches(sizes: Mapping[str, int]) -> None:
     """Refuse, all at once, the fields whose batches the devices cannot share equally."""
     devices = jax.device_count()

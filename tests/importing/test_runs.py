@@ -91,7 +91,7 @@ def test_a_run_goes_on_without_its_source(config, onnx_file, tmp_path, monkeypat
         )
         snn_jax.train_and_evaluate(config, tmp_path / "run")
     shutil.copy(onnx_file, source)
-    with pytest.raises(InputError, match="began from other weights"):
+    with pytest.raises(InputError, match="began from another trained network"):
         snn_jax.train_and_evaluate(config, tmp_path / "run")
     (tmp_path / "wider.onnx").unlink()
     for package in "onnx", "onnxruntime", "torch", "keras":
@@ -124,7 +124,7 @@ def test_a_trained_module_is_used_as_it_is(tiny_run, tiny_config, tmp_path):
     results = snn_jax.train_and_evaluate(tiny_config, tmp_path, module)
     assert results["ann"]["accuracy"] > 0.85 and results["ann"]["history"] == []
     assert snn_jax.train_and_evaluate(tiny_config, tmp_path) == results
-    with pytest.raises(InputError, match="began from other weights"):
+    with pytest.raises(InputError, match="began from another trained network"):
         other = run.network.module.bind({"params": run.network.init()})
         snn_jax.train_and_evaluate(tiny_config, tmp_path, other)
 
@@ -133,7 +133,8 @@ def test_grey_pictures_for_a_module_that_takes_colour(config, tmp_path):
     model = nn.Sequential([nn.Conv(4, (3, 3)), nn.relu, lambda x: x.mean((1, 2)), nn.Dense(7)])
     module = model.bind(model.init(jax.random.key(0), np.zeros((1, 14, 14, 3))))
     config.ann.update(checkpoint=None, init="module")
-    _, network, dataset, found, *_ = preparation.prepare(config, tmp_path, module)
+    prepared = preparation.prepare(config, tmp_path, module)
+    network, dataset, found = prepared.network, prepared.dataset, prepared.found
     assert dataset.test.read([0]).shape[1:] == network.image_shape == (14, 14, 3)
     assert (network.classes, found.weights["readout_1"]["kernel"].shape) == (3, (4, 3))
 

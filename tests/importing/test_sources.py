@@ -89,7 +89,7 @@ def test_a_renamed_class_is_matched_and_the_guess_is_printed_and_stored(config, 
     assert scaling in caplog.text and renamed in caplog.text
     assert snn_jax.train_and_evaluate(config, tmp_path / "run") == results
     (tmp_path / "hub/preprocessor_config.json").write_text('{"do_normalize": false}')
-    with pytest.raises(InputError, match=r"began before preprocessor_config\.json, which"):
+    with pytest.raises(InputError, match=r"preprocessor_config\.json has changed"):
         snn_jax.train_and_evaluate(config, tmp_path / "run")
 
 
@@ -102,7 +102,7 @@ def test_weights_in_a_file_of_any_name_are_part_of_a_runs_identity(config, tmp_p
     imports.check_unchanged(tmp_path, record, imports.origin_now(path, record))
     weights = tmp_path / "weights.bin"
     weights.write_bytes(weights.read_bytes()[::-1])
-    with pytest.raises(InputError, match=r"began before weights\.bin"):
+    with pytest.raises(InputError, match=r"weights\.bin has changed"):
         imports.check_unchanged(tmp_path, record, imports.origin_now(path, record))
     del record["origin"]["files"]  # as an older run has it
     imports.check_unchanged(tmp_path, record, imports.origin_now(path, record))

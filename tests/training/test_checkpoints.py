@@ -62,8 +62,8 @@ def test_keeps_the_last_two_and_restores_the_newest(folder):
 
 
 def test_arrays_written_in_groups_and_chunks_come_back_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr("snn_jax.runtime.orbax_checkpointer.GROUP_BYTES", 1000)
-    monkeypatch.setattr("snn_jax.runtime.orbax_checkpointer.CHUNK_BYTES", 512)
+    monkeypatch.setattr("snn_jax.runtime.orbax_io.GROUP_BYTES", 1000)
+    monkeypatch.setattr("snn_jax.runtime.orbax_io.CHUNK_BYTES", 512)
     shapes = [(), (7,), (31, 17), (3,), (5, 4, 8)]
     arrays = [np.random.default_rng(0).random(shape).T for shape in shapes]
     Checkpoints(tmp_path).save({"x": arrays}, {})

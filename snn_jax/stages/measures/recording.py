@@ -91,7 +91,8 @@ def record(
     chosen = _numbers(network, layers)
     neurons = sum(math.prod(network.layers[layer].shape) for layer in chosen)
     per_image = neurons * (8 * simulation.timesteps + 4)
-    per_image += 4 * simulation.timesteps * x[0, 0].size * simulation.encoder.takes_frames
+    if simulation.encoder.takes_frames:
+        per_image += 4 * simulation.timesteps * x[0, 0].size
     if (size := len(x) * per_image) > MAX_BYTES:
         fit = MAX_BYTES // per_image
         fix = f"record at most {fit:,} images at once, or" if fit else "use fewer steps, or"

@@ -70,6 +70,14 @@ def falls_short(first: np.ndarray, second: np.ndarray, labels: np.ndarray, share
     return bool(by_class or second.mean() < share * first.mean())
 
 
+def at_chance(answers: np.ndarray, labels: np.ndarray) -> str | None:
+    """The figures, if these examples show that the `answers` are no better than guesses."""
+    if (chance := guessing(answers, labels)) is None:
+        return None
+    accuracy = accuracy_in_words(answers == labels, labels)
+    return f"of {len(labels):,} examples it gets {accuracy}, where guessing gives {chance:.1%}"
+
+
 def guessing(answers: np.ndarray, labels: np.ndarray) -> float | None:
     """The balanced accuracy of guessing, if `answers` [N] are shown to be no better.
 

@@ -27,7 +27,7 @@ def check_feed(augmentation: str, seed: int) -> None:
 
 
 def plan(title: str, dataset: Dataset, epochs: float, batch_size: int) -> loop.Plan:
-    devices.check_batch(batch_size, "batch_size")
+    devices.check_batches({"batch_size": batch_size})
     per_epoch = max(1, len(dataset.train) // batch_size)
     total = math.ceil(epochs * per_epoch)
     # Never more images for validation than for training, or a trial run would do little else.

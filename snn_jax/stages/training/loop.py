@@ -17,9 +17,8 @@ import optax
 
 from snn_jax.errors import InputError
 from snn_jax.runtime import devices, memory, progress
-from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints
+from snn_jax.runtime.checkpoints import Checkpoint, Checkpoints, uninterrupted
 from snn_jax.runtime.compiling import compile_step, forget_traces
-from snn_jax.runtime.interruption import uninterrupted
 from snn_jax.runtime.scalars import Scalars
 from snn_jax.stages.training.steps import Batch, Step, TrainState
 
