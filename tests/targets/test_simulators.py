@@ -16,7 +16,8 @@ import snn_jax
 from snn_jax.interop.nir_targets import TARGETS
 from snn_jax.runs import measuring
 from snn_jax.runs.cli import commands
-from snn_jax.simulation.inputs import encode, example_keys
+from snn_jax.runtime.probes import example_keys
+from snn_jax.simulation.inputs import encode
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = dict(
