@@ -18,6 +18,7 @@ from snn_jax.runs.run import Run, load, save
 from snn_jax.runs.settings.config import default_config
 from snn_jax.runs.settings.files import load_config
 from snn_jax.runs.sweeps import sweep
+from snn_jax.simulation.cells import with_neuron_parameters
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.simulate import init_state, lif, simulate, step
 from snn_jax.stages.conversion.balancing import balance_thresholds
@@ -73,4 +74,5 @@ __all__ = [
     "to_nir",
     "train_and_evaluate",
     "train_ann",
+    "with_neuron_parameters",
 ]

@@ -23,8 +23,28 @@ def draw_neuron_parameters(network: Network, simulation: Simulation, seed: int) 
     return drawn
 
 
-def with_neuron_parameters(network: Network, snn: SNN, simulation: Simulation, seed: int) -> SNN:
-    """`snn`, with new parameters for its neuron if that needs some and `snn` has none."""
+def with_neuron_parameters(
+    network: Network, snn: SNN, simulation: Simulation, seed: int = 0
+) -> SNN:
+    """Draw the neuron's own parameters, such as recurrent weights, for a loop of your own to train.
+
+    `convert` and `finetune` do this themselves.
+
+    Args:
+        network: The layers, and the input that they take.
+        snn: Its weights, thresholds and leaks.
+        simulation: Names the neuron.
+        seed: Decides the parameters.
+
+    Returns:
+        `snn`, with `weights["neuron_parameters"]` if the neuron needs some and it had none.
+
+    Examples:
+        >>> recurrent = snn_jax.Simulation(8, neuron="recurrent")
+        >>> complete = snn_jax.with_neuron_parameters(network, snn, recurrent)
+        >>> complete.weights["neuron_parameters"]["1"]["kernel"].shape
+        (32, 32)
+    """
     if NEURON_PARAMETERS in snn.weights:
         return snn
     drawn = draw_neuron_parameters(network, simulation, seed)
@@ -54,7 +74,7 @@ def cells_of(network: Network, snn: SNN, simulation: Simulation) -> list[Cell]:
     """
     integers = snn.integer_thresholds
     thresholds = snn.thresholds if integers is None else integers[:-1]
-    weights = with_neuron_parameters(network, snn, simulation, seed=0).weights
+    weights = with_neuron_parameters(network, snn, simulation).weights
     own = weights.get(NEURON_PARAMETERS, {})
     return [
         Cell(

@@ -1,6 +1,7 @@
 """Spikes as JAX can differentiate them: one layer, a whole network, or a network step by step."""
 
 from functools import partial
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from snn_jax.core.surrogates import STDB, Surrogate
 from snn_jax.errors import InputError
 from snn_jax.fast.rate_gradient import through_rates
 from snn_jax.graph.network import Examples, Keys, Network
-from snn_jax.graph.snn import SNN
+from snn_jax.graph.running import Weights
+from snn_jax.graph.snn import NEURON_PARAMETERS, SNN
 from snn_jax.kinds import COUNT
 from snn_jax.methods.neurons.zero_reset import ZeroReset
 from snn_jax.simulation import checks
@@ -68,7 +70,9 @@ def simulate(
     if dropout:
         keys, dropout_keys = split_keys(keys)
         masks = network.dropout_masks(dropout_keys)
-    trial = trial_of(network, snn, simulation, x, keys, rule, masks)
+    trial = trial_of(
+        network, _trainable(network, snn, simulation), simulation, x, keys, rule, masks
+    )
     if rule.gradient == "bptt":
         return forward(trial)
     state, readouts = run(trial, observe=lambda block: block.readouts)
@@ -145,6 +149,7 @@ def step(
             f"Give `state` as init_state(network, snn, simulation, {len(x)}) or the last step "
             f"returned it, for these {len(x)} examples."
         )
+    snn = _trainable(network, snn, simulation)
     return _one_step(network, simulation, rule, snn, state, x, checks.as_keys(key, len(x)))
 
 
@@ -166,6 +171,26 @@ def _one_step(
     trial = trial_of(network, snn, simulation, x, keys, rule)
     state, _ = trial.advance(trial, state, 1)
     return state, trial.logit_scale * state.readout
+
+
+def _trainable(network: Network, snn: SNN, simulation: Simulation) -> SNN:
+    """A neuron without its parameters runs on new ones, which a gradient would pass by."""
+    if NEURON_PARAMETERS in snn.weights or not checks.neuron_parameter_shapes(network, simulation):
+        return snn
+    return snn._replace(weights=_without_gradient(snn.weights))
+
+
+@jax.custom_jvp
+def _without_gradient(weights: Weights) -> Weights:
+    return weights
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: tuple, tangents: tuple) -> NoReturn:
+    raise InputError(
+        "The neuron has parameters of its own, and `snn` lacks them, so they would never train; "
+        "first set snn = snn_jax.with_neuron_parameters(network, snn, simulation)."
+    )
 
 
 def _checked(

@@ -100,6 +100,7 @@ def test_spikes_of_other_sizes_are_balanced_as_they_are():
 @pytest.mark.parametrize("neuron", ["signed", "recurrent"])
 def test_steps_give_simulates_logits_and_gradient(snn, neuron):
     simulation = Simulation(7, initial_potential=0.3, settling=2, neuron=neuron)
+    snn = snn_jax.with_neuron_parameters(NETWORK, snn, simulation)
 
     def at_once(snn):
         return snn_jax.simulate(NETWORK, snn, simulation, IMAGES, KEYS).logits_by_step
@@ -114,6 +115,21 @@ def test_steps_give_simulates_logits_and_gradient(snn, neuron):
         return jax.jit(lambda: (logits_of(snn), jax.grad(lambda x: logits_of(x)[-1, 0, 0])(snn)))()
 
     reference.assert_close(with_gradient(one_by_one), with_gradient(at_once), 1e-5)
+
+
+def test_a_loop_of_ones_own_trains_recurrent_weights_or_is_refused(snn):
+    simulation = Simulation(6, neuron="recurrent")
+
+    @jax.jit
+    def loss(snn):
+        return snn_jax.simulate(NETWORK, snn, simulation, IMAGES, KEYS).logits.sum()
+
+    complete = snn_jax.with_neuron_parameters(NETWORK, snn, simulation)
+    value, gradient = jax.value_and_grad(loss)(complete)
+    assert loss(snn) == pytest.approx(value)
+    assert all(np.any(x) for x in jax.tree.leaves(gradient.weights["neuron_parameters"]))
+    with pytest.raises(InputError, match="with_neuron_parameters"):
+        jax.grad(loss)(snn)
 
 
 def test_the_input_may_change_between_steps_and_the_steps_go_on(snn):
