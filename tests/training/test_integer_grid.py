@@ -164,6 +164,7 @@ def test_a_run_learns_on_the_grid_and_stores_it(
     tiny_config, tiny_run, tiny_dataset, tmp_path, gradient, reset
 ):
     tiny_config.ann.checkpoint, tiny_config.snn.reset = tiny_run, reset
+    tiny_config.data.augmentation = "crop_flip"  # or there is next to no loss left to lower
     tiny_config.finetune.update(weight_bits=3, gradient=gradient, learning_rate=3e-3, epochs=3)
     final = snn_jax.train_and_evaluate(tiny_config, tmp_path / "run")["hybrid"]
     assert final["accuracy"] > 0.8 and final["history"][-1]["loss"] < final["history"][1]["loss"]
