@@ -5,7 +5,7 @@
 The paper has: ANN 71.21%, converted 65.52% and fine-tuned 67.87% at T=125.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 70.94%.
 This is the short recipe of cifar10_vgg16.py; cifar100_vgg11.py:paper is the authors' own.
-Neither was run on this row. It fits 1 TPU v5e.
+Neither was run on this row. It is sized for 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict

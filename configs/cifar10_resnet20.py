@@ -5,7 +5,7 @@
 The paper has: ANN 93.15%, converted 91.12% and fine-tuned 92.22% at T=250.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 92.94%.
 This is the short recipe of cifar10_vgg16.py; cifar10_resnet20.py:paper is the authors' own.
-Neither was run on this row. It fits 1 TPU v5e.
+Neither was run on this row. It is sized for 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict

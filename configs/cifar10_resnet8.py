@@ -5,7 +5,7 @@
 The paper has: ANN 91.35%, converted 89.5% and fine-tuned 91.35% at T=200.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 91.12%.
 This is the short recipe of cifar10_vgg16.py; cifar10_resnet8.py:paper is the authors' own.
-Neither was run on this row. It fits 1 TPU v5e.
+Neither was run on this row. It is sized for 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict

@@ -5,7 +5,7 @@
 The paper has: ANN 92.81%, converted 90.2% and fine-tuned 91.13% at T=100.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 92.48%.
 This is a short recipe; cifar10_vgg16.py:paper is the authors' own, which was not run.
-docs/paper.md lists where they differ. It fits 1 TPU v5e.
+docs/paper.md lists where they differ. It is sized for 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict

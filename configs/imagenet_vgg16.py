@@ -5,7 +5,7 @@
 The paper has: ANN 69.35%, converted 62.73% and fine-tuned 65.19% at T=250.
 Add --config.conversion.long_timesteps=2500 for its column at T=2500, 68.12%.
 This recipe follows cifar10_vgg16_narrow_t40.py; imagenet_vgg16.py:paper is the authors' own.
-Neither was run. It fits 1 TPU v5e.
+Neither was run. It is sized for 1 TPU v5e.
 """
 
 from ml_collections import ConfigDict
