@@ -76,7 +76,7 @@ STAGES = {"ANN": ann, "fine-tuning": finetuning}
 
 def promised_tpus(preset: str) -> int:
     """The number in its docstring's "It is sized for N TPU v5e"."""
-    promise = re.search(r"It\s+fits\s+(\d+)\s+TPUs?\s+v5e", presets()[preset].read_text())
+    promise = re.search(r"sized\s+for\s+(\d+)\s+TPUs?\s+v5e", presets()[preset].read_text())
     if not promise or int(promise[1]) not in HOSTS:
         sys.exit(f'{preset} must say "It is sized for N TPU v5e", where N is one of {list(HOSTS)}.')
     return int(promise[1])
