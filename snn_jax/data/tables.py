@@ -64,12 +64,11 @@ class Table:
                     f"{self.path}, line {first_lines[label]} has no label under "
                     f"{self.columns[column]!r}; give it one, or remove that line."
                 )
-            # Single letters are classes of their own in either case.
-            other = spellings.setdefault(label.casefold() if len(label) > 1 else label, label)
+            other = spellings.setdefault(_as_spoken(label), label)
             if other != label:
                 raise InputError(
                     f"{self.path} has the label {other!r} in line {first_lines[other]} and "
-                    f"{label!r} in line {first_lines[label]}, which differ only in letter case; "
+                    f"{label!r} in line {first_lines[label]}, which differ only in spelling; "
                     "spell them alike."
                 )
         if all(map(_is_number, first_lines)):
@@ -395,3 +394,10 @@ def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
         f"{marked[0]!r}, whose mark could begin the decimals or part the thousands; save the table "
         "with commas between its cells, decimal points and no separator of thousands."
     )
+
+
+def _as_spoken(label: str) -> str:
+    """Without letter case, wide letters and a full stop. A single letter is a class as it is."""
+    if len(label) == 1 or not any(map(str.isalpha, label)):
+        return label
+    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")

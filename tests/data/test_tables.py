@@ -342,3 +342,12 @@ def test_npy_files_and_a_file_for_each_split_read_as_one_npz(tmp_path):
     (npy / "y_train.npy").unlink()
     with pytest.raises(InputError, match="no train labels"):
         load_dataset(path=npy)
+
+
+@pytest.mark.parametrize("slip", ["CAT", "cat.", "ｃａｔ"])
+def test_a_label_in_another_spelling_is_no_class_of_its_own(tmp_path, slip):
+    labels = [slip, *["cat", "dog"] * 10]
+    rows = [f"{i * 7 % 5}.5,{label}" for i, label in enumerate(labels)]
+    (tmp_path / "pets.csv").write_text("\n".join(["size,label", *rows]), "utf-8")
+    with pytest.raises(InputError, match="line 2"):
+        load_dataset(path=str(tmp_path / "pets.csv"), values="real")
