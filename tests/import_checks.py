@@ -17,7 +17,10 @@ def same_logits():
         network, weights = import_network(source, shape)
         pixels = 3 * np.random.default_rng(1).standard_normal((3, *shape), np.float32)
         logits = jax.jit(lambda w, x: run_ann(network.graph, w, x)[0])(weights, pixels)
-        expected = np.asarray(reference(pixels)).reshape(3, -1)
+        logits = logits.reshape(3, -1)
+        expected = reference(pixels)
+        outputs = expected if isinstance(expected, list) else [expected]
+        expected = np.hstack([np.reshape(np.asarray(y), (3, -1)) for y in outputs])
         assert np.ptp(expected, axis=0).max() > 1e-3 * np.abs(expected).max()
         np.testing.assert_allclose(logits, expected, rtol=0, atol=1e-4 * np.abs(expected).max())
         return [node.kind for node in network.graph.nodes if node.kind != "weight"]

@@ -73,7 +73,8 @@ class Output(NamedTuple):
     spike_counts: tuple[Array, ...]
 
     def __repr__(self) -> str:
-        return f"Output(logits=<{jnp.shape(self.logits)}>, <{len(self.spike_counts)} layers>)"
+        shapes = jax.tree.map(jnp.shape, self.logits)
+        return f"Output(logits=<{shapes}>, <{len(self.spike_counts)} layers>)"
 
 
 def advance(trial: "Trial", state: State, steps: int) -> tuple[State, Block]:

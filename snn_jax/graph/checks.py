@@ -104,6 +104,14 @@ def check_convertible(graph: Graph, constant_input: bool) -> None:
         )
 
 
+def check_one_output(graph: Graph, purpose: str) -> None:
+    if (count := len(graph.output_shapes)) > 1:
+        raise InputError(
+            f"{graph.name} has {count} outputs, and only a network with one {purpose}. Have it "
+            "return the one that you need, or cut an ONNX file down with onnx.utils.extract_model."
+        )
+
+
 def is_convertible(graph: Graph) -> bool:
     """Whether a rate code can carry it, on some input."""
     return not any(_fault_under_rates(graph, node, constant_input=True) for node in graph.nodes)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
-from jaxtyping import Array, Float, Key, Shaped
+from jaxtyping import Array, Key, Shaped
 
 from snn_jax import kinds
 from snn_jax.data import Dataset, Preprocessing, Split
@@ -144,7 +144,7 @@ class Network:
 
     @property
     def output_shape(self) -> tuple[int, ...]:
-        """(classes,), or for an imported network the shape of whatever it returns."""
+        """(classes,), or for an imported network the shape of its readout."""
         return self.graph.nodes[self.graph.output].shape
 
     @property
@@ -186,7 +186,12 @@ class Network:
         zeros = {path: np.zeros(shape, np.float32) for path, shape in self.graph.weights.items()}
         return unflatten_dict(zeros | flatten_dict(weights))
 
-    def apply(self, weights: Weights, x: Examples) -> Float[Array, "batch classes"]:
+    def answers(self, readout: Any) -> Any:
+        """What a user gets of readouts [..., *output_shape]: an array, or a tuple of several."""
+        outputs = self.graph.each_output(readout)
+        return tuple(outputs) if len(outputs) > 1 else outputs[0]
+
+    def apply(self, weights: Weights, x: Examples) -> Any:
         """Run the ANN. This works under `jax.jit`, `jax.grad` and `jax.jvp`.
 
         Args:
@@ -194,7 +199,7 @@ class Network:
             x: Raw input, as `simulate` takes it.
 
         Returns:
-            The logits, [batch, classes].
+            The logits, [batch, classes], or a tuple if the network has several outputs.
 
         Examples:
             >>> network.apply(weights, images).shape
@@ -202,7 +207,7 @@ class Network:
         """
         self.check_weights(weights)
         scaled = self.scale(jnp.asarray(self.as_examples(x)))
-        return plain_ann(self.graph, weights, scaled).logits
+        return self.answers(plain_ann(self.graph, weights, scaled).logits)
 
     def check_weights(self, weights: Any) -> None:
         if not hasattr(weights, "keys"):

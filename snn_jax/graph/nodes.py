@@ -19,11 +19,15 @@ class Node(NamedTuple):
     | "weight"                   |                        | its `path` in the tree   |
     | "constant"                 |                        | `value`, `dtype`         |
     | "neurons"                  | their current          | `dropout`, and see below |
+    | "outputs"                  | the network's outputs  |                          |
     | a layer, such as "Conv"    | x, then its parameters | `fields`, `parameters`   |
     | a primitive, such as "add" | its operands           | those in `primitives.py` |
 
     Neurons have `levels` if the ANN's activation is QCFS, and a `ceiling` if it is ReLU6's.
     `graded` ones stand for no activation: in the ANN they pass their input on as it is.
+
+    A network with several outputs ends in an "outputs" node, which lays them end to end in one row,
+    [1, values]. So it has one readout like any other, and that is never a vector of scores.
     """
 
     kind: str
@@ -99,6 +103,25 @@ class Graph:
                 return False
             node = self.nodes[self.signals(node)[0]]
         return is_vector
+
+    @cached_property
+    def output_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """The shape of each of the network's outputs, for one example."""
+        last = self.nodes[self.output]
+        if last.kind != "outputs":
+            return (last.shape,)
+        return tuple(self.nodes[i].shape for i in last.inputs)
+
+    def each_output(self, readout: Any) -> list[Any]:
+        """The readout, after any leading axes, cut into the network's outputs."""
+        if len(self.output_shapes) == 1:
+            return [readout]
+        outputs, start = [], 0
+        for shape in self.output_shapes:
+            part = readout[..., 0, start : start + math.prod(shape)]
+            outputs.append(part.reshape(*readout.shape[:-2], *shape))
+            start += math.prod(shape)
+        return outputs
 
     def pools_over_time(self, constant_input: bool) -> list[int]:
         """The places of the max pools whose input is spikes, or changes from step to step."""

@@ -27,6 +27,7 @@ LINEAR: dict[str, Callable[..., Any]] = {
     "tile": lambda x, *, reps: jnp.tile(x, reps),
     "stack": lambda *xs, axis: jnp.stack(xs, axis),
     "concatenate": lambda *xs, dimension: jnp.concatenate(xs, dimension),
+    "outputs": lambda *xs: jnp.concatenate([x.reshape(1, 1, -1) for x in xs], axis=2),
     "split": lambda x, *, sizes, axis, part: lax.split(x, sizes, axis)[part],
     "pad": lambda x, fill, *, padding_config: lax.pad(x, jnp.array(fill, x.dtype), padding_config),
     "reduce_sum": lambda x, *, axes: jnp.sum(x, axes),

@@ -10,7 +10,7 @@ import numpy as np
 
 from snn_jax.data import Preprocessing
 from snn_jax.errors import InputError
-from snn_jax.graph.checks import check_finite
+from snn_jax.graph.checks import check_finite, check_one_output
 from snn_jax.graph.network import Network
 from snn_jax.graph.snn import SNN
 from snn_jax.interop import nir_targets, speck
@@ -57,7 +57,7 @@ def to_nir(
     """
     network = checks.check_snn(network, snn, simulation)
     check_finite(snn)
-    _check_expressible(simulation)
+    _check_expressible(network, simulation)
     consumer = nir_targets.named(target)
     refusal = nir_targets.refusal(consumer, network, snn, simulation)
     if target == "speck" and not nir_targets.has_shortcuts(network):
@@ -145,8 +145,9 @@ def _input_scaling(network: Network, offset: np.ndarray) -> tuple[np.ndarray, np
     return mean, std
 
 
-def _check_expressible(simulation: Simulation) -> None:
+def _check_expressible(network: Network, simulation: Simulation) -> None:
     """Each target refuses signed neurons itself, along with its other faults."""
+    check_one_output(network.graph, "is exported")
     if simulation.neuron not in (*PAPERS_NEURON, "signed"):
         raise InputError(
             f"The {NEURONS.name(simulation.neuron)} neuron cannot be exported, since its step is "

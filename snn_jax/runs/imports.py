@@ -16,6 +16,7 @@ from snn_jax.data.class_names import Match, match_classes
 from snn_jax.data.scaling import check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import editing
+from snn_jax.graph.checks import check_one_output
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.interop.importing import sources
@@ -42,6 +43,8 @@ def take(source: Source, config: ConfigDict, dataset: Dataset, path: Path | None
     imported, dataset = _read(source, config, dataset)
     graph, weights, _ = imported
     assumed = sources.assumptions(source, imported, (config.data.mean, config.data.std))
+    if config.ann.init:
+        check_one_output(graph, "is trained further")
     if editing.LOG_THRESHOLDS not in weights:
         refuse_levels(source.name, config)
     origin = {"name": source.name, **_identity(source, weights, path), "assumed": assumed}

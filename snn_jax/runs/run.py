@@ -11,7 +11,6 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
@@ -61,7 +60,7 @@ class Run:
     def __repr__(self) -> str:
         return f"Run({self.results['title']!r},\n    {self.network},\n    {self.simulation})"
 
-    def predict(self, images: ArrayLike) -> np.ndarray:
+    def predict(self, images: ArrayLike) -> Any:
         """Classify images. Their input spikes depend only on their pixels and the run's seed.
 
         Args:
@@ -77,9 +76,10 @@ class Run:
         """
         check_finite(self.snn)
         images = conform_images(images, self.preprocessing)
-        return evaluation.snn_logits(
+        logits = evaluation.snn_logits(
             self.network, self.snn, self.simulation, images, self.config.seed
         )
+        return self.network.answers(logits)
 
     def record(self, images: ArrayLike, layers: Sequence[int | str] | None = None) -> Recording:
         """Record the spikes and membrane potentials behind `predict`.

@@ -1,7 +1,7 @@
 """Spikes as JAX can differentiate them: one layer, a whole network, or a network step by step."""
 
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,8 @@ def simulate(
 
     Returns:
         The logits and the spike counts. Graded neurons send each value once, so their logits are
-        not divided by T. A network that returns no classes has its own shape in their place.
+        not divided by T. A network that returns no classes has its own shape in their place,
+        and one with several outputs has a tuple.
 
     Examples:
         >>> def spikes(snn):
@@ -74,10 +75,16 @@ def simulate(
         network, _trainable(network, snn, simulation), simulation, x, keys, rule, masks
     )
     if rule.gradient == "bptt":
-        return forward(trial)
+        return _with_answers(network, forward(trial))
     state, readouts = run(trial, observe=lambda block: block.readouts)
     thresholds, mean = hold_fixed(snn, rule).thresholds, mean_input(network, simulation, x, keys)
-    return through_rates(trial, thresholds, simulation.settling, mean, state, readouts)
+    output = through_rates(trial, thresholds, simulation.settling, mean, state, readouts)
+    return _with_answers(network, output)
+
+
+def _with_answers(network: Network, output: Output) -> Output:
+    logits, by_step = network.answers(output.logits), network.answers(output.logits_by_step)
+    return output._replace(logits=logits, logits_by_step=by_step)
 
 
 def init_state(
@@ -113,7 +120,7 @@ def step(
     key: PRNGKeyArray | None = None,
     *,
     rule: Rule | None = None,
-) -> tuple[State, Float[Array, "batch ..."]]:
+) -> tuple[State, Any]:
     """Run one time step. This works under `jax.jit`, `jax.grad` and `jax.lax.scan`.
 
     T steps on the same input and key give `simulate`'s logits. The input may also change from step
@@ -167,10 +174,10 @@ def _one_step(
     state: State,
     x: Examples,
     keys: Keys,
-) -> tuple[State, Array]:
+) -> tuple[State, Any]:
     trial = trial_of(network, snn, simulation, x, keys, rule)
     state, _ = trial.advance(trial, state, 1)
-    return state, trial.logit_scale * state.readout
+    return state, network.answers(trial.logit_scale * state.readout)
 
 
 def _trainable(network: Network, snn: SNN, simulation: Simulation) -> SNN:

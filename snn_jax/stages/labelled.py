@@ -60,7 +60,7 @@ def as_split(network: Network, split: Split | Arrays, needs_labels: bool = True)
     x = np.asarray(network.as_examples(split[0]))
     labels = np.asarray(split[1])
     is_real = labels.dtype.kind == "f" and np.any(labels % 1)
-    if is_real or network.classes == 1:
+    if is_real or network.classes == 1 or len(network.output_shape) > 1:
         raise InputError(
             "Training and accuracy need a class for each example, and an output for each class. "
             "For real targets, take the gradient of your loss through snn_jax.simulate."

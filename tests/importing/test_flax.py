@@ -106,11 +106,6 @@ def test_offenders_are_named(refusal):
     assert "image_shape=" in refusal(Odd().bind(variables), None)
 
 
-@pytest.mark.parametrize("both", [lambda x: (x, 2 * x), lambda x: {"logits": x, "boxes": -x}])
-def test_two_outputs_are_refused(refusal, both):
-    assert "has 2 outputs" in refusal(nn.Sequential([nn.relu, both]).bind({}))
-
-
 def test_a_minimum_before_a_relu_is_its_ceiling(same_logits):
     kernel = np.random.default_rng(0).normal(size=(3, 2)).astype("f4")
     module = nn.Sequential([lambda x: nn.relu(jnp.minimum(x, 2)).mean((1, 2)) @ kernel]).bind({})

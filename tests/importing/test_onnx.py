@@ -254,15 +254,3 @@ def test_a_sum_pool_is_linear(same_logits, path):
     x = b("Relu", b.conv("x", 4, (3, 3)))
     y = b.head(b("LpPool", x, p=1, kernel_shape=[2, 2], strides=[2, 2]))
     assert "function" not in same_logits(b.save(y, path), b.reference(y), (8, 8, 3))
-
-
-def test_two_outputs_are_refused_with_advice_that_works(same_logits, refusal, path):
-    b = Builder(["n", 3, 8, 8])
-    x = b("Relu", b.conv("x", 4, (3, 3)))
-    first, second = b.head(x), b.head(x, 2)
-    model = b.model(first)
-    model.graph.output.extend(b.model(second).graph.output)
-    onnx.save(onnx.shape_inference.infer_shapes(model), path)
-    assert "has 2 outputs" in refusal(path)
-    onnx.utils.extract_model(path, part := path.with_name("part.onnx"), ["x"], [second])
-    same_logits(part, b.reference(second), (8, 8, 3))

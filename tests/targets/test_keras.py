@@ -143,7 +143,8 @@ def test_signals_saved_as_leads_by_length(keras, same_logits, refusal):
     assert "does not run on images of 8×70×1" in refusal(model, (8, 70, 1))
 
 
-def test_two_outputs_are_refused(keras, refusal):
+def test_two_outputs_keep_their_order(keras, same_logits):
     image = keras.Input((8, 8, 3))
     hidden = keras.layers.Dense(4, "relu")(image)
-    assert "has 2 outputs" in refusal(keras.Model(image, [hidden, keras.layers.Dense(2)(hidden)]))
+    model = keras.Model(image, [hidden, keras.layers.Dense(2)(hidden)])
+    same_logits(model, lambda x: model.predict(x, verbose=0), (8, 8, 3))

@@ -163,10 +163,11 @@ def test_a_sum_pool_is_linear_on_spikes_and_on_the_input(same_logits, pool):
     assert "function" not in kinds and kinds.count("neurons") == 1
 
 
-@pytest.mark.parametrize("both", [lambda x: (x, 2 * x), lambda x: {"logits": x, "boxes": -x}])
-def test_two_outputs_are_refused(refusal, both):
+def test_two_outputs_keep_their_order(same_logits):
     class TwoHeads(nn.Module):
         def forward(self, x):
-            return both(x.relu())
+            return {"scores": x.relu(), "boxes": -x[:, 0]}
 
-    assert "has 2 outputs" in refusal(TwoHeads())
+    same_logits(
+        TwoHeads(), lambda x: [np.maximum(x, 0).transpose(0, 3, 1, 2), -x[..., 0]], (8, 8, 3)
+    )

@@ -68,9 +68,10 @@ def test_a_pooler_that_was_not_saved_is_not_used(vit, tmp_path):
     same_output(tmp_path, lambda x: model.vit(x).last_hidden_state)
 
 
-def test_a_detectors_boxes_are_not_dropped(transformers, refusal):
+def test_a_detectors_boxes_are_not_dropped(transformers):
     config = transformers.YolosConfig(**SMALL | {"image_size": [8, 8]}, intermediate_size=8)
-    assert "has 2 outputs" in refusal(transformers.YolosForObjectDetection(config))
+    network, _ = import_network(transformers.YolosForObjectDetection(config), (8, 8, 3))
+    assert network.graph.output_shapes == ((100, 3), (100, 4))
 
 
 @pytest.mark.parametrize(

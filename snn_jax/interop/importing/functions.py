@@ -30,7 +30,8 @@ from snn_jax.models.layers import Shape
 
 logger = logging.getLogger(__name__)
 
-TOLERANCE, HALF_PRECISION_TOLERANCE = 1e-3, 5e-2  # of the largest logit
+TOLERANCE, HALF_PRECISION_TOLERANCE = 1e-3, 5e-2  # of an output's largest value
+SMALLEST_OUTPUT = 1e-3  # a sigmoid's tail below this is mostly the runtime's rounding
 BATCH = 2  # with one image, a mix of images would not show
 Declared = Sequence[int | None]  # an input's shape for one image, with None where it is free
 _SWAPPED = (1, 0, 2)
@@ -130,20 +131,23 @@ def read_function(
     candidates: Sequence[Layout],
     reference: Callable[[np.ndarray], Any] | None = None,
 ) -> Imported:
-    """The graph of `function`, whose logits for `pixels` must be `reference`'s, or its own."""
+    """The graph of `function`, whose outputs for `pixels` must be `reference`'s, or its own."""
+
+    def outputs(x: Any) -> list[Any]:
+        return outputs_in(function(x))
+
     readings: list[tuple[Operation, Layout, Reader]] = []
     errors, refusals = list[Exception](), list[InputError]()
     for layout in candidates:
         if layout.axes == _SWAPPED and (readings or refusals):
             continue  # It is only for a network that takes no usual layout.
         try:
-            closed = jax.make_jaxpr(function)(layout.of(pixels))
+            closed = jax.make_jaxpr(outputs)(layout.of(pixels))
         except InputError:
             raise
         except Exception as error:  # another framework's code fails on a shape in any way
             errors.append(error)
             continue
-        check_one_output(name, len(closed.out_avals))
         reader = Reader(name, layout.batch)
         try:
             output = _output(name, reader, closed, pixels.shape[1:], layout)
@@ -160,18 +164,19 @@ def read_function(
     output, layout, reader = min(readings, key=lambda reading: _detours(reading[0]))
     imported = Imported(*to_graph(name, output))
     with jax.default_matmul_precision("highest"):
-        expected = jax.tree.leaves((reference or jax.jit(function))(layout.of(pixels)))[0]
-        expected = np.asarray(expected, float).reshape(layout.batch, -1)
+        expected = (reference or jax.jit(outputs))(layout.of(pixels))
+        expected = [np.asarray(y, float).reshape(layout.batch, -1) for y in expected]
         _check(imported, pixels[: layout.batch], expected, reader)
     return imported._replace(assumed=layout.assumed(pixels.shape[1:]))
 
 
-def check_one_output(name: str, count: int) -> None:
-    if count != 1:
-        raise InputError(
-            f"{name} has {count} outputs, and only a network with one converts. Have it return "
-            "the one that you need, or cut an ONNX file down to it with onnx.utils.extract_model."
-        )
+def outputs_in(result: Any) -> list[Any]:
+    """The arrays that a network returns, in its own order. JAX would sort those of a dict."""
+    if isinstance(result, Mapping):
+        result = list(result.values())
+    if isinstance(result, list | tuple):
+        return [output for part in result for output in outputs_in(part)]
+    return jax.tree.leaves(result)
 
 
 def misfit(name: str, image: Shape, cause: object) -> Misfit:
@@ -183,17 +188,24 @@ def misfit(name: str, image: Shape, cause: object) -> Misfit:
 
 
 def _output(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout) -> Operation:
-    """A vector without any last softmax, or else an array with its axes as the source has them."""
+    """A vector without any last softmax, or else arrays with their axes as the source has them."""
     pixels = Signal(Operation("input", "input", image), image, (0, 1, 2))
-    (output,) = reader.follow(closed, [pixels.transposed(layout.axes).reshaped(layout.shape)])
-    if not isinstance(output, Signal) or (output.batch and layout.batch > 1):
-        raise InputError(
-            f"{name} returns an array of shape {closed.out_avals[0].shape} for {layout.batch} "
-            "examples; return one result for each example, along the first axis."
-        )
-    if sum(n > 1 for n in output.shape) > 1:
-        return reshaped(output.laid_out(in_order(output.shape)), output.shape)
-    return reshaped(reader.without_softmax(output).laid_out(), (math.prod(output.shape),))
+    outputs = reader.follow(closed, [pixels.transposed(layout.axes).reshaped(layout.shape)])
+    signals = []
+    for output, declared in zip(outputs, closed.out_avals, strict=True):
+        if not isinstance(output, Signal) or (output.batch and layout.batch > 1):
+            raise InputError(
+                f"{name} returns an array of shape {declared.shape} for {layout.batch} "
+                "examples; return one result for each example, along the first axis."
+            )
+        signals.append(output)
+    arrays = tuple(reshaped(x.laid_out(in_order(x.shape)), x.shape) for x in signals)
+    size = sum(math.prod(x.shape) for x in arrays)
+    if len(arrays) > 1:
+        return Operation("outputs", "outputs", (1, size), arrays)
+    if sum(n > 1 for n in arrays[0].shape) > 1:
+        return arrays[0]
+    return reshaped(reader.without_softmax(signals[0]).laid_out(), (size,))
 
 
 def _detours(output: Operation) -> int:
@@ -203,17 +215,22 @@ def _detours(output: Operation) -> int:
     return sum(x.kind == "transpose" for x in walk(first_layer))
 
 
-def _check(imported: Imported, pixels: np.ndarray, expected: np.ndarray, reader: Reader) -> None:
+def _check(imported: Imported, pixels: np.ndarray, expected: list, reader: Reader) -> None:
+    """Each output is judged by its own largest value."""
     graph = Network(imported.graph, pixels.shape[1:]).graph  # refuses what cannot be converted
-    logits = np.asarray(jax.jit(lambda w, x: run_ann(graph, w, x).logits)(imported.weights, pixels))
-    logits = logits.reshape(len(pixels), -1)
-    expected, largest = expected[: len(pixels)], np.abs(logits).max() or 1.0
-    if reader.dropped_softmax:
-        # Half precision holds no smaller probability, and float32 no much smaller one.
-        least = 1e-4 if reader.half_precision else 1e-30
-        logs = expected if expected.min() < 0 else np.log(np.maximum(expected, least))
-        logits, expected = np.maximum([special.log_softmax(logits, 1), logs], np.log(least))
-    error = np.abs(logits - expected).max() / largest
+    readout = jax.jit(lambda w, x: run_ann(graph, w, x).logits)(imported.weights, pixels)
+    floor = SMALLEST_OUTPUT * min(1.0, np.abs(readout).max() or 1.0)
+    errors = []
+    for ours, theirs in zip(graph.each_output(np.asarray(readout)), expected, strict=True):
+        ours, theirs = ours.reshape(len(pixels), -1), theirs[: len(pixels)]
+        largest = max(np.abs(ours).max(), floor)
+        if reader.dropped_softmax:
+            # Half precision holds no smaller probability, and float32 no much smaller one.
+            least = 1e-4 if reader.half_precision else 1e-30
+            logs = theirs if theirs.min() < 0 else np.log(np.maximum(theirs, least))
+            ours, theirs = np.maximum([special.log_softmax(ours, 1), logs], np.log(least))
+        errors.append(np.abs(ours - theirs).max() / largest)
+    error = np.max(errors)
     if not error <= (HALF_PRECISION_TOLERANCE if reader.half_precision else TOLERANCE):
         raise InputError(
             f"{imported.graph.name} was read, but its logits here differ from its own by "

@@ -65,7 +65,6 @@ def _program(model: Any, path: Path, name: str) -> Program:
     import onnx
 
     check_size(name, 4 * sum(math.prod(tensor.dims) for tensor in model.graph.initializer))
-    functions.check_one_output(name, len(model.graph.output))
     image, *others = inputs_of(model.graph)
     batch, *shape = _input_shape(model) or [None]
     if others or not shape or image.type.tensor_type.elem_type not in _INPUT_TYPES:

@@ -13,7 +13,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from snn_jax.errors import InputError
@@ -49,11 +48,9 @@ def _open(module: Any, name: str, intermediate: str = INTERMEDIATE) -> Source:
     if not isinstance(module, torch.jit.ScriptModule):
         module.register_forward_hook(lambda _, __, result: _answers(result, intermediate))
 
-    def own_output(x: np.ndarray) -> np.ndarray:
+    def own_output(x: np.ndarray) -> list[np.ndarray]:
         with torch.no_grad():
-            outputs = jax.tree.leaves(module(torch.from_numpy(x)))
-        functions.check_one_output(name, len(outputs))
-        return outputs[0].numpy()
+            return [y.numpy() for y in functions.outputs_in(module(torch.from_numpy(x)))]
 
     def read(pixels: np.ndarray) -> Imported:
         layout = _first_that_runs(name, own_output, pixels)
@@ -114,9 +111,7 @@ def _first_that_runs(name: str, output: Callable, pixels: np.ndarray) -> Layout:
     image = pixels.shape[1:]
     for layout in functions.layouts(name, image, channels_first=True):
         try:
-            shape = output(layout.of(pixels)).shape
-        except InputError:
-            raise
+            shape = output(layout.of(pixels))[0].shape
         except Exception as error:  # the user's code
             errors.append(error)
             continue

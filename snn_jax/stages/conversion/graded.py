@@ -98,7 +98,7 @@ def calibrate(
     def error_at(scale: float) -> float:
         if str(scale) not in errors:
             found = evaluation.snn_logits(network, scaled(scale), simulation, validation, seed)
-            errors[str(scale)] = error = fidelity.relative_error(what_counts(found), ann)
+            errors[str(scale)] = error = fidelity.worst_error(network, what_counts(found), ann)
             checkpoints.save({"steps": steps, "baselines": baselines}, {"errors": errors})
             logger.info("Step scale %s: validation error %.2f%%", scale, 100 * error)
         return errors[str(scale)]

@@ -53,6 +53,12 @@ def relative_error(outputs: np.ndarray, wanted: np.ndarray) -> float:
     return float(np.sqrt(np.square(outputs - wanted).sum(dtype=float))) / _norm(wanted)
 
 
+def worst_error(network: Network, readout: np.ndarray, wanted: np.ndarray) -> float:
+    """The largest `relative_error` of any output, so that a large one hides no small one's."""
+    each_output = network.graph.each_output
+    return float(np.max(list(map(relative_error, each_output(readout), each_output(wanted)))))
+
+
 def compares_outputs(network: Network, split: Split) -> bool:
     """Whether the ANN's outputs are kept, to set the SNN's beside them."""
     return network.graded or not split.has_labels
