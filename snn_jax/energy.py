@@ -64,9 +64,10 @@ def energy_with_memory(stage: Mapping[str, Any], prices: Prices | None = None) -
     b is the stage's `activation_bits`, and mac(b) rises in a line from `add` at 1 bit to `mac` at
     8. Binary neurons that take a single step keep no potential, and pay as an ANN with b = 1.
 
-    With graded neurons, a synaptic operation pays a second `add` for its shift. The functions
-    between the layers pay a `mac` for each operation, and read each layer's sums: at every step in
-    the SNN, as wide as a potential, and once in the ANN, as a byte.
+    With graded neurons, a synaptic operation pays a second `add` for its shift. With sigma-delta
+    neurons it pays a `mac` in place of both. The functions between the layers pay a `mac` for each
+    operation, and read each layer's sums: at every step in the SNN, as wide as a potential, and
+    once in the ANN, as a byte.
 
     Args:
         stage: One network's entry in results.json, such as `results["ann"]`.
@@ -98,7 +99,9 @@ def energy_of_part(counts: Mapping[str, Any], stage: Mapping[str, Any], prices: 
         synapse = neuron + prices.byte
     else:
         sum_read, neuron, synapse = prices.byte, plain, mac(bits=1)
-    if is_graded(stage):
+    if stage.get("neuron", "").startswith("sigma_delta"):
+        synapse += prices.mac - prices.add
+    elif is_graded(stage):
         synapse += prices.add
 
     own = {"neuron_updates": neuron, "function_operations": prices.mac, "function_inputs": sum_read}

@@ -1,15 +1,16 @@
 """Where graded neurons go: on every tensor that a layer with weights reads.
 
 Whatever function made that tensor stays as it is, and so does a ReLU. Only the weights see spikes;
-a shortcut or a gate takes the tensor itself. The first layer reads the real input.
+a shortcut or a gate takes the tensor itself. The first layer reads the real input, unless that is
+a video and has neurons too.
 """
 
 from snn_jax.graph.nodes import Graph, Node
 
 
-def with_graded_neurons(graph: Graph) -> Graph:
+def with_graded_neurons(graph: Graph, on_input: bool) -> Graph:
     """The same function of the same weights, with neurons in these places and in no others."""
-    senders = _senders(graph)
+    senders = _senders(graph, on_input)
     nodes: list[Node] = []
     moved: list[int] = []
     neurons: dict[int, int] = {}  # by the old place of the tensor that they send
@@ -55,15 +56,15 @@ def with_graded_neurons(graph: Graph) -> Graph:
     return Graph(graph.name, tuple(nodes), moved[graph.output])
 
 
-def _senders(graph: Graph) -> dict[int, int]:
-    """For each layer with weights that comes after another, the tensor whose spikes it reads."""
+def _senders(graph: Graph, on_input: bool) -> dict[int, int]:
+    """For each layer with weights that reads spikes, the tensor that sends them."""
     weighted = set(graph.weighted_layers)
     after_weights: set[int] = set()
     senders = {}
     for place, node in enumerate(graph.nodes):
         if place in weighted or after_weights.intersection(node.inputs):
             after_weights.add(place)
-        if place in weighted and node.inputs[0] in after_weights:
+        if place in weighted and (on_input or node.inputs[0] in after_weights):
             sender = node.inputs[0]
             while _only_rearranges(graph, graph.nodes[sender]):
                 sender = graph.nodes[sender].inputs[0]

@@ -61,6 +61,7 @@ class Network:
             into. `image_shape` is then that of one frame.
         graded: Its layers of neurons are those of the graded neuron. Every function that takes a
             `Simulation` sets this itself, so it matters only to `layers`.
+        graded_input: The input has such neurons too, as it does for `sigma_delta`.
         layers: Each layer of neurons, as a `SpikingLayer`.
 
     Examples:
@@ -79,6 +80,7 @@ class Network:
     values: str = "pixels"
     time_bins: int | None = None
     graded: bool = dataclasses.field(default=False, kw_only=True)
+    graded_input: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         checked = vars(self)
@@ -110,13 +112,14 @@ class Network:
         check_storable(graph)
         graph = editing.with_biases(graph) if self.batch_norm else graph
         graph = editing.with_qcfs(graph, self.levels) if self.levels else graph
-        return with_graded_neurons(graph) if self.graded else graph
+        return with_graded_neurons(graph, self.graded_input) if self.graded else graph
 
-    def with_graded(self, graded: bool) -> "Network":
+    def with_graded(self, graded: bool, graded_input: bool = False) -> "Network":
         """This network with its neurons where graded ones go, or where all others do.
 
         Args:
             graded: Which of the two.
+            graded_input: Puts graded ones on the input too, as `sigma_delta` has them.
 
         Returns:
             Always the same object, so that nothing is compiled twice. It takes the same weights.
@@ -125,13 +128,15 @@ class Network:
             >>> [layer.shape for layer in network.with_graded(True).layers]
             [(14, 14, 4), (32,)]
         """
-        return self if graded == self.graded else self._twin
+        if (graded, graded_input) not in self._twins:
+            twin = dataclasses.replace(self, graded=graded, graded_input=graded_input)
+            vars(twin)["_twins"] = self._twins
+            self._twins[graded, graded_input] = twin
+        return self._twins[graded, graded_input]
 
     @cached_property
-    def _twin(self) -> "Network":
-        twin = dataclasses.replace(self, graded=not self.graded)
-        vars(twin)["_twin"] = self
-        return twin
+    def _twins(self) -> dict[tuple[bool, bool], "Network"]:
+        return {(self.graded, self.graded_input): self}
 
     @cached_property
     def layers(self) -> tuple[SpikingLayer, ...]:

@@ -6,24 +6,19 @@ any function between two layers sees the sum so far and passes on its new result
 see changes:
 
     current[t] = a[t] − a[t−1]            sent[t] = sent[t−1] + δ · spike[t]
+
+a[t−1] is not stored: it is what a neuron has sent, plus its potential. So the rounding of one step
+is part of the next one's current, and none adds up over a long stream.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from snn_jax.core.simulation import Block, State, Trial
 from snn_jax.methods.variants import Activate, intercepted
-
-
-class Sums(NamedTuple):
-    """What a layer of neurons has taken in and sent so far, [batch, ...]."""
-
-    received: Array
-    sent: Array
 
 
 def changes(last: Array, values: Array) -> Array:
@@ -43,19 +38,18 @@ def with_differential_code(inner: Trial, baselines: Sequence[Array]) -> Trial:
         sums = list(state.extra["sums"])
 
         def at_layer(layer: int, activations: Array, activate: Activate) -> Array:
-            spikes = activate(changes(sums[layer].received, activations))
-            sent = running_sums(sums[layer].sent, spikes)
-            sums[layer] = Sums(activations[-1], sent[-1])
+            received = sums[layer] + state.layers[layer].neuron
+            spikes = activate(changes(received, activations))
+            sent = running_sums(sums[layer], spikes)
+            sums[layer] = sent[-1]
             return sent
 
         trial = intercepted(trial, steps, at_layer, partial(changes, state.readout))
-        state, block = inner.advance(trial, state, steps)
-        return state._replace(extra=state.extra | {"sums": sums}), block
+        after, block = inner.advance(trial, state, steps)
+        return after._replace(extra=after.extra | {"sums": sums}), block
 
-    sums = []
-    for baseline, layer in zip(baselines, inner.rest.layers, strict=True):
-        start = jnp.broadcast_to(baseline, layer.spike_count.shape)
-        sums.append(Sums(start, start))
+    pairs = zip(baselines, inner.rest.layers, strict=True)
+    sums = [jnp.broadcast_to(baseline, layer.spike_count.shape) for baseline, layer in pairs]
     rest = inner.rest._replace(extra=inner.rest.extra | {"sums": sums})
     logit_scale = inner.logit_scale * inner.timesteps
     return inner._replace(advance=advance, rest=rest, logit_scale=logit_scale)

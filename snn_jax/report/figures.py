@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from snn_jax.errors import InputError
-from snn_jax.methods.neurons.graded import DEAD_BAND
+from snn_jax.methods.neurons.graded import Graded
 from snn_jax.report import formats
 from snn_jax.report.results import (
     ACCURACY,
@@ -266,8 +266,8 @@ def membrane_traces(recording: Recording, image: int = 0) -> Figure:
     figure, layers = _by_layer(recording, image, columns=2, height=1.6)
     simulation = recording.simulation
     start, level = simulation.initial_potential, 1.0
-    if simulation.is_differential:
-        start, level = 0, DEAD_BAND
+    if isinstance(simulation.neuron_model, Graded):
+        start, level = 0, simulation.neuron_model.dead_band
     for layer, axes in layers:
         spikes = _flat(recording.spikes[layer])[:, image]
         neuron = _typical(np.abs(spikes).sum(0))

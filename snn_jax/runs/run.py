@@ -135,7 +135,7 @@ def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Ru
         )
     simulation = build.simulation(config)
     config.snn.update(neuron=simulation.neuron, encoding=simulation.encoding)
-    network = network.with_graded(simulation.is_differential)
+    network = network.with_graded(simulation.is_differential, simulation.is_sigma_delta)
     own_parameters = checks.neuron_parameter_shapes(network, simulation)
     weights = check_weights(saved, "snn.weights", network, folder, own_parameters)
     like = SNN.from_paper_thresholds(weights, [1] * len(network.layers))

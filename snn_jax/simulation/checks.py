@@ -44,7 +44,7 @@ def check_simulation(network: Network, simulation: Simulation) -> Network:
     """The network with its neurons where this simulation has them, if it can run so."""
     check_type("network", network, Network)
     check_type("simulation", simulation, Simulation)
-    network = network.with_graded(simulation.is_differential)
+    network = network.with_graded(simulation.is_differential, simulation.is_sigma_delta)
     _check_simulation(network, simulation)
     return network
 

@@ -25,7 +25,7 @@ from snn_jax.kinds import (
 from snn_jax.methods.encoders import ENCODERS, Encoder, FromFunction
 from snn_jax.methods.neurons import Adaptive, Recurrent, Synaptic
 from snn_jax.methods.neurons.base import Neuron
-from snn_jax.methods.neurons.graded import Graded
+from snn_jax.methods.neurons.graded import Graded, SigmaDelta
 from snn_jax.methods.neurons.signed import Signed
 from snn_jax.methods.neurons.zero_reset import ZeroReset
 from snn_jax.methods.surrogates import SURROGATES
@@ -40,6 +40,7 @@ NEURONS = Catalogue(
         "fused": Fused,
         "signed": Signed,
         "graded": Graded,
+        "sigma_delta": SigmaDelta,
         "adaptive": Adaptive,
         "synaptic": Synaptic,
         "recurrent": Recurrent,
@@ -64,7 +65,7 @@ class Simulation(Options):
         settling: Over this many first steps the layers begin one after another, the readout last.
         input_gain: Poisson input fires this many times as often, with spikes as many times smaller.
         neuron: `binary`, which is the paper's; `fused`, which is the same and fine-tunes faster;
-            `signed`, `graded`, `adaptive`, `synaptic`, `recurrent`, or any `Neuron`.
+            `signed`, `graded`, `sigma_delta`, `adaptive`, `synaptic`, `recurrent`, or any `Neuron`.
         reset: For the paper's neuron, `subtract` (soft reset) or `zero` (hard reset).
 
     Examples:
@@ -118,6 +119,7 @@ class Simulation(Options):
         "`binary` is the paper's, and [`fused`](performance.md#binary-and-fused) the same made "
         "fast. A [`signed`](importing.md#signed-neurons) one also fires −1. "
         "A [`graded`](graded.md) one fires powers of two, and carries any network. "
+        "`sigma_delta` sends what has changed since the last frame of a video. "
         "[The others](own-neuron.md#those-that-come-with-it) take fields, as in "
         "`adaptive(jump=0.3)`. It may also be [your own](own-neuron.md)",
     )
@@ -146,6 +148,11 @@ class Simulation(Options):
     def is_differential(self) -> bool:
         """Whether the neuron's current and its spikes are changes, and not rates."""
         return isinstance(self.neuron_model, Graded)
+
+    @property
+    def is_sigma_delta(self) -> bool:
+        """Whether each step is a frame of a video, whose pixels send only their changes too."""
+        return isinstance(self.neuron_model, SigmaDelta)
 
     @property
     def is_plain_lif(self) -> bool:

@@ -1,6 +1,7 @@
-"""A neuron whose spikes have a size, and tell of changes."""
+"""Neurons whose spikes have a size, and tell of changes."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +9,6 @@ from jax import Array, lax
 from snn_jax.core.neurons import Cell, Shape
 from snn_jax.methods.neurons.base import Fire, Neuron
 
-DEAD_BAND = 0.6  # in steps; above a half, so that a spike is not taken back at once
 _EXPONENT_BITS = 0x7F800000  # of a float32
 
 
@@ -24,6 +24,11 @@ class Graded(Neuron):
     A synapse then shifts and adds, and never multiplies. The gradient passes straight through.
     """
 
+    dead_band: ClassVar[float] = 0.6  # above a half, so that a spike is not taken back at once
+
+    def size(self, error: Array) -> Array:
+        return jnp.sign(error) * nearest_power_of_two(jnp.abs(error))
+
     def parameters(self, key: Array, shape: Shape) -> dict[str, Array]:
         """Each channel's usual activation, which is part of the next layer's bias."""
         return {"baseline": jnp.zeros(shape[-1:])}
@@ -34,13 +39,28 @@ class Graded(Neuron):
     def step(self, cell: Cell, state: Array, current: Array, fire: Fire) -> tuple[Array, Array]:
         potential = state + current
         error = potential / cell.threshold
-        fires = fire(jnp.abs(error) / DEAD_BAND - 1)
-        spikes = fires * jnp.sign(error) * nearest_power_of_two(jnp.abs(error))
+        fires = fire(jnp.abs(error) / self.dead_band - 1)
+        spikes = fires * self.size(error)
         spikes = lax.stop_gradient(spikes) + (error - lax.stop_gradient(error))
         return potential - cell.threshold * spikes, spikes
 
     def potential(self, cell: Cell, state: Array, current: Array, z: Array) -> Array:
         return state + current
+
+
+@dataclass(frozen=True)
+class SigmaDelta(Graded):
+    """The neuron for video. It takes one step for each frame.
+
+        spike = a − sent      if |a − sent| > δ, and otherwise none
+
+    It sends the whole change, so a synapse multiplies. Memory costs far more than that does.
+    """
+
+    dead_band: ClassVar[float] = 1.0
+
+    def size(self, error: Array) -> Array:
+        return error
 
 
 def nearest_power_of_two(x: Array) -> Array:

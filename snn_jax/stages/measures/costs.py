@@ -41,6 +41,7 @@ class Traffic(NamedTuple):
     steps: float = 1  # their mean, if examples stop before T
     recurrent: Sequence[float] = ()  # for each layer, its spikes' operations on its own neurons
     pools: Sequence[int] = ()  # the places of the max pools that work over time
+    spike_work: str = "shifts"  # what a graded spike needs at a synapse, besides the addition
 
 
 class Zeros(NamedTuple):
@@ -62,7 +63,8 @@ def costs(
         synaptic operations = Σ spikes · fan-out
         energy = 0.9 pJ · synaptic operations + 4.6 pJ · multiply-accumulates
 
-    A graded spike is also shifted, so its synaptic operation costs 0.93 pJ.
+    A graded spike is also shifted, so its synaptic operation costs 0.93 pJ. That of a
+    sigma-delta neuron is multiplied, and costs 4.6 pJ.
 
     Args:
         network: The layers, and the input that they take.
@@ -109,7 +111,7 @@ def snn_traffic(
     spikes: Sequence[np.ndarray],
     pooled: Sequence[np.ndarray] = (),
 ) -> Traffic:
-    network = network.with_graded(simulation.is_differential)
+    network = network.with_graded(simulation.is_differential, simulation.is_sigma_delta)
     shapes, expected = list(map(np.shape, spikes)), [layer.shape for layer in network.layers]
     if shapes != expected:
         raise InputError(
@@ -118,7 +120,9 @@ def snn_traffic(
     encoder, graph = simulation.encoder, network.graph
     sent = {i: _tally(graph, i, SPIKES, x) for i, x in zip(graph.neurons, spikes, strict=True)}
     if network.graded:
-        return Traffic(graph, _graded_tallies(graph, sent), True, simulation.timesteps)
+        work = "multiplications" if simulation.is_sigma_delta else "shifts"
+        tallies = _graded_tallies(graph, sent)
+        return Traffic(graph, tallies, True, simulation.timesteps, spike_work=work)
 
     if sends_spikes(simulation, input_spikes):
         sent[0] = _tally(graph, 0, SPIKES, input_spikes)
@@ -133,7 +137,7 @@ def snn_traffic(
 def ann_traffic(network: Network, spikes: ByPlace | None = None) -> Traffic:
     """An ANN whose activations are 0 or 1 may give their means as its `spikes`."""
     if network.graded or not is_convertible(network.graph):
-        graph = network.with_graded(True).graph
+        graph = network.with_graded(True, network.graded_input).graph
         return Traffic(graph, _graded_tallies(graph, {}), is_graded=True)
     graph = network.graph
     sent = {place: _tally(graph, place, CONSTANT) for place in (0, *graph.neurons)}
@@ -166,10 +170,11 @@ def total(layers: Sequence[Counts]) -> dict[str, Any]:
     accumulates = float(totals.pop("synaptic_operations", 0))
     macs = float(totals.pop("macs", 0))
     shifts = float(totals.pop("shifts", 0))
+    multiplied = float(totals.pop("multiplications", 0))
     return {
         "synaptic_operations": accumulates,
         "macs": macs,
-        "energy_pj": energy_pj(accumulates, macs, shifts),
+        "energy_pj": energy_pj(accumulates - multiplied, macs + multiplied, shifts),
         "other_operations": {kind: float(totals[kind]) for kind in sorted(totals)},
     }
 
@@ -299,7 +304,7 @@ def _synapses(traffic: Traffic, layer: int, zeros: Zeros | None) -> Counts:
     accumulates = (x[SPIKES] * reached).sum()
     return {
         "synaptic_operations": accumulates,
-        "shifts": accumulates if traffic.is_graded else 0,
+        traffic.spike_work: accumulates if traffic.is_graded else 0,
         "macs": (values * reached).sum(),
     }
 

@@ -39,7 +39,7 @@ def of_ann(
     active = [test.nonzero[place] for place in graph.neurons]
     metrics = {
         "accuracy": test.evaluation.accuracy if split.has_labels else None,
-        **_costs(network, costs.count(traffic), costs.count(effective, zeros)),
+        **of_counts(network, costs.count(traffic), costs.count(effective, zeros)),
         "activation_bits": bits,
         **neurobench.operations(graph, zeros, largest),
         "footprint_bytes": neurobench.ann_footprint(network),
@@ -77,7 +77,7 @@ def of_snn(
         "spikes_per_neuron": [float(counts.mean()) for counts in evaluation.activity],
         "thresholds": paper_thresholds(snn.thresholds).tolist(),
         "accuracy_by_step": evaluation.accuracy_by_step.tolist(),
-        **_costs(network, costs.count(traffic), costs.count(traffic, zeros)),
+        **of_counts(network, costs.count(traffic), costs.count(traffic, zeros)),
         "footprint_bytes": neurobench.snn_footprint(network, snn, simulation, weight_bits),
         "connection_sparsity": neurobench.connection_sparsity(network.graph, snn.weights),
         "activation_sparsity": 1 - _mean_over_neurons(evaluation.activity) / steps,
@@ -121,7 +121,7 @@ def fewest_steps(accuracy_by_step: np.ndarray, ann_accuracy: float) -> int | Non
     return int(close_enough.argmax()) + 1 if close_enough.any() else None
 
 
-def _costs(network: Network, dense: Sequence[Counts], effective: Sequence[Counts]) -> Metrics:
+def of_counts(network: Network, dense: Sequence[Counts], effective: Sequence[Counts]) -> Metrics:
     def of_layers(layers: slice) -> Metrics:
         without_zeros = costs.total(effective[layers])
         kinds = "synaptic_operations", "macs", "energy_pj"

@@ -171,8 +171,8 @@ def _record(
         spikes, potentials = jax.tree.map(lambda x: x.swapaxes(0, 1), seen)
         ann = run_ann(network.graph, snn.weights, network.scale(x), simulation.precision)
         activations = [a.astype(jnp.float32) for a in ann.activations]
-        for layer, sums in enumerate(trial.rest.extra.get("sums", ())):
-            activations[layer] -= sums.sent
+        for layer, baseline in enumerate(trial.rest.extra.get("sums", ())):
+            activations[layer] -= baseline
         activations = [pick(layer, activations[layer]) for layer in neurons]
         fed = None
         if simulation.encoder.takes_frames:
