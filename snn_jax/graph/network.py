@@ -260,7 +260,7 @@ class Network:
         if may_be_one and self._is_one_frame(getattr(x, "shape", ())):
             x = x[:, None]
         if not isinstance(x, jax.core.Tracer):
-            return conform_frames(x, self.preprocessing, any_length=True)
+            return conform_frames(x, self.preprocessing)
         if _long_axes(x.shape[2:]) != _long_axes(self.input_shape):
             frame = ", ".join(map(str, self.image_shape))
             raise InputError(f"Give the frames as an array [N, time, {frame}], not {x.shape}.")
