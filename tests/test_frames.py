@@ -135,8 +135,6 @@ def test_fine_tuning_learns_an_order_that_the_mean_frame_hides(ordered_run):
     assert len(np.unique(run.snn.leaks[0])) > 8
     x, labels = sweeps(8, seed=2)
     np.testing.assert_equal(run.predict(x).argmax(1), labels)
-    with pytest.raises(InputError, match="has 5 frames, and the training data 6"):
-        run.predict(x[:, :5])
 
 
 @pytest.mark.commands

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from snn_jax.data.frames import are_counts
+from snn_jax.data.frames import are_counts, lengths_of
 from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_box, stack_images
 from snn_jax.data.split import Split
+from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
 
 AUGMENTATIONS = ("none", "shift", "crop_flip", "shift_flip", "shift4_flip", "imagenet")
@@ -65,6 +66,18 @@ def _is_left_whole(preprocessing: Preprocessing) -> bool:
     return is_signal(*preprocessing.shape[:2]) or preprocessing.is_measurement
 
 
+def check_augmentation(split: Split, augmentation: str) -> None:
+    if augmentation not in AUGMENTATIONS:
+        raise InputError(
+            f"Unknown augmentation {augmentation!r}; choose from {', '.join(AUGMENTATIONS)}."
+        )
+    if split.target_kind in BY_STEP and not only_moves(split, augmentation):
+        raise InputError(
+            f"data.augmentation={augmentation} would move the frames away from their targets; "
+            "set it to none."
+        )
+
+
 def check_for_frames(augmentation: str) -> None:
     if augmentation == "imagenet":
         raise InputError("Frames are never resized; set data.augmentation=shift, or none.")
@@ -109,7 +122,8 @@ def moved(example: Any, rows: Any, columns: Any) -> Any:
     """These `lines` of an image [H, W, C] or of frames [F, H, W, C], in NumPy or in JAX."""
     xp = example.__array_namespace__()
     is_inside = (rows >= 0)[:, None, None] & (columns >= 0)[:, None]
-    return xp.where(is_inside, example.take(rows, -3).take(columns, -2), 0)
+    view = example.take(rows, -3).take(columns, -2)
+    return xp.where(is_inside | xp.isnan(view), view, 0)  # Padding stays NaN.
 
 
 def shift_in_time(sequences: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -118,9 +132,8 @@ def shift_in_time(sequences: np.ndarray, draws: np.ndarray) -> np.ndarray:
     A shift by a share of a frame moves that share of each value to the next frame. Counts stay
     whole, since each event moves or stays by chance. The first and the last frame fill the gap.
     """
-    length = sequences.shape[1]
-    shifted = np.empty_like(sequences)
-    for target, sequence, row in zip(shifted, sequences, draws, strict=True):
+    shifted = sequences.copy()
+    for sequence, length, row in zip(shifted, lengths_of(sequences), draws, strict=True):
         whole, share = divmod((2 * row[1] - 1) * length * _TIME_SHIFT, 1)
         frames = sequence[np.clip(np.arange(-1, length) - int(whole), 0, length - 1)]
         moving = share * frames
@@ -128,7 +141,7 @@ def shift_in_time(sequences: np.ndarray, draws: np.ndarray) -> np.ndarray:
             chance = np.random.default_rng(int(row[2] * 2**32))
             active = frames > 0
             moving[active] = chance.binomial(frames[active].astype(np.int64), share)
-        target[:] = (frames - moving)[1:] + moving[:-1]
+        sequence[:length] = (frames - moving)[1:] + moving[:-1]
     return shifted
 
 

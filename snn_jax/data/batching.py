@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from snn_jax.data.augmentation import AUGMENTATIONS, DRAWS, read_augmented
+from snn_jax.data.augmentation import DRAWS, check_augmentation, read_augmented
 from snn_jax.data.parallel import DECODING_THREADS, map_ahead
 from snn_jax.data.split import Split
 from snn_jax.errors import InputError
@@ -40,18 +40,16 @@ def train_batches(
         hosts: How many hosts share each batch.
 
     Returns:
-        A generator of this host's images, [B / hosts, H, W, C], and labels, int32.
+        A generator of this host's images, [B / hosts, H, W, C], and their labels, int32, or
+        their `targets` if the split has those.
 
     Examples:
         >>> batches = snn_jax.data.train_batches(dataset.train, 16, seed=0, augmentation="none")
         >>> next(batches)[0].shape
         (16, 28, 28, 1)
     """
-    if augmentation not in AUGMENTATIONS:
-        raise InputError(
-            f"Unknown augmentation {augmentation!r}; choose from {', '.join(AUGMENTATIONS)}."
-        )
-    labels = split.labels
+    check_augmentation(split, augmentation)
+    labels = split.labels if split.targets is None else split.targets
 
     def load(pick: Pick) -> tuple[np.ndarray, np.ndarray]:
         indices, draws, epoch = pick
@@ -109,7 +107,7 @@ def evaluation_batches(
         indices = np.arange(first, first + batch_size, dtype=np.int32)[mine]
         real = indices < len(split)
         indices[~real] = -1
-        shape = len(indices), *split.preprocessing.example_shape
+        shape = len(indices), *split.example_shape
         images = np.zeros(shape, split.preprocessing.dtype)
         images[real] = split.read(indices[real])
         return images, np.where(real, labels[indices], 0), indices

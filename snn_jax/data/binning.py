@@ -1,13 +1,11 @@
 """From a data set's recordings to its frames: find their shape, then bin each recording once."""
 
 import dataclasses
-import itertools
 import logging
 import math
 import sys
 import zlib
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +13,10 @@ from tqdm import tqdm
 
 from snn_jax.data.cache import ImageCache
 from snn_jax.data.events import MAX_SENSOR_SIDE, POLARITIES, Events
-from snn_jax.data.frames import FEW_CHANNELS, as_frames, time_first
+from snn_jax.data.frames import FEW_CHANNELS, as_frames, check_axes, lengths_of, time_first
 from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.data.source import LabelledImages, Recording
+from snn_jax.data.targets import padded_targets
 from snn_jax.errors import InputError
 from snn_jax.kinds import Kind, whole
 
@@ -52,12 +51,13 @@ def find_shape(
         time_bins, channels = time_bins or TIME_BINS, POLARITIES
     else:
         frames = time_first(np.asarray(content)[None], name, sensor_size=sensor_size)
-        _, own_bins, height, width, channels = frames.shape
+        height, width, channels = frames.shape[2:]
         if not known:
             _check_are_frames(np.asarray(content), channels, time_bins, name)
-        if time_bins not in (None, own_bins):
+        own_bins = max(map(_length, _each(parts[:1], "Measuring")))
+        if time_bins not in (None, own_bins) and not known:
             raise InputError(
-                f"data.time_bins is {time_bins}, but {name} comes binned into {own_bins} frames; "
+                f"data.time_bins is {time_bins}, but the data comes binned into {own_bins} frames; "
                 "leave it unset. snn.timesteps sets the steps that the frames share."
             )
         if sensor_size not in (None, (width, height)):
@@ -65,7 +65,7 @@ def find_shape(
                 f"data.sensor_size is {sensor_size}, but {name} comes binned into frames of "
                 f"{(width, height)}; leave it unset."
             )
-        time_bins = own_bins
+        time_bins = (known and known.time_bins) or own_bins
     shrink = math.ceil(max(height, width) / largest_side) if largest_side and height > 1 else 1
     if shrink > 1:
         logger.info("Adding up squares of %d×%d pixels, for data.image_size.", shrink, shrink)
@@ -90,18 +90,37 @@ def binned(
     parts: Sequence[LabelledImages], preprocessing: Preprocessing, checked: bool = True
 ) -> list[LabelledImages]:
     """The same splits as frames. Each recording is read once, and none stays in memory."""
-    recordings = _each(parts, "Binning")
-    frames = (as_frames(content, preprocessing, name, checked) for name, content in recordings)
-    # Frames of events are mostly zeros, so they pack to a few percent of their size.
-    packed = (np.frombuffer(zlib.compress(x.tobytes(), 1), np.uint8) for x in frames)
-    cache = ImageCache(packed, 1, 1)
+    return [_binned(part, preprocessing, checked) for part in parts]
 
-    def read(first: int, index: int) -> np.ndarray:
-        unpacked = zlib.decompress(cache.read(first + index).tobytes())
-        return np.frombuffer(unpacked, np.float32).reshape(preprocessing.example_shape)
 
-    firsts = itertools.accumulate(map(len, parts), initial=0)
-    return [dataclasses.replace(part, read=partial(read, next(firsts))) for part in parts]
+def _binned(part: LabelledImages, preprocessing: Preprocessing, checked: bool) -> LabelledImages:
+    lengths = np.zeros(len(part), np.int32)
+
+    def packed() -> Iterator[np.ndarray]:
+        for index, (name, content) in enumerate(_each([part], "Binning")):
+            frames = as_frames(content, preprocessing, name, checked)
+            lengths[index] = len(frames)
+            # Frames of events are mostly zeros, so they pack to a few percent of their size.
+            yield np.frombuffer(zlib.compress(frames.tobytes(), 1), np.uint8)
+
+    cache = ImageCache(packed(), 1, 1)
+
+    def read(index: int) -> np.ndarray:
+        unpacked = zlib.decompress(cache.read(index).tobytes())
+        return np.frombuffer(unpacked, np.float32).reshape(-1, *preprocessing.shape)
+
+    targets = part.targets
+    if part.by_step and targets is not None:
+        targets = padded_targets(targets, lengths, max(preprocessing.time_bins or 1, lengths.max()))
+    return dataclasses.replace(part, read=read, targets=targets, lengths=lengths)
+
+
+def _length(recording: Recording) -> int:
+    name, content = recording
+    if isinstance(content, Events):
+        raise InputError(f"{name} holds events, and other files frames; give only one kind.")
+    check_axes(content[None], name)
+    return int(lengths_of(content[None])[0])
 
 
 def _check_are_frames(x: np.ndarray, channels: int, time_bins: int | None, name: str) -> None:

@@ -12,7 +12,7 @@ from snn_jax.data import binning
 from snn_jax.data.cache import ImageCache
 from snn_jax.data.options import DataOptions
 from snn_jax.data.parallel import DECODING_THREADS, map_ahead
-from snn_jax.data.partition import check_classes, partition
+from snn_jax.data.partition import check_targets, partition
 from snn_jax.data.pixels import check_channels, drop_unused_colour
 from snn_jax.data.preprocessing import (
     Preprocessing,
@@ -24,6 +24,7 @@ from snn_jax.data.source import LabelledImages, Reading
 from snn_jax.data.sources import open_source
 from snn_jax.data.sources.recordings import from_python
 from snn_jax.data.split import Split
+from snn_jax.data.targets import measure_targets
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -43,7 +44,7 @@ class Dataset:
         train: The images that are learned from.
         validation: Those that choose scales and checkpoints.
         test: Those that choose nothing.
-        class_names: Label i stands for `class_names[i]`.
+        class_names: Label i stands for `class_names[i]`. Values have none.
         preprocessing: How images are cut to size.
     """
 
@@ -97,6 +98,7 @@ def load_dataset(
     interpolation: str | None = None,
     resize: str | None = None,
     like: Preprocessing | None = None,
+    targets: str | None = None,
 ) -> Dataset:
     """Loads labelled images. docs/data.md lists the layouts, formats and limits.
 
@@ -127,6 +129,8 @@ def load_dataset(
         interpolation: Pillow's filter for resizing, such as `bicubic`. None is `bilinear`.
         resize: `squash` scales a picture to the input's proportions. None and `crop` keep its own.
         like: A run's `preprocessing`, to scale values and choose columns as that run did.
+        targets: `classes`, `values`, `classes_by_step` or `values_by_step`. None is the kind that
+            y holds, if only one fits.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -148,30 +152,39 @@ def load_dataset(
         test_examples=test_examples,
         validation_examples=validation_examples,
         time_bins=time_bins,
+        targets=targets,
     )
     if image_size is not None and image_size > MAX_IMAGE_SIZE:
         raise InputError(f"data.image_size is {image_size}; choose at most {MAX_IMAGE_SIZE}.")
     if like and values is None:
         values = like.values
+    # A frozen network takes whatever targets there are, unless a run has taught it values.
+    learns = for_learning or bool(like and like.targets != "classes")
     reading = Reading(
         known=like,
         values=values,
         frames=frames or bool(time_bins),
-        needs_labels=for_learning,
+        needs_labels=learns,
+        targets=targets or (like.targets if like and learns else None),
         label_column=label_column,
     )
-    source = open_source(name, path, reading) if recordings is None else from_python(recordings)
+    if recordings is None:
+        source = open_source(name, path, reading)
+    else:
+        source = from_python(recordings, reading.targets)
     if reading.frames and not source.changes_in_time:
         raise InputError(
             f"{path or name} holds still images, which have no frames; give recordings, or set "
             "snn.encoding=direct and leave data.time_bins unset."
         )
-    check_classes(source, for_learning)
+    check_targets(source, reading.targets, for_learning)
     sizes = train_examples, test_examples, validation_examples
     parts: Sequence[LabelledImages] = partition(source, *sizes, seed, test_fraction)
+    learned = _learned(parts[0], like, learns) if learns or source.changes_in_time else {}
     if source.changes_in_time:
         sensor = (sensor_size[0], sensor_size[1]) if sensor_size else None
         preprocessing = binning.find_shape(parts, time_bins, sensor, image_size, like)
+        preprocessing = dataclasses.replace(preprocessing, **learned)
         binned = binning.binned(parts, preprocessing, checked=like is None)
         return _dataset(binned, [None] * 3, preprocessing, source.class_names)
 
@@ -194,6 +207,7 @@ def load_dataset(
         resize=resize or "crop",
         as_saved=as_saved,
         label_column=like.label_column if like else source.label_column,
+        **learned,
     )
     parts = [part.with_file_values(as_saved) for part in parts]
     count = sum(map(len, parts))
@@ -209,6 +223,16 @@ def load_dataset(
         channels = max(cache.channels for cache in caches)
         preprocessing = dataclasses.replace(preprocessing, channels=channels)
     return _dataset(parts, caches, preprocessing, source.class_names)
+
+
+def _learned(train: LabelledImages, like: Preprocessing | None, learns: bool) -> dict[str, Any]:
+    """The fields of `Preprocessing` that describe the targets."""
+    kind, mean, std = train.target_kind or "classes", None, None
+    if like and like.targets == kind:
+        mean, std = like.target_mean, like.target_std
+    elif learns and train.targets is not None and kind != "classes_by_step":
+        mean, std = measure_targets(train.targets)
+    return {"targets": kind, "target_mean": mean, "target_std": std}
 
 
 def _dataset(

@@ -1,6 +1,5 @@
 """New data for a network that is already trained: a test set, files or arrays."""
 
-import dataclasses
 import os
 import unicodedata
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from snn_jax.data.binning import binned
 from snn_jax.data.events import read_recording
-from snn_jax.data.frames import as_frames, conform_frames
+from snn_jax.data.frames import as_frames, conform_frames, padded
 from snn_jax.data.levels import file_values
 from snn_jax.data.parallel import map_ahead
 from snn_jax.data.pixels import PICTURE_CHANNELS, decode_image
@@ -40,12 +39,14 @@ def load_test_split(
     if not path:
         raise InputError("No data is named; give a folder or file of labelled images.")
     known = tuple(class_names)
+    learned = needs_labels or preprocessing.targets != "classes"
     reading = Reading(
         for_training=False,
         known=preprocessing,
         class_names=known,
         frames=bool(preprocessing.time_bins),
-        needs_labels=needs_labels,
+        needs_labels=learned,
+        targets=preprocessing.targets if learned else None,
         label_column=label_column,
     )
     source = open_source(None, path, reading)
@@ -57,10 +58,22 @@ def load_test_split(
         )
         raise InputError(f"{path} holds {found}, and the network takes {wanted}; give those.")
     names = source.class_names
-    if images.has_labels and known:
-        present, positions = np.unique(images.labels, return_inverse=True)
-        labels = _match_classes([names[label] for label in present], known, path)
-        images, names = dataclasses.replace(images, labels=labels[positions]), known
+    if learned and images.target_kind != preprocessing.targets:
+        raise InputError(
+            f"{path} holds {images.target_kind}, and the network gives {preprocessing.targets}; "
+            "give arrays x and y of those."
+        )
+    means = preprocessing.target_mean
+    if means and images.targets is not None and images.targets.shape[-1] != len(means):
+        raise InputError(
+            f"{path} has {images.targets.shape[-1]} values for each example or step, and the "
+            f"network gives {len(means)}; give as many."
+        )
+    if names and known:
+        present = np.unique(images.labels) if images.has_labels else np.arange(len(names))
+        labels = np.zeros(len(names), np.int32)
+        labels[present] = _match_classes([names[label] for label in present], known, path)
+        images, names = images.relabelled(labels), known
     if source.changes_in_time:
         (images,) = binned([images], preprocessing)
     split = Split(images, preprocessing, None, np.arange(len(images)), names)
@@ -78,7 +91,8 @@ def read_images(
         preprocessing: How to cut them to size: a run's or a data set's.
 
     Returns:
-        uint8 [N, H, W, C], or float32 for real values. Frames are [N, F, H, W, C].
+        uint8 [N, H, W, C], or float32 for real values. Frames are [N, F, H, W, C], padded with NaN
+        to the longest.
 
     Examples:
         >>> from PIL import Image
@@ -88,11 +102,11 @@ def read_images(
     """
 
     def read(path: str | os.PathLike[str]) -> np.ndarray:
-        if preprocessing.time_bins:
-            return as_frames(read_recording(path), preprocessing, str(path))
         image = file_values(decode_image(path, str(path)), str(path), preprocessing.as_saved)
         return resize_and_crop(image, preprocessing)
 
+    if preprocessing.time_bins:
+        return padded([as_frames(read_recording(x), preprocessing, str(x)) for x in paths])
     return stack_images(map_ahead(read, paths), len(paths), preprocessing)
 
 

@@ -1,8 +1,10 @@
 """Input that changes in time, as float32 frames [F, H, W, C].
 
-A sequence's frame is a row, [1, channels, 1], as a table's example is.
+A sequence's frame is a row, [1, channels, 1], as a table's example is. Where examples differ in
+length, a batch pads the shorter ones with frames that are all NaN.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,22 +18,18 @@ FEW_CHANNELS = 3  # An axis that is no longer than this may be the channels'.
 _FORMS = "[example, time, height, width, channel], or sequences as [example, time, channel]"
 
 
-def conform_frames(x: Any, preprocessing: Preprocessing, any_length: bool = False) -> np.ndarray:
-    """A batch of recordings, frames or sequences as the network's input, [N, F, H, W, C]."""
+def conform_frames(x: Any, preprocessing: Preprocessing) -> np.ndarray:
+    """A batch of recordings, frames or sequences as [N, F, H, W, C], padded to the longest."""
     if is_events(x) and x.ndim == 1:
         raise InputError("This array is one recording; pass `[events]`.")
-    if holds_events(x):
-        if not preprocessing.time_bins:
-            raise InputError(
-                "Events need a number of frames; give Network(..., time_bins=10), or bin them "
-                "with snn_jax.data.load_dataset(recordings=...)."
-            )
-        names = (f"Recording {number}" for number in range(len(x)))
-        return np.stack([as_frames(r, preprocessing, n) for r, n in zip(x, names, strict=True)])
-    name = "The array of frames"
-    frames = _shrunk(time_first(_as_array(x, name), name, preprocessing), preprocessing)
-    _check_shape(frames.shape[1:], preprocessing, name, any_length)
-    return as_float32(frames, name)
+    if holds_events(x) and not preprocessing.time_bins:
+        raise InputError(
+            "Events need a number of frames; give Network(..., time_bins=10), or bin them "
+            "with snn_jax.data.load_dataset(recordings=...)."
+        )
+    if holds_events(x) or is_ragged(x):
+        return padded([as_frames(one, preprocessing, f"Recording {i}") for i, one in enumerate(x)])
+    return _conformed(_as_array(x, "The array of frames"), preprocessing, "The array of frames")
 
 
 def as_frames(
@@ -40,10 +38,8 @@ def as_frames(
     """One recording's events or frames as [F, H, W, C]. If `checked`, odd events are refused."""
     recording = as_events(recording, name) if is_events(recording) else recording
     if not isinstance(recording, Events):
-        frames = time_first(_as_array(recording, name)[None], name, preprocessing)
-        frames = _shrunk(frames, preprocessing)[0]
-        _check_shape(frames.shape, preprocessing, name)
-        return as_float32(frames, name)
+        frames = _conformed(_as_array(recording, name)[None], preprocessing, name)
+        return frames[0, : lengths_of(frames)[0]]
     assert preprocessing.time_bins
     height, width, channels = preprocessing.shape
     if channels != POLARITIES:
@@ -56,8 +52,35 @@ def as_frames(
 
 def holds_events(x: Any) -> bool:
     """Whether `x` is a batch of recordings, each a structured array."""
-    is_list = isinstance(x, list | tuple) or getattr(x, "dtype", None) == np.dtype(object)
-    return is_events(x) or (is_list and len(x) > 0 and is_events(x[0]))
+    return is_events(x) or (_is_list(x) and is_events(x[0]))
+
+
+def is_ragged(x: Any) -> bool:
+    """Whether `x` is a list of sequences that differ in length."""
+    return _is_list(x) and np.ndim(x[0]) > 1 and len(set(map(len, x))) > 1
+
+
+def padded(examples: Sequence[np.ndarray], shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """Examples [f, H, W, C] as float32 [N, *shape], or else padded to the longest."""
+    shape = shape or max(example.shape for example in examples)
+    batch = np.full((len(examples), *shape), np.nan, np.float32)
+    for row, example in zip(batch, examples, strict=True):
+        row[: len(example)] = example
+    return batch
+
+
+def lengths_of(x: np.ndarray) -> np.ndarray:
+    """int32 [N]: the frames of each example of [N, F, ...], up to the last that is not all NaN."""
+    if x.dtype.kind != "f":
+        return np.full(len(x), x.shape[1], np.int32)
+    is_padding = np.isnan(x).all(tuple(range(2, x.ndim)))
+    counted = np.where(is_padding, 0, np.arange(1, x.shape[1] + 1))
+    return counted.max(1).astype(np.int32)
+
+
+def check_axes(array: np.ndarray, name: str) -> None:
+    if array.ndim not in (3, 4, 5) or array.size == 0:
+        raise InputError(f"{name} has shape {array.shape}; give frames as {_FORMS}.")
 
 
 def time_first(
@@ -70,8 +93,7 @@ def time_first(
 
     The `expected` input, or a `sensor_size` (width, height), settles what could be read both ways.
     """
-    if array.ndim not in (3, 4, 5) or array.size == 0:
-        raise InputError(f"{name} has shape {array.shape}; give frames as {_FORMS}.")
+    check_axes(array, name)
     if array.ndim == 3:
         return array[:, :, None, :, None]
     if array.ndim == 4:
@@ -96,7 +118,8 @@ def time_first(
 
 def are_counts(frames: Any) -> Any:
     """For each example [N, F, H, W, C], whether all its values could be counts of events."""
-    return ((frames >= 0) & (frames % 1 == 0)).all((1, 2, 3, 4))
+    is_padding = frames.__array_namespace__().isnan(frames)
+    return (is_padding | ((frames >= 0) & (frames % 1 == 0))).all((1, 2, 3, 4))
 
 
 def stack_as_channels(frames: np.ndarray) -> np.ndarray:
@@ -105,11 +128,30 @@ def stack_as_channels(frames: np.ndarray) -> np.ndarray:
     return side_by_side.reshape(*side_by_side.shape[:-2], -1)
 
 
+def _conformed(array: np.ndarray, preprocessing: Preprocessing, name: str) -> np.ndarray:
+    frames = _shrunk(time_first(array, name, preprocessing), preprocessing)
+    if frames.shape[2:] != preprocessing.shape:
+        height, width, channels = preprocessing.shape
+        frame = width if height == channels == 1 else f"{height}, {width}, {channels}"
+        raise InputError(
+            f"{name} was read as {frames.shape[1]} frames of shape {frames.shape[2:]}, but the "
+            f"network's are {preprocessing.shape}; give [example, time, {frame}]."
+        )
+    for example, length in zip(frames, lengths_of(frames), strict=True):
+        as_float32(example[: max(length, 1)], name)  # which refuses NaN
+    return frames.astype(np.float32, copy=False)
+
+
+def _is_list(x: Any) -> bool:
+    is_list = isinstance(x, list | tuple) or getattr(x, "dtype", None) == np.dtype(object)
+    return is_list and len(x) > 0
+
+
 def _as_array(x: Any, name: str) -> np.ndarray:
     try:
         return np.asarray(x)
     except ValueError as error:
-        raise InputError(f"{name} has examples of different shapes; pad them to one.") from error
+        raise InputError(f"{name} has frames of different shapes; give them one.") from error
 
 
 def _shrunk_shape(shape: tuple[int, ...], shrink: int) -> tuple[int, ...]:
@@ -126,20 +168,3 @@ def _shrunk(frames: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
         corners = range(0, frames.shape[axis], shrink)
         frames = np.add.reduceat(frames, corners, axis, dtype=np.float32)
     return frames
-
-
-def _check_shape(
-    shape: tuple[int, ...], preprocessing: Preprocessing, name: str, any_length: bool = False
-) -> None:
-    if shape[1:] != preprocessing.shape:
-        height, width, channels = preprocessing.shape
-        frame = width if height == channels == 1 else f"{height}, {width}, {channels}"
-        raise InputError(
-            f"{name} was read as {shape[0]} frames of shape {shape[1:]}, but the network's are "
-            f"{preprocessing.shape}; give [example, time, {frame}]."
-        )
-    if not any_length and shape[0] != preprocessing.time_bins:
-        raise InputError(
-            f"{name} has {shape[0]} frames, and the training data {preprocessing.time_bins}; "
-            "cut or pad all examples to one length."
-        )

@@ -6,6 +6,7 @@ from snn_jax.data.augmentation import AUGMENTATIONS
 from snn_jax.data.binning import SENSOR_SIZE
 from snn_jax.data.preprocessing import INTERPOLATION, RESIZE, VALUES
 from snn_jax.data.scaling import MEAN, STD
+from snn_jax.data.targets import TARGETS
 from snn_jax.kinds import (
     COUNT,
     SEED,
@@ -31,6 +32,12 @@ class DataOptions(Options):
         VALUES,
         "`pixels` are 8-bit levels, where the data plainly is that. [`real`](data.md#real-values) "
         "takes floats as they are, in images, signals and tables",
+    )
+    targets: str | None = setting(
+        None,
+        TARGETS,
+        "what is learned: a class or values, for each example or for each step; unset is the kind "
+        "that the labels are, where only one fits",
     )
     label_column: str | None = setting(
         None,

@@ -45,12 +45,17 @@ def partition(
     )
 
 
-def check_classes(source: Source, for_learning: bool) -> None:
-    names = source.class_names
-    if not source.splits["train"].has_labels:
-        return
-    if len(names) < 2:
+def check_targets(source: Source, asked: str | None, for_learning: bool) -> None:
+    names, kind = source.class_names, source.splits["train"].target_kind
+    if asked not in (None, kind):
+        raise InputError(
+            f"data.targets is {asked}, but the data holds {kind or 'none'}; leave it unset, or "
+            "give arrays x and y."
+        )
+    if len(names) == 1:
         raise InputError(f"The data has only the class {names[0]!r}; give at least two classes.")
+    if kind != "classes":
+        return
     trained = source.splits["train"].labels
     for split, images in source.splits.items() if for_learning else ():
         unseen = np.setdiff1d(images.labels, trained)

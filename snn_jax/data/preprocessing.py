@@ -21,6 +21,7 @@ from snn_jax.data.pixels import (
     match_channels,
     to_pillow,
 )
+from snn_jax.data.targets import TARGETS
 from snn_jax.errors import InputError
 from snn_jax.kinds import choice, plain
 
@@ -45,11 +46,15 @@ class Preprocessing:
     With `values="real"`, examples are float32, and are never rounded. Image files, and 8-bit arrays
     of pictures, give p/255. With `as_saved`, those too give the numbers that they hold.
 
-    With `time_bins`, an example is that many frames of real values, and is never cropped. Each
+    With `time_bins`, an example is frames of real values, and is never cropped. That many are
+    the nominal length, and an example may have fewer or more. Each
     square of `shrink` × `shrink` of the sensor's pixels is added up into one. An event is ON if
     its polarity is above `off_polarity`.
 
     `columns` and `label_column` name those of a CSV table, so that another table is read by name.
+
+    `targets` is the kind that the run learns. Values have a `target_mean` and a `target_std` for
+    each output, which are the training split's.
     """
 
     height: int
@@ -67,12 +72,17 @@ class Preprocessing:
     as_saved: bool = False
     label_column: str | None = None
     off_polarity: float = 0.0
+    targets: str = "classes"
+    target_mean: tuple[float, ...] | None = None
+    target_std: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         VALUES.check("data.values", self.values)
         INTERPOLATION.check("data.interpolation", self.interpolation)
         RESIZE.check("data.resize", self.resize)
-        vars(self)["columns"] = plain(self.columns)  # run.json has a list
+        TARGETS.check("data.targets", self.targets)
+        for name in "columns", "target_mean", "target_std":
+            vars(self)[name] = plain(getattr(self, name))  # run.json has lists
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -183,7 +193,7 @@ def stack_images(
     images: Iterable[np.ndarray], count: int, preprocessing: Preprocessing
 ) -> np.ndarray:
     """Gathers `count` images [H, W, c] into [count, H, W, C], converting grey and RGB."""
-    batch = np.empty((count, *preprocessing.example_shape), preprocessing.dtype)
+    batch = np.empty((count, *preprocessing.shape), preprocessing.dtype)
     for row, image in enumerate(images):
         check_channels(image.shape[-1], preprocessing.channels, "An image")
         if image.shape[-1] > preprocessing.channels:

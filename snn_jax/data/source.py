@@ -3,7 +3,7 @@
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,15 @@ import numpy as np
 from snn_jax.data.events import Events
 from snn_jax.data.levels import file_values
 from snn_jax.data.preprocessing import Preprocessing
+from snn_jax.data.targets import (
+    BY_STEP,
+    NO_CLASS,
+    as_values,
+    class_names_of,
+    classes_by_step,
+    kind_of,
+)
+from snn_jax.errors import InputError
 
 SPLIT_ALIASES = {
     "train": ("train", "training"),
@@ -28,20 +37,26 @@ class Recording(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """A split before its classes are numbered: each example's class name, and how to read it."""
+    """A split as it was saved: how to read each example, and y, which may be its class's name.
 
-    class_names: Sequence[str]
+    Sequences in an array have `lengths` [N], and are padded to a number of `frames`.
+    """
+
+    y: Sequence[str] | np.ndarray
     read: Callable[[int], Any]
     stamp: Callable[[int], str] | None = None
+    lengths: np.ndarray | None = None
+    frames: int | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LabelledImages:
     """Labels, int32 [N], and a thread-safe function from an index to an image [h, w, c].
 
-    A source that changes in time gives a `Recording` in the image's place. Without classes
-    `has_labels` is off and every label is 0, but there may be `targets`, float32 [N, ...]. Images
-    that lie in files have a `stamp`, which tells one from another without decoding it.
+    A source that changes in time gives a `Recording` in the image's place, and once that is binned
+    its frames, of these `lengths`. Without classes `has_labels` is off and every label is 0, but
+    there may be `targets` [N, ...], which are [N, F, ...] if `by_step`. Images that lie in files
+    have a `stamp`, which tells one from another without decoding it.
     """
 
     labels: np.ndarray
@@ -49,6 +64,16 @@ class LabelledImages:
     has_labels: bool = True
     targets: np.ndarray | None = None
     stamp: Callable[[int], str] | None = None
+    by_step: bool = False
+    lengths: np.ndarray | None = None
+
+    @property
+    def target_kind(self) -> str | None:
+        if self.targets is None:
+            return "classes" if self.has_labels else None
+        if not self.by_step:
+            return "values"
+        return "values_by_step" if self.targets.dtype.kind == "f" else "classes_by_step"
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -62,7 +87,17 @@ class LabelledImages:
             read=lambda index: self.read(int(indices[index])),
             targets=None if self.targets is None else self.targets[indices],
             stamp=None if stamp is None else lambda index: stamp(int(indices[index])),
+            lengths=None if self.lengths is None else self.lengths[indices],
         )
+
+    def relabelled(self, labels: np.ndarray) -> "LabelledImages":
+        """The same examples, with `labels[i]` in place of each class i."""
+        if self.has_labels:
+            return dataclasses.replace(self, labels=labels[self.labels])
+        if self.targets is None or self.target_kind != "classes_by_step":
+            return self
+        targets = np.where(self.targets == NO_CLASS, NO_CLASS, labels[self.targets])
+        return dataclasses.replace(self, targets=targets)
 
     def with_file_values(self, as_saved: bool) -> "LabelledImages":
         """Image files of any depth as 8-bit levels, or `as_saved`. Arrays stay as they are."""
@@ -98,7 +133,8 @@ class Reading:
         class_names: The trained network's classes.
         values: `pixels` or `real`. With None, the training array decides.
         frames: Whether arrays have a time axis.
-        needs_labels: Whether data without classes is refused.
+        needs_labels: Whether data without targets is refused.
+        targets: The kind of target, if one is asked for or a run has recorded one.
         label_column: The column of a table that holds the labels, if one is asked for.
     """
 
@@ -108,6 +144,7 @@ class Reading:
     values: str | None = None
     frames: bool = False
     needs_labels: bool = True
+    targets: str | None = None
     label_column: str | None = None
 
     def wanted(self, splits: Collection[str]) -> list[str]:
@@ -130,20 +167,44 @@ def split_in_name(name: str) -> str | None:
     return None
 
 
-def source_from_names(splits: Mapping[str, Listing], **fields: Any) -> Source:
-    """Numbers the classes over all splits together, so one that a split lacks shifts no label."""
-    # macOS spells accents in file names with two code points, and other systems with one.
-    spelling = {
-        name: unicodedata.normalize("NFC", name)
-        for listing in splits.values()
-        for name in set(listing.class_names)
-    }
-    class_names = sorted(set(spelling.values()))
-    if all(re.fullmatch(r"-?[0-9]{1,20}", name) for name in class_names):
-        class_names.sort(key=int)
+def source_from_listings(
+    splits: Mapping[str, Listing], asked: str | None, where: object, **fields: Any
+) -> Source:
+    """Reads y as the kind of target that is `asked` for, or else as the one that training's is."""
+    kind, names, labelled = asked, {}, {}
+    for split in sorted(splits, key=lambda split: split != "train"):
+        saved, read, stamp, lengths, frames = splits[split]
+        y, name = np.asarray(saved), f"The {split} label array of {where}"
+        kind = kind_of(y, frames, kind, lengths, name)
+        labels, targets = np.zeros(len(y), np.int32), None
+        if kind == "classes":
+            names[split], labels = class_names_of(y, name), np.arange(len(y))
+        elif kind == "classes_by_step":
+            assert lengths is not None
+            names[split], targets = classes_by_step(y, lengths, name)
+        else:
+            targets = as_values(y, lengths if kind in BY_STEP else None, name)
+        has_labels, by_step = kind == "classes", kind in BY_STEP
+        labelled[split] = LabelledImages(labels, read, has_labels, targets, stamp, by_step)
+    outputs = {x.targets.shape[-1] for x in labelled.values() if x.targets is not None}
+    if not names and len(outputs) > 1:
+        raise InputError(f"The splits of {where} have {sorted(outputs)} outputs; give them alike.")
+    # Over all splits together, so that a class which one of them lacks shifts no label.
+    class_names = _in_order(name for own in names.values() for name in own)
     label_of = {name: label for label, name in enumerate(class_names)}
-    labelled = {}
-    for split, (names, read, stamp) in splits.items():
-        labels = np.array([label_of[spelling[name]] for name in names], np.int32)
-        labelled[split] = LabelledImages(labels, read, stamp=stamp)
-    return Source(labelled, tuple(class_names), **fields)
+    for split, own in names.items():
+        labels = np.array([label_of[_composed(name)] for name in own], np.int32)
+        labelled[split] = labelled[split].relabelled(labels)
+    return Source(labelled, class_names, **fields)
+
+
+def _in_order(names: Iterable[str]) -> tuple[str, ...]:
+    distinct = sorted(set(map(_composed, names)))
+    if all(re.fullmatch(r"-?[0-9]{1,20}", name) for name in distinct):
+        distinct.sort(key=int)
+    return tuple(distinct)
+
+
+def _composed(name: str) -> str:
+    """macOS spells accents in file names with two code points, and other systems with one."""
+    return unicodedata.normalize("NFC", name)

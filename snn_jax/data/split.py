@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snn_jax.data.cache import ImageCache
+from snn_jax.data.frames import lengths_of, padded
 from snn_jax.data.partition import draw_evenly
 from snn_jax.data.preprocessing import Preprocessing, resize_and_crop, stack_images
 from snn_jax.data.source import LabelledImages
+from snn_jax.data.targets import BY_STEP, NO_CLASS, as_values, classes_by_step, kind_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,18 +36,47 @@ class Split:
     derived_from: tuple["Split", Callable[[np.ndarray], np.ndarray]] | None = None
 
     @classmethod
-    def of_arrays(cls, x: np.ndarray, labels: np.ndarray | None = None) -> "Split":
-        """Examples that are ready for a network: [N, H, W, C], or frames [N, F, H, W, C]."""
-        labels = np.zeros(len(x)) if labels is None else labels
-        originals = LabelledImages(labels.astype(np.int32), x.__getitem__)
-        height, width, channels = x.shape[-3:]
+    def of_arrays(
+        cls,
+        x: np.ndarray,
+        labels: np.ndarray | None = None,
+        targets: np.ndarray | None = None,
+        target_kind: str | None = None,
+    ) -> "Split":
+        """Examples that are ready for a network: [N, H, W, C], or frames [N, F, H, W, C].
+
+        They may have `labels` [N], or `targets` of a `target_kind`, whose classes count from 0.
+        """
+        frames, lengths = (x.shape[1], lengths_of(x)) if x.ndim == 5 else (None, None)
+        kind = "classes"
+        if targets is not None:
+            kind = kind_of(targets, frames, target_kind, lengths)
+            if kind == "classes":
+                labels, targets = targets, None
+            elif kind == "classes_by_step":
+                assert lengths is not None
+                names, places = classes_by_step(targets, lengths, "The label array")
+                targets = np.array([*names, NO_CLASS], np.int32)[places]
+            else:
+                targets = as_values(
+                    targets, lengths if kind in BY_STEP else None, "The label array"
+                )
+        has_labels = labels is not None and targets is None
+        originals = LabelledImages(
+            np.asarray(labels if has_labels else np.zeros(len(x)), np.int32),
+            x.__getitem__ if lengths is None else lambda row: x[row, : lengths[row]],
+            has_labels,
+            targets,
+            by_step=kind in BY_STEP,
+            lengths=lengths,
+        )
         values = "pixels" if x.dtype == np.uint8 else "real"
-        time_bins = x.shape[1] if x.ndim == 5 else None
-        preprocessing = Preprocessing(height, width, channels, values=values, time_bins=time_bins)
-        return cls(originals, preprocessing, None, np.arange(len(x)))
+        height, width, channels = x.shape[-3:]
+        how = Preprocessing(height, width, channels, values=values, time_bins=frames, targets=kind)
+        return cls(originals, how, None, np.arange(len(x)))
 
     def __repr__(self) -> str:
-        return f"Split({len(self):,} examples of {self.preprocessing.example_shape})"
+        return f"Split({len(self):,} examples of {self.example_shape})"
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -61,9 +92,31 @@ class Split:
         return self.originals.has_labels
 
     @property
+    def target_kind(self) -> str | None:
+        """`classes`, `values`, `classes_by_step` or `values_by_step`. None if there are none."""
+        return self.originals.target_kind
+
+    @property
     def targets(self) -> np.ndarray | None:
-        """float32 [N, ...], if the examples have values to predict in place of classes."""
+        """What the examples have in place of `labels`, in the data's own units.
+
+        Values are float32 [N, K], or by step [N, F, K] with NaN for none. Classes by step are
+        int32 [N, F], with −1 for none.
+        """
         return None if self.originals.targets is None else self.originals.targets[self.rows]
+
+    @property
+    def lengths(self) -> np.ndarray | None:
+        """int32 [N]: each example's frames, without padding. None for still input."""
+        return None if self.originals.lengths is None else self.originals.lengths[self.rows]
+
+    @property
+    def example_shape(self) -> tuple[int, ...]:
+        """Of what `read` gives. F is the nominal length, or the longest example's if greater."""
+        if self.originals.lengths is None or not self.preprocessing.time_bins:
+            return self.preprocessing.example_shape
+        frames = max(self.preprocessing.time_bins, int(self.originals.lengths.max()))
+        return frames, *self.preprocessing.shape
 
     def read(self, indices: ArrayLike) -> np.ndarray:
         """Read images as the network is tested on them.
@@ -72,13 +125,16 @@ class Split:
             indices: Their positions in the split, [n].
 
         Returns:
-            uint8 [n, H, W, C], or float32 for real values. Frames are [n, F, H, W, C].
+            uint8 [n, H, W, C], or float32 for real values. Frames are [n, F, H, W, C], and are all
+            NaN past an example's end.
 
         Examples:
             >>> dataset.test.read([0, 5]).shape
             (2, 28, 28, 1)
         """
         rows = self.rows[np.asarray(indices, np.intp)].tolist()
+        if self.preprocessing.time_bins:
+            return padded(list(map(self.originals.read, rows)), self.example_shape)
         return stack_images(map(self._view, rows), len(rows), self.preprocessing)
 
     def read_original(self, index: int) -> np.ndarray:
@@ -108,16 +164,14 @@ class Split:
 
     def relabelled(self, labels: np.ndarray, class_names: tuple[str, ...] | None) -> "Split":
         """The same images, with `labels[i]` in place of each label i."""
-        originals = self.originals
-        if self.has_labels:
-            originals = dataclasses.replace(originals, labels=labels[originals.labels])
+        originals = self.originals.relabelled(labels)
         return dataclasses.replace(self, originals=originals, class_names=class_names)
 
     def without_classes(self, targets: np.ndarray | None = None) -> "Split":
         """The same images with no labels, and with `targets` for all of the `originals`."""
         labels = np.zeros(len(self.originals), np.int32)
         originals = dataclasses.replace(
-            self.originals, labels=labels, has_labels=False, targets=targets
+            self.originals, labels=labels, has_labels=False, targets=targets, by_step=False
         )
         return dataclasses.replace(self, originals=originals, class_names=None)
 
@@ -133,6 +187,4 @@ class Split:
     def _view(self, row: int) -> np.ndarray:
         if self.cache is not None:
             return self.cache.read(row)
-        if self.preprocessing.time_bins:
-            return self.originals.read(row)
         return resize_and_crop(self.originals.read(row), self.preprocessing)

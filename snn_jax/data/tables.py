@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from snn_jax.data.source import Reading, split_in_name
+from snn_jax.data.targets import are_whole
 from snn_jax.errors import InputError
 from snn_jax.kinds import nearest
 
@@ -53,7 +54,19 @@ class Table:
     def texts(self, column: int) -> list[str]:
         return [cell.strip() for cell in self.cells[:, column]]
 
-    def labels(self, column: int) -> np.ndarray:
+    def targets(self, column: int, asked: str | None) -> np.ndarray:
+        """Its classes, or its numbers if values are `asked` for or it plainly holds some."""
+        labels = self._labels(column)
+        if labels.dtype.kind == "f":
+            are_values = not are_whole(labels)
+        else:  # Amounts may have units, separators of thousands, or a stray word among them.
+            amounts = [x for x in set(labels.tolist()) if re.fullmatch(r"\W*\d[\d\W]*", x)]
+            are_values = len(amounts) > max(_FEW_ROWS, len(labels) / 10)
+        if asked == "values" or (are_values and asked is None):
+            return self.numbers([column], marked_as=range(len(self.columns)))[:, 0]
+        return labels
+
+    def _labels(self, column: int) -> np.ndarray:
         """Floats if all are numbers, so that 1 and 1.0 are one class, and otherwise text."""
         cells = self.texts(column)
         first_lines = dict(zip(cells[::-1], self.lines[::-1], strict=True))
@@ -75,9 +88,9 @@ class Table:
             return np.array([cell.replace(",", ".") for cell in cells], float)
         return np.array(cells)
 
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        """float32 [rows, columns]."""
-        mark = _decimal_mark(self, columns)
+    def numbers(self, columns: Sequence[int], marked_as: Sequence[int] = ()) -> np.ndarray:
+        """float32 [rows, columns], with their own decimal mark or that of other columns."""
+        mark = _decimal_mark(self, marked_as or columns)
         values = np.empty((len(self.cells), len(columns)), np.float32)
         for place, column in enumerate(columns):
             numbers = _numbers(self.cells[:, column], mark)
@@ -104,7 +117,7 @@ class Table:
         if re.search(r"([\W_](?i:id)|[a-z]I[dD])$", name):  # sample_id, PassengerId
             return True
         numbers = _numbers(self.cells[:, column], ".")
-        counts_up = _are_whole(numbers) and np.ptp(numbers) < 2 * count
+        counts_up = are_whole(numbers) and np.ptp(numbers) < 2 * count
         are_names = all(re.fullmatch(r"[^\W\d][^.,]*", cell) for cell in self.cells[:, column])
         return count >= _FEW_ROWS and bool(counts_up or are_names)
 
@@ -159,6 +172,8 @@ class Table:
         others = [x for x in others if not self.numbers_rows(x)]
         if len(others) == 1 and any(x is not None for x in apart_from):
             return others[0]
+        if reading.targets == "values":
+            raise self._undecided(others)
         able = [x for x in others if self._can_hold_classes(x)]
         # Words can be no feature, and the last column is where labels usually are.
         if able and [x for x in able if self._is_text(x)] == others[-1:]:
@@ -168,7 +183,7 @@ class Table:
         if not able and reading.needs_labels:
             raise InputError(
                 f"{self.path} has no column of classes, which are words or whole numbers that "
-                "recur; add one named label, or set data.label_column."
+                "recur; name the column of classes or values in data.label_column."
             )
         return able[0] if able else None
 
@@ -181,7 +196,7 @@ class Table:
 
     def _can_hold_classes(self, column: int) -> bool:
         distinct = np.array(list(set(self.cells[:, column])), object)
-        is_whole = _are_whole(_numbers(distinct, "."))
+        is_whole = are_whole(_numbers(distinct, "."))
         return 2 <= len(distinct) <= len(self.cells) / 2 and (is_whole or self._is_text(column))
 
     def _is_text(self, column: int) -> bool:
@@ -318,10 +333,6 @@ def _open_quote(path: Path, line: int) -> InputError:
 
 def _is_number(cell: str) -> bool:
     return re.fullmatch(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*", cell) is not None
-
-
-def _are_whole(numbers: np.ndarray) -> bool:
-    return bool(np.isfinite(numbers).all() and not (numbers % 1).any())
 
 
 def _has_numbers(row: np.ndarray) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset, Preprocessing, load_dataset
+from snn_jax.data.augmentation import check_augmentation
 from snn_jax.errors import InputError
 from snn_jax.runs.settings.config import takes_frames
 from snn_jax.runs.settings.fields import DEFAULTS
@@ -55,6 +56,7 @@ def dataset(
             f"{config.data.path} is a table, whose features are no pixels; use --config=table, or "
             "for a network of your own set data.values=real."
         )
+    check_augmentation(loaded.train, config.data.augmentation)
     names = tuple(fixed["class_names"]) if fixed and not imported else ()
     is_among = loaded.train.has_labels and set(loaded.class_names) <= set(names)
     return loaded.among(names) if is_among else loaded

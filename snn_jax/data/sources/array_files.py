@@ -15,6 +15,7 @@ logger = logging.getLogger(__name__)
 _ROLES = {
     "images": ("x", "images", "image", "imgs", "data", "arr0"),
     "labels": ("y", "labels", "label", "targets", "target", "arr1"),
+    "lengths": ("lengths", "length"),
 }
 _EXPECTED = "name them x_train, y_train, x_test and y_test, or x and y"
 
@@ -31,7 +32,7 @@ def read(path: Path, reading: Reading) -> Source:
     """Names say what the arrays hold. Given a file with one array, its companions are read too."""
     files = _files(path)
     places = _places(files, path)
-    needed = set(_ROLES) if reading.needs_labels else {"images"}
+    needed = {"images", "labels"} if reading.needs_labels else {"images"}
     if reading.for_training and "train" not in places:
         if len(places) != 1 or any(len(sizes_by_key(file)) > 1 for file in files):
             raise InputError(f"{path} has no training arrays; {_EXPECTED}.")
@@ -45,11 +46,15 @@ def read(path: Path, reading: Reading) -> Source:
             raise InputError(f"{path} has no {split} {min(missing)}; {_EXPECTED}.")
     arrays = [place for roles in wanted.values() for place in roles.values()]
     check_size(sum(sizes_by_key(file)[key] for file, key in arrays), path)
-    splits = {}
+    splits, lengths = {}, {}
     for split, roles in wanted.items():
         labels = load_array(*roles["labels"]) if "labels" in roles else None
         splits[split] = load_array(*roles["images"]), labels
-    return source_from_arrays(splits, path, reading)
+        if "lengths" in roles:
+            lengths[split] = load_array(*roles["lengths"])
+    if lengths and len(lengths) < len(splits) and reading.frames:
+        raise InputError(f"{path} has no {min(splits.keys() - lengths)} lengths; add them.")
+    return source_from_arrays(splits, path, reading, lengths)
 
 
 def _files(path: Path) -> list[Path]:

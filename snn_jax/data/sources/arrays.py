@@ -1,11 +1,12 @@
 """What the readers of whole arrays share: pixel and label forms, and the limit on their size."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
+from snn_jax.data.frames import check_axes, lengths_of
 from snn_jax.data.levels import extremes, standard_levels, stretch, white_of
 from snn_jax.data.pixels import channels_last, match_channels
 from snn_jax.data.preprocessing import Preprocessing, array_pixels, check_signal_size, real_values
@@ -15,8 +16,9 @@ from snn_jax.data.source import (
     Reading,
     Recording,
     Source,
-    source_from_names,
+    source_from_listings,
 )
+from snn_jax.data.targets import are_whole, class_names_of
 from snn_jax.errors import InputError
 
 MAX_ARRAY_BYTES = 4 * 2**30
@@ -34,37 +36,56 @@ def check_size(size: int, path: Path) -> None:
 
 
 def source_from_arrays(
-    splits: Mapping[str, tuple[np.ndarray, np.ndarray | None]], path: Path, reading: Reading
+    splits: Mapping[str, tuple[np.ndarray, np.ndarray | None]],
+    path: Path,
+    reading: Reading,
+    lengths: Arrays | None = None,
 ) -> Source:
-    """Builds a source from each split's images and labels, as they were saved in `path`."""
+    """Builds a source from each split's x and y, as they were saved in `path`."""
     arrays = {split: splits[split][0] for split in reading.wanted(splits)}
     as_saved = _is_read_as_saved(arrays, path, reading)
     examples = _examples(arrays, path, reading, as_saved)
-    if not reading.needs_labels and not all(_are_classes(splits[split][1]) for split in examples):
-        if reading.frames:
-            raise InputError(f"{path} lacks classes, which frames need; give one for each example.")
+    are_classes = reading.targets != "values" and all(_are_classes(splits[x][1]) for x in examples)
+    if not (reading.needs_labels or reading.frames or are_classes):
         unlabelled = {
             split: _without_classes(images, splits[split][1], f"The {split} label array of {path}")
             for split, images in examples.items()
         }
         return Source(unlabelled, (), as_saved=as_saved)
     listings = {}
-    for split, images in examples.items():
-        if (labels := splits[split][1]) is None:
+    for split, x in examples.items():
+        if (y := splits[split][1]) is None:
             raise InputError(f"{path} has no {split} labels, which training needs; add them.")
-        names = class_names_of(labels, f"The {split} label array of {path}")
-        if len(names) != len(images):
+        if y.shape[:1] != x.shape[:1]:
             raise InputError(
-                f"{path} has {len(images)} {split} images but {len(names)} labels; "
+                f"{path} has {len(x)} {split} images but {len(np.atleast_1d(y))} labels; "
                 "give one label per image, with images along the first axis."
             )
-        read = _recordings(images, split, path) if reading.frames else images.__getitem__
-        listings[split] = Listing(names, read)
-    return source_from_names(listings, changes_in_time=reading.frames, as_saved=as_saved)
+        listings[split] = Listing(y, x.__getitem__)
+        if reading.frames:
+            name = f"the {split} array of {path}"
+            listings[split] = _sequences(x, y, (lengths or {}).get(split), name)
+    # A frozen network with one output takes whole numbers as values, however they look.
+    asked = reading.targets or ("classes" if are_classes and not reading.needs_labels else None)
+    fields = {"changes_in_time": reading.frames, "as_saved": as_saved}
+    return source_from_listings(listings, asked, path, **fields)
 
 
-def _recordings(frames: np.ndarray, split: str, path: Path) -> Callable[[int], Recording]:
-    return lambda index: Recording(f"Example {index} of the {split} array of {path}", frames[index])
+def _sequences(x: np.ndarray, y: np.ndarray, given: np.ndarray | None, name: str) -> Listing:
+    """Each is cut to the length that is `given`, or else to its last frame that is not all NaN."""
+    check_axes(x, name[0].upper() + name[1:])
+    frames = x.shape[1]
+    lengths = lengths_of(x) if given is None else given.ravel()
+    if len(lengths) != len(x) or not are_whole(lengths) or lengths.max() > frames:
+        raise InputError(
+            f"The lengths do not fit {name}; give {len(x)} whole numbers from 1 to {frames}."
+        )
+    lengths = lengths.astype(np.int32).clip(0)
+
+    def read(index: int) -> Recording:
+        return Recording(f"Example {index} of {name}", x[index, : lengths[index]])
+
+    return Listing(y, read, None, lengths, frames)
 
 
 def _is_read_as_saved(arrays: Arrays, path: Path, reading: Reading) -> bool:
@@ -164,22 +185,3 @@ def _without_classes(images: np.ndarray, targets: np.ndarray | None, name: str) 
     if targets.dtype == np.uint8 and targets.ndim > 2 and targets.max() > 1:
         targets = targets / 255  # images, as the input is
     return dataclasses.replace(unlabelled, targets=targets.astype(np.float32))
-
-
-def class_names_of(labels: np.ndarray, name: str) -> list[str]:
-    """Turns labels [N], [N, 1] or one-hot [N, K] into the class name of each image."""
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
-    if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all():
-        labels = labels.argmax(axis=1)
-    if labels.ndim != 1:
-        raise InputError(
-            f"{name} has shape {labels.shape} and is not one-hot; give one class per image."
-        )
-    if labels.dtype.kind == "S":
-        return [label.decode(errors="backslashreplace") for label in labels.tolist()]
-    if labels.dtype.kind == "U":
-        return labels.tolist()
-    if labels.dtype.kind not in "buif" or not np.isfinite(labels).all() or (labels % 1).any():
-        raise InputError(f"{name} holds NaNs or fractions; give whole numbers or strings.")
-    return [str(int(label)) for label in labels.tolist()]

@@ -49,7 +49,8 @@ def read(path: Path, reading: Reading) -> Source:
             logger.warning("Skipped %s, which has no column %r.", table.path, label)
             continue
         x = table.numbers(_places(table, features))
-        splits[split] = x, None if label is None else table.labels(_places(table, (label,))[0])
+        y = None if label is None else table.targets(_places(table, (label,))[0], reading.targets)
+        splits[split] = x, y
     column = first.split_column()
     if column is not None and first.columns[column] not in (label, *features) and len(splits) == 1:
         (whole,), own = splits.values(), first.splits(column)

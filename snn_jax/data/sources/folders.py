@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from snn_jax.data.source import (
     Reading,
     Recording,
     Source,
-    source_from_names,
+    source_from_listings,
     split_in_name,
 )
 from snn_jax.errors import InputError
@@ -56,13 +57,13 @@ def read(root: Path, reading: Reading) -> Source:
         split: _list_split(folder, reading.for_training and split == "train", in_time)
         for split, folder in wanted.items()
     }
-    return source_from_names(listings, changes_in_time=in_time)
+    return source_from_listings(listings, "classes", root, changes_in_time=in_time)
 
 
-def list_images(paths: list[str], class_names: list[str], root: Path) -> Listing:
-    """Image files below `root`, with the class of each."""
+def list_images(paths: list[str], y: list[Any], root: Path) -> Listing:
+    """Image files below `root`, with the class or the value of each."""
     return Listing(
-        class_names,
+        y,
         read=lambda index: decode_image(paths[index], paths[index]),
         stamp=lambda index: stamp_of(paths[index], root),
     )
@@ -109,8 +110,8 @@ def _list_flat(folder: Path) -> LabelledImages:
     """One split without classes is enough to leave them all without."""
     if not (paths := images_under(folder)):
         raise InputError(f"{folder} holds no images; add some, or remove it.")
-    _, read_one, stamp = list_images(paths, [], folder)
-    return LabelledImages(np.zeros(len(paths), np.int32), read_one, has_labels=False, stamp=stamp)
+    files = list_images(paths, [], folder)
+    return LabelledImages(np.zeros(len(paths), np.int32), files.read, False, stamp=files.stamp)
 
 
 def _holds_recordings(split: Path) -> bool:

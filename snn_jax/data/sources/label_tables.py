@@ -8,12 +8,12 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from snn_jax.data.files import images_under, subfolders
-from snn_jax.data.source import Reading, Source, source_from_names, split_in_name
-from snn_jax.data.sources.arrays import class_names_of
+from snn_jax.data.source import Reading, Source, source_from_listings, split_in_name
 from snn_jax.data.sources.feature_tables import tables_in
 from snn_jax.data.sources.folders import list_images, loose_images
 from snn_jax.data.tables import Table, is_older_run, own_rows, read_table, split_of_table
@@ -49,7 +49,7 @@ def read(path: Path, reading: Reading) -> Source:
     """A table named after a split labels that split. Under any other, an image's folder decides."""
     root = path if path.is_dir() else path.parent
     images = loose_images(root) + [x for folder in subfolders(root) for x in images_under(folder)]
-    labelled: dict[str, dict[str, str]] = collections.defaultdict(dict)  # by split and image
+    labelled: dict[str, dict[str, Any]] = collections.defaultdict(dict)  # by split and image
     sources: dict[str, Path] = {}
     label_column = None
     for file in sorted(_tables(path), key=lambda file: _split_of_table(file, root) != "train"):
@@ -68,7 +68,8 @@ def read(path: Path, reading: Reading) -> Source:
             continue
         label_column = table.columns[column]
         own = [split] * len(table.lines) if splits in (None, column) else table.splits(splits)
-        for image, label, given in _rows(table, names, column, own, index, root):
+        labels = table.targets(column, reading.targets).tolist()
+        for image, label, given in _rows(table, names, labels, own, index, root):
             given = given or _split_of_image(image, root) or "train"
             if sources.setdefault(given, file) != file:
                 raise InputError(f"{sources[given]} and {file} both hold labels; give one of them.")
@@ -91,7 +92,7 @@ def read(path: Path, reading: Reading) -> Source:
     for split in reading.wanted(labelled):
         paths = [image for image in images if image in labelled[split]]  # however rows are sorted
         listings[split] = list_images(paths, [labelled[split][path] for path in paths], root)
-    return source_from_names(listings, label_column=label_column)
+    return source_from_listings(listings, reading.targets, root, label_column=label_column)
 
 
 def _tables(path: Path) -> list[Path]:
@@ -149,12 +150,10 @@ def _names_images(table: Table, images: list[str], root: Path) -> bool:
 
 
 def _rows(
-    table: Table, names: int, column: int, splits: Iterable[str | None], index: Index, root: Path
-) -> Iterator[tuple[str, str, str | None]]:
+    table: Table, names: int, labels: list, splits: Iterable[str | None], index: Index, root: Path
+) -> Iterator[tuple[str, Any, str | None]]:
     """Each row's image, label and split."""
-    what = f"The column {table.columns[column]!r} of {table.path}"
-    labels = class_names_of(table.labels(column), what)
-    found: dict[str, str] = {}
+    found: dict[str, Any] = {}
     for line, name, label, split in zip(
         table.lines, table.texts(names), labels, splits, strict=True
     ):

@@ -6,24 +6,22 @@ from typing import Any
 import numpy as np
 
 from snn_jax.data.events import as_events, is_events
-from snn_jax.data.source import SPLIT_ALIASES, Listing, Recording, Source, source_from_names
-from snn_jax.data.sources.arrays import class_names_of
+from snn_jax.data.source import SPLIT_ALIASES, Listing, Recording, Source, source_from_listings
 from snn_jax.errors import InputError
 
 
-def from_python(recordings: Any) -> Source:
+def from_python(recordings: Any, targets: str | None) -> Source:
     """One data set, or a dict of them by split. Each is as `labels_and_reader` takes it."""
     splits = recordings if isinstance(recordings, Mapping) else {"train": recordings}
     if "train" not in splits or not set(splits) <= set(SPLIT_ALIASES):
         raise InputError(
             f"`recordings` has the keys {list(splits)}; give train, and perhaps validation or test."
         )
-    listed: dict[str, Listing] = {}
-    for split, data in splits.items():
-        labels, read_one = labels_and_reader(data, f"The {split} recordings")
-        names = class_names_of(labels, f"The labels of the {split} recordings")
-        listed[split] = Listing(names, read_one)
-    return source_from_names(listed, changes_in_time=True)
+    listed = {
+        split: Listing(*labels_and_reader(data, f"The {split} recordings"))
+        for split, data in splits.items()
+    }
+    return source_from_listings(listed, targets, "the recordings", changes_in_time=True)
 
 
 def labels_and_reader(data: Any, name: str) -> tuple[np.ndarray, Callable[[int], Recording]]:
