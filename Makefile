@@ -5,7 +5,7 @@ BIN := .venv/bin
 OFFLINE = $(shell for o in -n -rn; do unshare $$o true 2>/dev/null && echo unshare $$o && break; done)
 
 # `make accelerator` prefers the Python that is set up, since that one has the accelerator's plugin.
-NEEDED := filelock flax jax jaxtyping jinja2 matplotlib ml_collections optax orbax pandas PIL scipy tqdm
+NEEDED := filelock flax humanize jax jaxtyping jinja2 matplotlib ml_collections optax orbax pandas PIL scipy tqdm
 READY := $(shell $(PYTHON) -c 'import sys, importlib.util as u; print("yes" * all(map(u.find_spec, sys.argv[1:])))' $(NEEDED))
 
 .PHONY: quickstart test docs commands targets newest tpu accelerator

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 STRANDED = """
-from snn_jax.kernels.cpu.allocation import _glibc, make_room, reuse_freed_memory
+from snn_jax.runtime.memory import _glibc, make_room, reuse_freed_memory
 import ctypes
 
 def resident():
@@ -34,7 +34,7 @@ def test_freed_memory_is_given_back_only_when_the_next_block_does_not_fit():
 
 
 IN_A_THREAD = """
-from snn_jax.kernels.cpu.allocation import _glibc, keeping_nothing, reuse_freed_memory
+from snn_jax.runtime.memory import _glibc, keeping_nothing, reuse_freed_memory
 from contextlib import nullcontext
 import ctypes, threading
 

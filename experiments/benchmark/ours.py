@@ -15,12 +15,12 @@ import snn_jax
 from experiments.benchmark.case import Case, Measurement, peak_gb, seconds
 from snn_jax import SNN, Network, Rule, Simulation
 from snn_jax.graph.ann import run_ann
-from snn_jax.kernels.cpu import reuse_freed_memory
 from snn_jax.methods.surrogates import SURROGATES
 from snn_jax.models import VGG
 from snn_jax.models.vgg import VGGS
 from snn_jax.runtime import devices
 from snn_jax.runtime.compiling import compile_step
+from snn_jax.runtime.memory import reuse_freed_memory
 from snn_jax.stages.training import optimizers, steps
 
 RATE = 0.05  # spikes per neuron and step

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from snn_jax.graph.editing import LOG_THRESHOLDS
 from snn_jax.graph.nodes import Graph
-from snn_jax.graph.qcfs import qcfs
+from snn_jax.graph.primitives import qcfs
 from snn_jax.graph.running import After, Weights, run_every_node
 from snn_jax.kernels.platforms import tuned
 

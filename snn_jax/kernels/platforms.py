@@ -16,8 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from snn_jax.kernels.cpu import convolution as on_cpu
-from snn_jax.kernels.cpu import dense, pooling
+from snn_jax.kernels.cpu import convolution, dense, pooling
 from snn_jax.kernels.geometry import Geometry
 
 _is_tuned = ContextVar("is_tuned", default=False)
@@ -40,35 +39,49 @@ def multiply(x: Float[Array, "n c"], kernel: Float[Array, "c d"]) -> Float[Array
     """Multiply in x's precision and sum in float32, for the gradients too."""
     if not _is_tuned.get():
         return _product(x, kernel)
-    return _multiply(x, kernel, _matmul_precision())
+    return _tuned_product(x, kernel, None, jax.default_matmul_precision.value)
 
 
-def _matmul_precision() -> str | None:
-    """JAX traces a `custom_vjp`'s forward rule later, when the caller's setting may have ended."""
-    return jax.default_matmul_precision.value
+def convolve(x: Float[Array, "n h w c"], kernel: Float[Array, "i j g d"], how: Geometry) -> Array:
+    """Convolve, multiplying in x's precision and summing in float32."""
+    if not _is_tuned.get():
+        return _xla_in_one_format(x, kernel, how)
+    return _tuned_product(x, kernel, how, jax.default_matmul_precision.value)
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _multiply(x: Array, kernel: Array, precision: str | None) -> Array:
-    return _multiply_forward(x, kernel, precision)
+def average(x: Float[Array, "n h w c"], window: tuple[int, int]) -> Float[Array, "n h2 w2 c"]:
+    cpu, default = partial(pooling.average, window=window), partial(_mean_by_window, window=window)
+    return lax.platform_dependent(x, cpu=cpu, default=default)
 
 
-@partial(jax.jit, static_argnums=2)
-def _multiply_forward(x: Array, kernel: Array, precision: str | None) -> Array:
+# Under jit, layers of one shape are traced once, however often their network is.
+@partial(jax.jit, static_argnums=(2, 3))
+def _forward(x: Array, kernel: Array, how: Geometry | None, precision: str | None) -> Array:
+    """A convolution or, with no geometry, a matrix product.
+
+    JAX traces a `custom_vjp`'s forward rule later, when the caller's `precision` may have ended.
+    """
     with jax.default_matmul_precision(precision):
-        return lax.platform_dependent(x, kernel, cpu=dense.multiply, default=_product)
+        if how is None:
+            return lax.platform_dependent(x, kernel, cpu=dense.multiply, default=_product)
+        cpu, tpu = partial(convolution.convolve, how=how), partial(_xla, how=how)
+        default = partial(_xla_in_one_format, how=how)
+        return lax.platform_dependent(x, kernel, cpu=cpu, tpu=tpu, default=default)
 
 
-@jax.jit
-def _multiply_backward(operands: tuple[Array, Array], d_y: Array) -> tuple[Array, Array]:
-    return lax.platform_dependent(
-        *operands, d_y.astype(operands[0].dtype), cpu=dense.gradients, default=_product_gradients
-    )
+@partial(jax.jit, static_argnums=0)
+def _backward(how: Geometry | None, x: Array, kernel: Array, d_y: Array) -> tuple:
+    operands = x, kernel, d_y.astype(x.dtype)
+    if how is None:
+        return lax.platform_dependent(*operands, cpu=dense.gradients, default=_product_gradients)
+    cpu, default = partial(convolution.gradients, how=how), partial(_xla_gradients, how=how)
+    return lax.platform_dependent(*operands, cpu=cpu, default=default)
 
 
-_multiply.defvjp(
-    lambda x, kernel, precision: (_multiply_forward(x, kernel, precision), (x, kernel)),
-    lambda precision, operands, d_y: _multiply_backward(operands, d_y),
+_tuned_product = jax.custom_vjp(_forward, nondiff_argnums=(2, 3))
+_tuned_product.defvjp(
+    lambda x, kernel, how, precision: (_forward(x, kernel, how, precision), (x, kernel)),
+    lambda how, precision, operands, d_y: _backward(how, *operands, d_y),
 )
 
 
@@ -80,57 +93,11 @@ def _product_gradients(x: Array, kernel: Array, d_y: Array) -> tuple[Array, Arra
     return _product(d_y, kernel.T).astype(x.dtype), _product(x.T, d_y)
 
 
-def average(x: Float[Array, "n h w c"], window: tuple[int, int]) -> Float[Array, "n h2 w2 c"]:
-    cpu, default = partial(_mean_by_axes, window=window), partial(_mean_by_window, window=window)
-    return lax.platform_dependent(x, cpu=cpu, default=default)
-
-
-def _mean_by_axes(x: Array, window: tuple[int, int]) -> Array:
-    (n, h, w, c), (rows, columns) = x.shape, window
-    x = x[:, : h - h % rows, : w - w % columns]
-    return pooling.mean(x.reshape(n, h // rows, rows, w // columns, columns, c))
-
-
 def _mean_by_window(x: Array, window: tuple[int, int]) -> Array:
     # Given axes as short as a window's, a TPU would copy the map into another layout and back.
     shape = 1, *window, 1
     total = lax.reduce_window(x.astype(jnp.float32), 0.0, lax.add, shape, shape, "VALID")
     return (total / math.prod(window)).astype(jnp.result_type(x))
-
-
-def convolve(x: Float[Array, "n h w c"], kernel: Float[Array, "i j g d"], how: Geometry) -> Array:
-    """Convolve, multiplying in x's precision and summing in float32."""
-    if not _is_tuned.get():
-        return _xla_in_one_format(x, kernel, how)
-    return _convolve(x, kernel, how, _matmul_precision())
-
-
-@partial(jax.custom_vjp, nondiff_argnums=(2, 3))
-def _convolve(x: Array, kernel: Array, how: Geometry, precision: str | None) -> Array:
-    return _forward(x, kernel, how, precision)
-
-
-# Under jit, layers of one shape are traced once, however often their network is.
-@partial(jax.jit, static_argnums=(2, 3))
-def _forward(x: Array, kernel: Array, how: Geometry, precision: str | None) -> Array:
-    cpu, tpu = partial(on_cpu.convolve, how=how), partial(_xla, how=how)
-    default = partial(_xla_in_one_format, how=how)
-    with jax.default_matmul_precision(precision):
-        return lax.platform_dependent(x, kernel, cpu=cpu, tpu=tpu, default=default)
-
-
-@partial(jax.jit, static_argnums=0)
-def _backward(how: Geometry, operands: tuple[Array, Array], d_y: Array) -> tuple:
-    cpu, default = partial(on_cpu.gradients, how=how), partial(_xla_gradients, how=how)
-    return lax.platform_dependent(
-        *operands, d_y.astype(operands[0].dtype), cpu=cpu, default=default
-    )
-
-
-_convolve.defvjp(
-    lambda x, kernel, how, precision: (_forward(x, kernel, how, precision), (x, kernel)),
-    lambda how, precision, operands, d_y: _backward(how, operands, d_y),
-)
 
 
 def _xla(x: Array, kernel: Array, how: Geometry, result: jnp.dtype = jnp.float32) -> Array:

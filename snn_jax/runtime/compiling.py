@@ -10,12 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from snn_jax.kernels.cpu import (
-    keeping_nothing,
-    make_room,
-    release_freed_memory,
-    reusing_freed_memory,
-)
+from snn_jax.runtime import memory
 
 OPTIONS = {
     # By default XLA starts whatever can start, so that all layers' buffers are alive at once.
@@ -61,21 +56,21 @@ def compile_step(step: Any, *arguments: Any) -> Callable:
     if jax.default_backend() != "cpu" or jax.process_count() > 1:
         return step
     # Compiling needs about 0.5 GB, which should come on top of neither the set-up nor the step.
-    release_freed_memory()
+    memory.release_freed_memory()
     lowered = step.lower(*arguments)
     try:
-        with keeping_nothing():
+        with memory.keeping_nothing():
             compiled = lowered.compile(OPTIONS)
     except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
         compiled = lowered.compile()
-    release_freed_memory()
+    memory.release_freed_memory()
     scratch = compiled.memory_analysis().temp_size_in_bytes
 
     def call(*arguments: Any) -> Any:
-        if reusing_freed_memory() and jax.device_count() == 1:
+        if memory.reusing_freed_memory() and jax.device_count() == 1:
             # A step that waits for a copy of its batch starts in another thread, on new memory.
             arguments = jax.block_until_ready(jax.tree.map(_on_device, arguments))
-        make_room(scratch)
+        memory.make_room(scratch)
         return compiled(*arguments)
 
     return call
@@ -111,4 +106,4 @@ def forget_traces() -> None:
     """Free JAX's caches. What `compile_step` has compiled needs none of them."""
     jax.clear_caches()
     gc.collect()
-    release_freed_memory()
+    memory.release_freed_memory()

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from snn_jax.kernels.cpu import keeping_nothing
+from snn_jax.runtime.memory import keeping_nothing
 
 GROUP_BYTES = 16_000_000
 CHUNK_BYTES = 4_000_000

@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 
+import humanize
 from tqdm import tqdm
 
 from snn_jax.runtime import devices
@@ -38,8 +39,9 @@ class Bar(tqdm):
             self._timed_from = self._timed_from[0], self._timed_from[1] + seconds
 
     def _forecast(self, seconds: float, timed: float) -> None:
+        duration = humanize.naturaldelta(seconds)
         message = (
-            f"{self.desc} should take about {duration(seconds)} more, going by the {timed:,} "
+            f"{self.desc} should take about {duration} more, going by the {timed:,} "
             f"{self.unit}(s) timed so far. Later stages are not counted; each will say its own."
         )
         if seconds > LONG_SECONDS and devices.on_cpu():
@@ -64,13 +66,3 @@ def bar(title: str | None, total: int, unit: str, done: int = 0) -> Bar:
         maxinterval=60,
         dynamic_ncols=True,
     )
-
-
-def duration(seconds: float) -> str:
-    """
-    >>> duration(700), duration(9000), duration(2e6)
-    ('12 minutes', '2.5 hours', '23 days')
-    """
-    units = {"days": 86400, "hours": 3600}
-    unit, size = next(((u, s) for u, s in units.items() if seconds >= 2 * s), ("minutes", 60))
-    return f"{float(f'{seconds / size:.2g}'):,g} {unit}"

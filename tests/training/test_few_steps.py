@@ -16,7 +16,7 @@ from snn_jax import SNN, Network, Rule, Simulation
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.editing import normalised_layers
 from snn_jax.graph.network import random_weights
-from snn_jax.graph.qcfs import qcfs
+from snn_jax.graph.primitives import qcfs
 from snn_jax.methods import batch_norm
 from snn_jax.models import VGG, AvgPool, Conv, Dense, ResNet, flatten
 from snn_jax.report import page, summary

@@ -1,21 +1,11 @@
-"""Every workaround for XLA's CPU backend, behind these names. GPUs and TPUs use none of them."""
+"""The layers' arithmetic as XLA's CPU backend runs it fastest. GPUs and TPUs use none of it."""
 
-from snn_jax.kernels.cpu import convolution, dense, pooling
-from snn_jax.kernels.cpu.allocation import (
-    keeping_nothing,
-    make_room,
-    release_freed_memory,
-    reuse_freed_memory,
-    reusing_freed_memory,
-)
+import jax.numpy as jnp
+from jax import Array, lax
 
-__all__ = [
-    "convolution",
-    "dense",
-    "keeping_nothing",
-    "make_room",
-    "pooling",
-    "release_freed_memory",
-    "reuse_freed_memory",
-    "reusing_freed_memory",
-]
+
+def widen(*operands: Array) -> list[Array]:
+    """Round to the first operand's precision, then hold in float32, which a CPU multiplies best."""
+    # Without the barrier XLA transforms all layers' kernels at once, and keeps them all.
+    operands = lax.optimization_barrier(operands)
+    return [operand.astype(operands[0].dtype).astype(jnp.float32) for operand in operands]

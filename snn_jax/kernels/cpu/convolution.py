@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from snn_jax.kernels.cpu import winograd
-from snn_jax.kernels.cpu.operands import widen
+from snn_jax.kernels.cpu import widen, winograd
 from snn_jax.kernels.geometry import Geometry
 
 WINOGRAD_CHANNELS = 16  # with fewer, its transforms cost more than they save

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from snn_jax.kernels.cpu import events
-from snn_jax.kernels.cpu.operands import widen
+from snn_jax.kernels.cpu import events, widen
 
 NARROWEST = 1024  # columns; with fewer, finding an event takes longer than adding its row
 EVENT_COST = 2  # an event takes as long as this many terms of a plain product, for each core

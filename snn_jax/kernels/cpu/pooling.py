@@ -9,8 +9,10 @@ from jaxtyping import Array, Float
 LARGEST_WINDOW = 9  # pixels, each a term to compile
 
 
-def mean(windows: Float[Array, "n h rows w columns c"]) -> Float[Array, "n h w c"]:
-    _, _, rows, _, columns, _ = windows.shape
+def average(x: Float[Array, "n h w c"], window: tuple[int, int]) -> Float[Array, "n h2 w2 c"]:
+    (n, h, w, c), (rows, columns) = x.shape, window
+    x = x[:, : h - h % rows, : w - w % columns]
+    windows = x.reshape(n, h // rows, rows, w // columns, columns, c)
     if rows * columns > LARGEST_WINDOW:
         return windows.mean((2, 4))
     pixels = [windows[:, :, i, :, j] for i in range(rows) for j in range(columns)]

@@ -14,20 +14,19 @@ from ml_collections import ConfigDict
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from snn_jax.errors import InputError
-from snn_jax.kernels.cpu import reuse_freed_memory
 from snn_jax.kinds import FLAG, nearest
 from snn_jax.runs import folders
 from snn_jax.runs.cli.parsers import Parser
 from snn_jax.runs.settings.config import flatten, parse_value, resolve
 from snn_jax.runs.settings.fields import FIELDS
 from snn_jax.runs.settings.files import import_file, load_config
-from snn_jax.runtime import compiling, orbax_io
+from snn_jax.runtime import compiling, memory, orbax_io
 
 
 @contextmanager
 def terminal() -> Iterator[None]:
     """Log progress. Exit with 2 on bad input, and with 130 or 143 after Ctrl-C or SIGTERM."""
-    reuse_freed_memory()
+    memory.reuse_freed_memory()
     orbax_io.quieten()
     compiling.keep_programs_between_runs()
     logger = logging.getLogger("snn_jax")
