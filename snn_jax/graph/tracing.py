@@ -93,7 +93,8 @@ def _trace(
     for keys, weight in jax.tree.leaves_with_path(weights):
         path = tuple(key.key for key in keys)
         recorder.nodes.append(Node("weight", "/".join(path), weight.shape, (), {"path": path}))
-    output = recorder.place(*recorder.follow(closed, range(len(recorder.nodes))))
+    (logits,) = follow(closed, range(len(recorder.nodes)), recorder.run, ("jit", "custom_jvp_call"))
+    output = recorder.place(logits)
     return Graph(name, tuple(recorder.nodes), output)
 
 
@@ -109,36 +110,17 @@ class _Recorder:
             self.nodes.append(Node("constant", "constant", value.shape, (), options))
         return value if isinstance(value, int) else len(self.nodes) - 1
 
-    def follow(self, closed: Any, arguments: Sequence[Value], caller: str = "") -> list[Value]:
-        """Evaluate a jaxpr on nodes instead of arrays. `caller` names the function it is in."""
-        jaxpr = closed.jaxpr
-        given = *map(np.asarray, closed.consts), *arguments
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
-
-        def read(atom: Any) -> Value:
-            return np.array(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
-
-        for equation in jaxpr.eqns:
-            kind, operands = equation.primitive.name, list(map(read, equation.invars))
-            results: Sequence[Value]
-            if kind == "convert_element_type" and _between_floats(equation):
-                results = operands  # the simulation chooses the precision
-            elif kind in ("jit", "custom_jvp_call"):
-                inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-                results = self.follow(inner, operands, caller or function_name(equation))
-            elif kind == "mark" or any(isinstance(operand, int) for operand in operands):
-                inputs, name = tuple(map(self.place, operands)), caller or function_name(equation)
-                results = [
-                    self.add(equation, n, name, inputs) for n in range(len(equation.outvars))
-                ]
-            elif self.batch == _MANY:  # a constant's value does not matter yet
-                results = [np.zeros(())] * len(equation.outvars)
-            else:
-                with jax.ensure_compile_time_eval():
-                    constants = equation.primitive.bind(*operands, **equation.params)
-                results = list(map(np.asarray, jax.tree.leaves(constants)))
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+    def run(self, equation: Any, operands: list[Value], scope: str, caller: str) -> Sequence[Value]:
+        kind, parts = equation.primitive.name, range(len(equation.outvars))
+        if kind == "convert_element_type" and _between_floats(equation):
+            return operands  # the simulation chooses the precision
+        if kind == "mark" or any(isinstance(operand, int) for operand in operands):
+            inputs, name = tuple(map(self.place, operands)), caller or function_name(equation)
+            return [self.add(equation, part, name, inputs) for part in parts]
+        if self.batch == _MANY:  # a constant's value does not matter yet
+            return [np.zeros(()) for _ in parts]
+        with jax.ensure_compile_time_eval():
+            return on_constants(equation, operands)
 
     def add(self, equation: Any, part: int, name: str, inputs: tuple[int, ...]) -> int:
         kind, shape = equation.primitive.name, equation.outvars[part].aval.shape
@@ -164,6 +146,41 @@ def _between_floats(equation: Any) -> bool:
     return all(
         jnp.issubdtype(x.aval.dtype, jnp.floating) for x in equation.invars + equation.outvars
     )
+
+
+def follow(
+    closed: Any, arguments: Sequence, run: Callable, calls: tuple, scope: str = "", caller: str = ""
+) -> list[Any]:
+    """Evaluate a jaxpr on stand-ins for arrays, going into the primitives that are `calls`.
+
+    `run(equation, operands, scope, caller)` gives the results of any other. `scope` is its path of
+    modules, and `caller` the outermost function that it is in.
+    """
+    jaxpr = getattr(closed, "jaxpr", closed)
+    given = *map(np.asarray, getattr(closed, "consts", ())), *arguments
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+
+    def read(atom: Any) -> Any:
+        return np.array(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        place = f"{scope}/{equation.source_info.name_stack}".strip("/")
+        if equation.primitive.name in calls:
+            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            results = follow(inner, operands, run, calls, place, caller or function_name(equation))
+        else:
+            results = run(equation, operands, place, caller)
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def on_constants(equation: Any, operands: list) -> list[Any]:
+    """Its results in NumPy, which has no type for random keys."""
+    results = jax.tree.leaves(equation.primitive.bind(*operands, **equation.params))
+    if any(jnp.issubdtype(x.aval.dtype, jax.dtypes.prng_key) for x in equation.outvars):
+        return results
+    return list(map(np.asarray, results))
 
 
 def function_name(equation: Any) -> str:

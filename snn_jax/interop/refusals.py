@@ -59,14 +59,11 @@ def check_input(name: str, shape: Sequence[int | None], batch: int = 1) -> None:
         )
 
 
-def unconvertible(source: str, offenders: Sequence[tuple[str, str]]) -> InputError:
-    """`offenders` has each node's name, and its operation's."""
-    parts = []
-    for kind in dict.fromkeys(kind for _, kind in offenders):
-        places = ", ".join(place[:LONGEST_NAME] for place, its in offenders if its == kind)
-        advice = next(fix for pattern, fix in _ADVICE.items() if re.search(pattern, kind.lower()))
-        parts.append(f"{printable(kind)} at {printable(places)} ({advice})")
-    return InputError(f"{source} has operations that cannot be converted: {'; '.join(parts)}.")
+def unconvertible(source: str, node: str, operation: str) -> InputError:
+    advice = next(fix for pattern, fix in _ADVICE.items() if re.search(pattern, operation.lower()))
+    return InputError(
+        f"{source} cannot be converted: {printable(operation)} at {printable(node)} ({advice})."
+    )
 
 
 def printable(text: object) -> str:

@@ -136,14 +136,33 @@ def test_a_last_softmax_is_dropped(same_logits, path, monkeypatch, last, runtime
     )
 
 
-def test_every_offending_node_is_named_with_a_fix(refusal, path):
+@pytest.mark.parametrize(
+    ("operator", "domain", "words"),
+    [
+        ("QuantizeLinear", "", "QuantizeLinear at first line (export the network before"),
+        ("LSTM", "", "LSTM at first line (use a feed-forward"),
+        ("Relu", "com.microsoft", "com.microsoft.Relu at first line (export it with standard"),
+    ],
+)
+def test_an_operator_that_is_not_read_is_named_with_a_fix(refusal, path, operator, domain, words):
     b = Builder(["n", 3, 8, 8])
-    x = b("QuantizeLinear", b("QuantizeLinear", "x", 0.1, name="first\nline"), 0.1, name="second")
-    x = b("FusedConv", b("LSTM", x, name="memory"), name="fused", domain="com.microsoft")
-    message = refusal(b.save(x, path))
-    assert "QuantizeLinear at first line, second (export the network before" in message
-    assert "LSTM at memory (use a feed-forward" in message
-    assert "com.microsoft.FusedConv at fused (export it with standard operators" in message
+    assert words in refusal(b.save(b(operator, "x", name="first\nline", domain=domain), path))
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        lambda b: b.head(b("Mul", "x", 1 + b.random.random(48)), 7),
+        lambda b: b.conv(b("Reshape", "x", [-1, 3, 4, 4]), 2, (3, 3)),
+    ],
+)
+def test_a_flat_input_is_filled_channels_first_whatever_reads_it(same_logits, path, first):
+    b = Builder(["n", 48])
+    y = b.head(b("Relu", first(b)))
+    reference = b.reference(y)
+    same_logits(
+        b.save(y, path), lambda x: reference(x.transpose(0, 3, 1, 2).reshape(3, -1)), (4, 4, 3)
+    )
 
 
 def test_options_that_are_not_read_are_named(refusal, path):

@@ -77,7 +77,7 @@ class Layout(NamedTuple):
         """What has been guessed, if a source that takes this layout could have meant another."""
         if self.axes == _SWAPPED:
             return (f"The network takes {self.shape}, so each example's two axes are swapped.",)
-        if sum(n > 1 for n in self.shape) == 1 < sum(n > 1 for n in image):
+        if _is_flat(self.shape) and not _is_flat(image):
             order = ", ".join("HWC"[axis] for axis in self.axes if image[axis] > 1)
             return (f"The network takes a flat input, which is filled in the order {order}.",)
         return ()
@@ -155,7 +155,8 @@ def read_function(
             refusals.append(refusal)
             continue
         readings.append((output, layout, reader))
-        if not _detours(output):
+        # A flat input fits every order of the axes, so only the likeliest counts.
+        if _is_flat(layout.shape) or not _detours(output):
             break
     if refusals and not readings:
         raise refusals[0]
@@ -190,7 +191,7 @@ def misfit(name: str, image: Shape, cause: object) -> Misfit:
 def _output(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout) -> Operation:
     """A vector without any last softmax, or else arrays with their axes as the source has them."""
     pixels = Signal(Operation("input", "input", image), image, (0, 1, 2))
-    outputs = reader.follow(closed, [pixels.transposed(layout.axes).reshaped(layout.shape)])
+    outputs = reader.read(closed, pixels.transposed(layout.axes).reshaped(layout.shape))
     signals = []
     for output, declared in zip(outputs, closed.out_avals, strict=True):
         if not isinstance(output, Signal) or (output.batch and layout.batch > 1):
@@ -203,9 +204,13 @@ def _output(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout
     size = sum(math.prod(x.shape) for x in arrays)
     if len(arrays) > 1:
         return Operation("outputs", "outputs", (1, size), arrays)
-    if sum(n > 1 for n in arrays[0].shape) > 1:
+    if not _is_flat(arrays[0].shape):
         return arrays[0]
     return reshaped(reader.without_softmax(signals[0]).laid_out(), (size,))
+
+
+def _is_flat(shape: Shape) -> bool:
+    return sum(n > 1 for n in shape) <= 1
 
 
 def _detours(output: Operation) -> int:

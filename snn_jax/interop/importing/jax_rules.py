@@ -251,15 +251,6 @@ def _reduce(maximum: bool, name: str, shape: Shape, x: Signal, axes: Any, **_: A
     return pooled and pooled.reshaped(shape)
 
 
-def _reshape(name: str, shape: Shape, x: Signal, **options: Any) -> Result:
-    same = math.prod(shape) == math.prod(x.shape) and options.get("dimensions") is None
-    return x.reshaped(shape) if same else None
-
-
-def _transpose(name: str, shape: Shape, x: Signal, permutation: Any) -> Result:
-    return None if permutation[0] else x.transposed([axis - 1 for axis in permutation[1:]])
-
-
 def _place(x: Signal, axis: int) -> int:
     """Where one of the source's axes is in ours."""
     return 1 + arranged(in_order(x.shape), x.order, None).index(axis - 1)
@@ -321,7 +312,6 @@ def _cast(name: str, shape: Shape, x: Signal, new_dtype: np.dtype, **_: Any) -> 
 
 RULES: dict[str, Callable[..., Result]] = {
     **dict.fromkeys(("copy", "stop_gradient", "name"), lambda name, shape, x, **_: x),
-    "squeeze": lambda name, shape, x, **_: x.reshaped(shape),
     "integer_pow": lambda name, shape, x, y: x if y == 1 else None,
     "abs": lambda name, shape, x: x if _is_rectified(x.operation) else None,
     "neg": lambda name, shape, x: _affine(name, shape, x, -1.0),
@@ -331,7 +321,6 @@ RULES: dict[str, Callable[..., Result]] = {
     "conv_general_dilated": _convolution,
     **{"reduce_window_max": partial(_pool, True), "reduce_window_sum": partial(_pool, False)},
     **{"reduce_max": partial(_reduce, True), "reduce_sum": partial(_reduce, False)},
-    **{"reshape": _reshape, "broadcast_in_dim": _reshape, "transpose": _transpose},
     **{"concatenate": _concatenate, "split": _split, "pad": _pad, "rev": _reverse},
     **{"slice": _slice, "dynamic_slice": _dynamic_slice, "convert_element_type": _cast},
 }

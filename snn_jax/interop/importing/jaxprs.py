@@ -1,21 +1,18 @@
 """The one reader: from the jaxpr of a trained network to its operations."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
 from snn_jax.graph.primitives import PRIMITIVES
-from snn_jax.graph.tracing import function_name
+from snn_jax.graph.tracing import follow, function_name, on_constants
 from snn_jax.interop.importing.draft_graph import Signal, walk
 from snn_jax.interop.importing.general_rules import for_one_example, general
 from snn_jax.interop.importing.jax_rules import RULES
 from snn_jax.interop.refusals import LONGEST_NAME, MIXING, printable, unconvertible
 
-Value = Signal | np.ndarray
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 _LAYERS = {"conv_general_dilated": "Conv", "dot_general": "Dense"}
 
@@ -32,30 +29,14 @@ class Reader:
     into_softmax: list[Signal] = field(default_factory=list)
     dropped_softmax: bool = False
 
-    def follow(
-        self, closed: Any, arguments: Sequence[Value], scope: str = "", caller: str = ""
-    ) -> list[Value]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        given = *map(np.asarray, getattr(closed, "consts", ())), *arguments
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+    def read(self, closed: Any, image: Signal) -> list[Signal | np.ndarray]:
+        return follow(closed, [image], self.run, _CALLS)
 
-        def read(atom: Any) -> Value:
-            return np.array(atom.val, atom.aval.dtype) if hasattr(atom, "val") else values[atom]
-
-        for equation in jaxpr.eqns:
-            operands, results = list(map(read, equation.invars)), list[Any]()
-            place = f"{scope}/{equation.source_info.name_stack}".strip("/")
-            if equation.primitive.name in _CALLS:
-                inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-                results = self.follow(inner, operands, place, caller or function_name(equation))
-            elif Signal in map(type, operands):
-                function = caller or function_name(equation)
-                parts = range(len(equation.outvars))
-                results = [self.apply(equation, operands, n, place, function) for n in parts]
-            else:
-                results = jax.tree.leaves(equation.primitive.bind(*operands, **equation.params))
-            values.update(zip(equation.outvars, map(_on_host, results), strict=True))
-        return list(map(read, jaxpr.outvars))
+    def run(self, equation: Any, operands: list, place: str, caller: str) -> list:
+        if Signal not in map(type, operands):
+            return on_constants(equation, operands)
+        function, parts = caller or function_name(equation), range(len(equation.outvars))
+        return [self.apply(equation, operands, part, place, function) for part in parts]
 
     def apply(self, equation: Any, operands: list, part: int, place: str, function: str) -> Signal:
         kind, result = equation.primitive.name, equation.outvars[part].aval
@@ -79,7 +60,7 @@ class Reader:
         name, function = printable(name)[:LONGEST_NAME], printable(function)[:LONGEST_NAME]
         if not (single := for_one_example(equation, operands, part, self.batch)):
             cause = MIXING if kind in PRIMITIVES else kind
-            raise unconvertible(self.source, [(name, cause)])
+            raise unconvertible(self.source, name, cause)
         return general(single, name, function)
 
     def _suits_rules(self, equation: Any, operands: list) -> bool:
@@ -102,8 +83,3 @@ class Reader:
                 self.dropped_softmax = True
                 return logits
         return output
-
-
-def _on_host(value: Any) -> Any:
-    is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-    return value if isinstance(value, Signal) or is_key else np.asarray(value)

@@ -42,7 +42,7 @@ def open_onnx(path: Path) -> Source:
 
 
 def load(path: Path, name: str) -> Program:
-    """The model with its weights, if it has one input and only operators that can be converted."""
+    """The model with its weights, if it has one input."""
     return _program(_parsed(path, name), path, name)
 
 
@@ -78,7 +78,7 @@ def _program(model: Any, path: Path, name: str) -> Program:
             f"{name} keeps its weights in another file, which cannot be read ({printable(error)}); "
             "put a whole copy of that file beside it, under the name that it was exported with."
         ) from error
-    opsets = [x.version for x in model.opset_import if x.domain in ("", "ai.onnx")]
+    opsets = [x.version for x in model.opset_import if x.domain in onnx_graphs.STANDARD]
     try:
         return onnx_graphs.to_program(name, model.graph, max(opsets, default=1))
     except InputError:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import ChainMap
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import MutableMapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from snn_jax.interop.importing.onnx_operators import OPERATORS, has_changed_sinc
 from snn_jax.interop.refusals import MAX_BYTES, check_size, printable, unconvertible
 
 Values = MutableMapping[str, Any]
-_STANDARD = ("", "ai.onnx")
+STANDARD = ("", "ai.onnx")
 _LONGEST_SHAPE = 64  # a constant that is no longer may be a shape, which decides a result's size
 
 
@@ -30,23 +30,18 @@ class Program(NamedTuple):
 
 
 def to_program(name: str, graph: Any, opset: int) -> Program:
-    """Refuses operators that are not read, and constants that grow past the limit on weights."""
-    inputs = [x.name for x in inputs_of(graph)]
-    if offenders := list(_offenders(graph, set(inputs))):
-        raise unconvertible(name, offenders)
-    constants, nodes = _initializers(graph), list[Any]()
-    program = Program(name, opset, inputs, [x.name for x in graph.output], constants, nodes)
+    """Refuses constants that grow past the limit on weights."""
+    inputs, outputs = ([x.name for x in ends] for ends in (inputs_of(graph), graph.output))
+    program = Program(name, opset, inputs, outputs, constants := _initializers(graph), [])
     size = sum(x.nbytes for x in constants.values())
     for node in graph.node:
         if node.op_type == "If" or not all(key in constants for key in node.input if key):
             # A copy, since a part would keep the whole file in memory.
-            nodes.append(type(node).FromString(node.SerializeToString()))
+            program.nodes.append(type(node).FromString(node.SerializeToString()))
             continue
         size += _growth(program, node, constants)
         check_size(name, size)
         _run_node(program, node, constants)
-    for key in constants.keys() - {*program.outputs, *_read_by(nodes)}:
-        del constants[key]
     return program
 
 
@@ -65,10 +60,15 @@ def inputs_of(graph: Any) -> list[Any]:
 
 def _run_node(program: Program, node: Any, values: Values) -> None:
     operands = [_value(program, values, key) if key else None for key in node.input]
+    kind = node.op_type if node.domain in STANDARD else f"{node.domain}.{node.op_type}"
+    has_signals = any(isinstance(operand, jax.Array) for operand in operands)
+    is_loop = kind != "If" and any(attribute.HasField("g") for attribute in node.attribute)
+    if node.domain not in STANDARD or is_loop or (has_signals and kind not in OPERATORS):
+        raise unconvertible(program.name, _label(node), kind)
     try:
-        if node.op_type == "If":
+        if kind == "If":
             results = _branch(program, node, operands[0], values)
-        elif any(isinstance(operand, jax.Array) for operand in operands):
+        elif has_signals:
             results = _on_signals(program, node, operands)
         else:
             check_size(program.name, _growth(program, node, values))
@@ -76,12 +76,10 @@ def _run_node(program: Program, node: Any, values: Values) -> None:
     except InputError:
         raise
     except NotImplementedError as option:
-        raise unconvertible(
-            program.name, [(_label(node), f"{node.op_type} with {option}")]
-        ) from None
+        raise unconvertible(program.name, _label(node), f"{kind} with {option}") from None
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-        kind = f"{node.op_type} with an option that depends on the example"
-        raise unconvertible(program.name, [(_label(node), kind)]) from None
+        cause = f"{kind} with an option that depends on the example"
+        raise unconvertible(program.name, _label(node), cause) from None
     except Exception as error:
         raise ValueError(f"at {node.op_type} {_label(node)}: {error}") from error
     values.update(zip(node.output, results, strict=False))
@@ -93,7 +91,7 @@ def _value(program: Program, values: Values, key: str) -> Any:
     for node in program.nodes:
         if key in node.output:  # such as the places of a max pool's maxima
             kind = f"output {list(node.output).index(key) + 1} of {node.op_type}"
-            raise unconvertible(program.name, [(_label(node), kind)])
+            raise unconvertible(program.name, _label(node), kind)
     raise InputError(f"{program.name} is damaged: it lacks {printable(key)}; export it again.")
 
 
@@ -170,31 +168,6 @@ def _attributes(node: Any) -> dict[str, Any]:
     given = {a.name: helper.get_attribute_value(a) for a in node.attribute}
     given.pop("consumed_inputs", None)  # the first opsets' hint on memory
     return {key: x.decode() if isinstance(x, bytes) else x for key, x in given.items()}
-
-
-def _subgraphs(node: Any) -> list[Any]:
-    return [attribute.g for attribute in node.attribute if attribute.HasField("g")]
-
-
-def _read_by(nodes: Sequence[Any]) -> Iterator[str]:
-    for node in nodes:
-        yield from node.input
-        for graph in _subgraphs(node):
-            yield from (*_read_by(graph.node), *(output.name for output in graph.output))
-
-
-def _offenders(graph: Any, signals: set[str]) -> Iterator[tuple[str, str]]:
-    """`signals` has the names of what depends on the example, and gains those of this graph."""
-    for node in graph.node:
-        if node.op_type == "If" and not signals & {*node.input}:
-            for branch in _subgraphs(node):
-                yield from _offenders(branch, signals)
-        elif node.domain not in _STANDARD:
-            yield _label(node), f"{node.domain}.{node.op_type}"
-        elif _subgraphs(node) or (signals & {*node.input} and node.op_type not in OPERATORS):
-            yield _label(node), node.op_type
-        if signals & {*_read_by([node])} and node.op_type not in ("Shape", "Size"):
-            signals.update(filter(None, node.output))
 
 
 def _label(node: Any) -> str:
