@@ -9,7 +9,7 @@ import pytest
 import reference
 
 from snn_jax.kernels import platforms as kernels
-from snn_jax.kernels.cpu import events
+from snn_jax.kernels.cpu import dense
 from snn_jax.models import Conv
 
 
@@ -88,13 +88,13 @@ def test_any_convolution_matches_xla_and_counts_its_synapses(each_platform, conv
 @pytest.fixture
 def event_products(monkeypatch):
     """A list that grows whenever a product runs from events, with the limits of two cores."""
-    calls, product = [], events.product
+    calls, product = [], dense.from_events
 
     def noted(x, table):
         jax.debug.callback(lambda: calls.append(x.shape))
         return product(x, table)
 
-    monkeypatch.setattr(events, "product", noted)
+    monkeypatch.setattr(dense, "from_events", noted)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
     jax.clear_caches()
     yield calls
@@ -128,7 +128,7 @@ def test_zeros_have_second_derivatives():
 
 @pytest.mark.parametrize(("k", "m"), [(1, 1), (9, 48), (512, 49), (513, 5), (1103, 101)])
 def test_product_of_events_is_exact_for_any_pattern(k, m):
-    random, product = np.random.default_rng(0), jax.jit(events.product)
+    random, product = np.random.default_rng(0), jax.jit(dense.from_events)
     table = random.integers(-9, 10, (k, 3)).astype(np.float32)
     last_row = np.arange(k)[:, None] == k - 1
     for density in 0.0, 0.01, 0.3, 1.0, random.random(m) ** 4, last_row:

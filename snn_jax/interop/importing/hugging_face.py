@@ -50,7 +50,7 @@ def read_folder(folder: Path) -> Card:
     if file.name in _WEIGHTS and not for_transformers:
         _check_architecture(folder, config)
     timm = config["pretrained_cfg"] if isinstance(config.get("pretrained_cfg"), dict) else config
-    taken = _input(folder, timm, config)
+    taken = _input(folder, timm)
     channels = timm["input_size"][0] if taken.size and "input_size" in timm else None
     channels = config.get("num_channels", channels)
     if files[1:]:
@@ -80,7 +80,7 @@ def model_files(folder: Path) -> list[Path]:
     )
 
 
-def _input(folder: Path, timm: dict[str, Any], config: dict[str, Any]) -> preprocessors.Input:
+def _input(folder: Path, timm: dict[str, Any]) -> preprocessors.Input:
     if timm.keys() & {"input_size", "mean"}:
         return preprocessors.of_timm(folder / _CONFIG, timm)
     if processor := _json(folder / _PREPROCESSOR):

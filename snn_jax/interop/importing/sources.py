@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
@@ -79,13 +78,8 @@ def import_network(
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         opened = open_path(path, scaling) or refuse_state_dict(path)
-    elif is_trained(source):
-        opened = open_model(source)
     else:
-        raise InputError(
-            f"A {type(source).__name__} holds no trained network; give a file, or a PyTorch, Keras "
-            "or NNX model, or a Linen module as module.bind(variables)."
-        )
+        opened = open_model(source)
     if not (shape := image_shape or opened.image_shape):
         raise InputError(f"{opened.name} does not fix its input; give image_shape=(H, W, C).")
     opened = in_channel_order(opened, channel_order)
@@ -130,9 +124,12 @@ def is_trained(model: Any) -> bool:
 
 
 def open_model(model: Any) -> Source:
-    opener = _opener(model)
-    assert opener
-    return opener(model)
+    if opener := _opener(model):
+        return opener(model)
+    raise InputError(
+        f"A {type(model).__name__} holds no trained network; give a file, or a PyTorch, Keras "
+        "or NNX model, or a Linen module as module.bind(variables)."
+    )
 
 
 def _opener(model: Any) -> Callable[[Any], Source] | None:
@@ -186,18 +183,11 @@ def _kind_of(path: Path) -> Literal["keras", "onnx", "tensors"]:
             f"{path} is text; {_WANTED}. For a Git LFS pointer run `git lfs pull`, and for a web "
             "page download the raw file."
         )
-    if start.startswith(b"\x89HDF") or path.suffix in (".keras", ".h5") or _has_config(path):
+    if start.startswith(b"\x89HDF") or path.suffix in (".keras", ".h5"):
         return "keras"
     if path.suffix.lower() == ".onnx" or (start[:1] == b"\x08" and start[8:9] != b"{"):
         return "onnx"
     return "tensors"
-
-
-def _has_config(path: Path) -> bool:
-    try:
-        return zipfile.Path(path, "config.json").exists()
-    except (zipfile.BadZipFile, ValueError):
-        return False
 
 
 def _open_file(path: Path) -> Source | None:

@@ -1,6 +1,5 @@
 """Python files that the user names: configs, and those that define a neuron, encoder or loss."""
 
-import importlib.util
 import inspect
 import os
 import sys
@@ -8,7 +7,6 @@ import traceback
 import types
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
 from ml_collections import ConfigDict
@@ -19,8 +17,7 @@ from snn_jax.kinds import nearest
 from snn_jax.runs.settings.config import resolve
 from snn_jax.runs.settings.presets import presets
 
-_DATA_FORMATS = {".yaml": "YAML", ".yml": "YAML", ".json": "JSON", ".toml": "TOML"}
-_DATA_FORMATS |= dict.fromkeys((".ini", ".cfg"), "INI")
+_DATA_FORMATS = (".yaml", ".yml", ".json", ".toml", ".ini", ".cfg")
 
 
 def load_config(source: str | os.PathLike[str]) -> ConfigDict:
@@ -46,9 +43,9 @@ def load_config(source: str | os.PathLike[str]) -> ConfigDict:
                 f"did you mean {nearest(path.stem, known)}?"
             )
         path = known[path.stem]
-    if data_format := _DATA_FORMATS.get(path.suffix.lower()):
+    if path.suffix.lower() in _DATA_FORMATS:
         raise InputError(
-            f"{path} is {data_format}, and a config is a Python file whose get_config() returns "
+            f"{path} is data, and a config is a Python file whose get_config() returns "
             "the fields, as in {'snn': {'timesteps': 4}}; or give a preset, such as "
             "--config=quickstart, with --config.snn.timesteps=4."
         )
@@ -87,12 +84,8 @@ def import_file(source: str) -> None:
 @contextmanager
 def _running(path: Path) -> Iterator[types.ModuleType]:
     """The file as a module, which may import the files beside it. Its errors name its line."""
-    name = f"_snn_jax_file_{path.stem}"
-    spec = importlib.util.spec_from_file_location(
-        name, path, loader=SourceFileLoader(name, str(path))
-    )
-    assert spec
-    module = importlib.util.module_from_spec(spec)
+    module = types.ModuleType(f"_snn_jax_file_{path.stem}")
+    module.__file__ = str(path.absolute())
     sys.modules[module.__name__] = module
     sys.path.append(folder := str(path.absolute().parent))
     try:
