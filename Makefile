@@ -63,7 +63,7 @@ $(BIN)/pip .venv-targets/bin/pip .venv-tpu/bin/pip:
 # It goes without its dependencies: one is samna, a chip driver that downloads code on import.
 .venv-targets/has-simulators: pyproject.toml | .venv-targets/bin/pip
 	$(@D)/bin/pip install --quiet --no-compile -e '.[targets]'
-	$(@D)/bin/pip install --quiet --no-compile --no-deps neurobench==2.3.0
+	$(@D)/bin/pip install --quiet --no-compile --no-deps neurobench==2.3.0 tonic==1.7.0 importRosbag
 	$(@D)/bin/pip install --quiet --no-compile --no-deps --upgrade --target $(@D)/sinabs \
 		sinabs==3.1.3 nir==1.0.4 nirtorch==2.0.2 pbr
 	@touch $@

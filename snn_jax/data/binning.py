@@ -1,126 +1,193 @@
 """From a data set's recordings to its frames: find their shape, then bin each recording once."""
 
 import dataclasses
+import itertools
 import logging
 import math
 import sys
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from snn_jax.data import sound
 from snn_jax.data.cache import ImageCache
-from snn_jax.data.events import MAX_SENSOR_SIDE, POLARITIES, Events
-from snn_jax.data.frames import FEW_CHANNELS, as_frames, check_axes, lengths_of, time_first
+from snn_jax.data.events import POLARITIES, Events, check_spread
+from snn_jax.data.frames import (
+    FEW_CHANNELS,
+    as_frames,
+    check_axes,
+    check_size,
+    lengths_of,
+    time_first,
+)
+from snn_jax.data.options import DataOptions
 from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.data.source import LabelledImages, Recording
 from snn_jax.data.targets import padded_targets
 from snn_jax.errors import InputError
-from snn_jax.kinds import Kind, whole
 
 logger = logging.getLogger(__name__)
 
-TIME_BINS = 10  # for events, unless another number is asked for
-MAX_EXAMPLE_BYTES = 64 * 2**20
-_SURVEYED_RECORDINGS = 100
-SENSOR_SIZE = Kind(
-    f"(width, height), each from 1 to {MAX_SENSOR_SIDE}",
-    lambda x: (
-        type(x) is tuple
-        and len(x) in (2, 3)  # Tonic's sensor_size ends with the polarities
-        and all(map(whole(1, MAX_SENSOR_SIDE).accepts, x))
-    ),
-)
+CAMERA_BINS, CHANNEL_BINS = 10, 100  # unless another number is asked for
+_SURVEYED_SOUNDS = 500
 
 
-def find_shape(
-    parts: Sequence[LabelledImages],
-    time_bins: int | None,
-    sensor_size: tuple[int, int] | None,
-    largest_side: int | None,
-    known: Preprocessing | None,
+def find_input(
+    parts: Sequence[LabelledImages], options: DataOptions, known: Preprocessing | None
 ) -> Preprocessing:
-    """The input for these splits of recordings. A sensor over `largest_side` is shrunk to it."""
-    name, content = _read(parts[0], 0)
-    off_polarity = 0.0
+    """The input for these splits of recordings. A sensor over `image_size` is shrunk to it."""
+    known = known if known and known.time_bins else None
+    _, content = parts[0].read(0)
     if isinstance(content, Events):
-        width, height = sensor_size or _sensor_size(parts)
-        off_polarity = known.off_polarity if known else _off_polarity(parts[0])
-        time_bins, channels = time_bins or TIME_BINS, POLARITIES
+        found = _input_of_events(parts, options, known)
+    elif isinstance(content, sound.Sound):
+        found = _input_of_sound(parts[0], options, known)
     else:
-        frames = time_first(np.asarray(content)[None], name, sensor_size=sensor_size)
-        height, width, channels = frames.shape[2:]
-        if not known:
-            _check_are_frames(np.asarray(content), channels, time_bins, name)
-        own_bins = max(map(_length, _each(parts[:1], "Measuring")))
-        if time_bins not in (None, own_bins) and not known:
-            raise InputError(
-                f"data.time_bins is {time_bins}, but the data comes binned into {own_bins} frames; "
-                "leave it unset. snn.timesteps sets the steps that the frames share."
-            )
-        if sensor_size not in (None, (width, height)):
-            raise InputError(
-                f"data.sensor_size is {sensor_size}, but {name} comes binned into frames of "
-                f"{(width, height)}; leave it unset."
-            )
-        time_bins = (known and known.time_bins) or own_bins
-    shrink = math.ceil(max(height, width) / largest_side) if largest_side and height > 1 else 1
-    if shrink > 1:
+        found = _input_of_frames(parts[0], options, known)
+    if options.image_size and found.height > 1:
+        shrink = math.ceil(max(found.height, found.width) / options.image_size)
+        height, width = math.ceil(found.height / shrink), math.ceil(found.width / shrink)
+        found = dataclasses.replace(found, height=height, width=width, shrink=shrink)
+    if found.shrink > 1:
         logger.info("Adding up squares of %d×%d pixels, for data.image_size.", shrink, shrink)
-    height, width = math.ceil(height / shrink), math.ceil(width / shrink)
-    if (size := 4 * time_bins * height * width * channels) > MAX_EXAMPLE_BYTES:
-        raise InputError(
-            f"{time_bins} frames of {width}×{height} take {size / 2**20:,.0f} MiB an example, over "
-            f"the limit of {MAX_EXAMPLE_BYTES // 2**20}; lower data.image_size or data.time_bins."
-        )
-    return Preprocessing(
-        height,
-        width,
-        channels,
-        values="real",
-        time_bins=time_bins,
-        shrink=shrink,
-        off_polarity=off_polarity,
-    )
+    check_size(found.time_bins or 1, found, "The data")
+    return found
 
 
-def binned(
-    parts: Sequence[LabelledImages], preprocessing: Preprocessing, checked: bool = True
-) -> list[LabelledImages]:
-    """The same splits as frames. Each recording is read once, and none stays in memory."""
-    return [_binned(part, preprocessing, checked) for part in parts]
-
-
-def _binned(part: LabelledImages, preprocessing: Preprocessing, checked: bool) -> LabelledImages:
+def binned(part: LabelledImages, how: Preprocessing, checked: bool = True) -> LabelledImages:
+    """The same split as frames. Each recording is read once, and none stays in memory."""
+    assert how.time_bins
     lengths = np.zeros(len(part), np.int32)
 
     def packed() -> Iterator[np.ndarray]:
         for index, (name, content) in enumerate(_each([part], "Binning")):
-            frames = as_frames(content, preprocessing, name, checked)
+            frames = as_frames(content, how, name, checked)
             lengths[index] = len(frames)
             # Frames of events are mostly zeros, so they pack to a few percent of their size.
             yield np.frombuffer(zlib.compress(frames.tobytes(), 1), np.uint8)
 
-    cache = ImageCache(packed(), 1, 1)
-
     def read(index: int) -> np.ndarray:
         unpacked = zlib.decompress(cache.read(index).tobytes())
-        return np.frombuffer(unpacked, np.float32).reshape(-1, *preprocessing.shape)
+        return np.frombuffer(unpacked, np.float32).reshape(-1, *how.shape)
 
+    cache = ImageCache(packed(), 1, 1)
+    if lengths.max() > 4 * how.time_bins:
+        name, _ = part.read(int(lengths.argmax()))
+        logger.warning("%s has %d frames, and its split is padded to that.", name, lengths.max())
     targets = part.targets
     if part.by_step and targets is not None:
-        targets = padded_targets(targets, lengths, max(preprocessing.time_bins or 1, lengths.max()))
+        targets = padded_targets(targets, lengths, max(how.time_bins, lengths.max()))
     return dataclasses.replace(part, read=read, targets=targets, lengths=lengths)
 
 
-def _length(recording: Recording) -> int:
-    name, content = recording
-    if isinstance(content, Events):
-        raise InputError(f"{name} holds events, and other files frames; give only one kind.")
-    check_axes(content[None], name)
-    return int(lengths_of(content[None])[0])
+def _input_of_events(
+    parts: Sequence[LabelledImages], options: DataOptions, known: Preprocessing | None
+) -> Preprocessing:
+    train = parts[0]
+    reaches, durations, found = [], [], set()
+    for _, events in _each(parts[:1] if options.sensor_size else parts, "Measuring", Events):
+        reaches.append(events.sensor_size)
+        if len(durations) < len(train):
+            durations.append(events.duration_ms)
+            found.update(np.unique(events.p).tolist())
+    width, height = (options.sensor_size or np.max(reaches, 0).tolist())[:2]
+    if not found:
+        raise InputError("Every recording is empty; give some that hold events.")
+    # Polarities of 1 and 2 are OFF and ON, as 0 and 1 are. One recording may have only either.
+    off_polarity = max(0.0, float(min(found))) if len(found) == POLARITIES else 0.0
+    # A run that took events with no y for a camera's has its polarities in `channels`.
+    if train.read(0).content.has_y or (known and known.channels == POLARITIES):
+        shape, polarities, time_bins = (height, width, POLARITIES), None, CAMERA_BINS
+    else:
+        polarities, time_bins = min(len(found), POLARITIES), CHANNEL_BINS
+        shape = 1, polarities * width, 1
+
+    longest = _usual_longest(durations)
+    if known and not options.frame_ms and options.time_bins in (None, known.time_bins):
+        frame_ms, time_bins = known.frame_ms, known.time_bins or time_bins
+    elif options.frame_ms == "relative":
+        frame_ms, time_bins = None, options.time_bins or time_bins
+    elif options.frame_ms:
+        frame_ms = float(options.frame_ms)
+        time_bins = options.time_bins or int(durations[longest] / frame_ms) + 1
+        if durations[longest] < frame_ms and options.time_bins != 1:
+            raise InputError(
+                f"The recordings last {durations[longest]:g} ms, and data.frame_ms is "
+                f"{frame_ms:g}; give their times t in microseconds, or lower it."
+            )
+    else:
+        time_bins = options.time_bins or time_bins
+        name, events = train.read(longest)
+        check_spread(events, time_bins, name)
+        frame_ms = _rounded_up(durations[longest] / time_bins, digits=len(str(time_bins)) + 1)
+    return Preprocessing(
+        *shape,
+        values="real",
+        time_bins=time_bins,
+        frame_ms=frame_ms,
+        off_polarity=known.off_polarity if known else off_polarity,
+        polarities=polarities,
+    )
+
+
+def _input_of_sound(
+    train: LabelledImages, options: DataOptions, known: Preprocessing | None
+) -> Preprocessing:
+    if options.frame_ms == "relative":
+        frame_ms, time_bins = None, CHANNEL_BINS
+    else:
+        frame_ms = float(options.frame_ms or sound.FRAME_MS)
+        durations = [x.duration_ms for _, x in _each([train], "Measuring", sound.Sound)]
+        time_bins = sound.count_frames(durations[_usual_longest(durations)], frame_ms)
+    some = (train.read(index).content for index in range(min(len(train), _SURVEYED_SOUNDS)))
+    top_hz = known.top_hz if known and known.top_hz else sound.top_frequency(some)
+    bands = len(sound.band_corners(top_hz)) - 2
+    logger.info("Sound becomes %d mel bands of up to %g Hz.", bands, top_hz)
+    time_bins = options.time_bins or time_bins
+    return Preprocessing(
+        1, bands, 1, values="real", time_bins=time_bins, frame_ms=frame_ms, top_hz=top_hz
+    )
+
+
+def _input_of_frames(
+    train: LabelledImages, options: DataOptions, known: Preprocessing | None
+) -> Preprocessing:
+    longest = 0
+    for own_name, content in _each([train], "Measuring", np.ndarray):
+        check_axes(content[None], own_name)
+        if (length := int(lengths_of(content[None])[0])) >= longest:
+            longest, name, example = length, own_name, content[: max(length, 1)]
+    sensor_size = options.sensor_size[:2] if options.sensor_size else None
+    height, width, channels = time_first(example[None], name, sensor_size=sensor_size).shape[2:]
+    if not known:
+        _check_are_frames(example, channels, options.time_bins, name)
+    unfit = {
+        "time_bins": not known and options.time_bins not in (None, longest),
+        "sensor_size": sensor_size not in (None, (width, height)),
+        "frame_ms": options.frame_ms is not None,
+    }
+    for field in itertools.compress(unfit, unfit.values()):
+        raise InputError(
+            f"data.{field} is {getattr(options, field)}, but {name} comes binned into {longest} "
+            f"frames of {(width, height)}; leave it unset."
+        )
+    time_bins = known.time_bins if known else longest
+    return Preprocessing(height, width, channels, values="real", time_bins=time_bins)
+
+
+def _usual_longest(durations: Sequence[float]) -> int:
+    """The place of the longest, of those up to twice as long as nine in ten that last at all."""
+    lasting = [duration for duration in durations if duration > 0] or [0.0]
+    limit = 2 * np.percentile(lasting, 90, method="lower")
+    return int(np.argmax(np.where(np.array(durations) <= limit, durations, -1)))
+
+
+def _rounded_up(value: float, digits: int) -> float:
+    """The next number of so many digits, so that a recording ends just within its last frame."""
+    decimals = digits - 1 - math.floor(math.log10(value or 1.0))
+    return round((math.floor(value * 10**decimals + 1e-6) + 1) / 10**decimals, decimals)
 
 
 def _check_are_frames(x: np.ndarray, channels: int, time_bins: int | None, name: str) -> None:
@@ -142,32 +209,11 @@ def _check_are_frames(x: np.ndarray, channels: int, time_bins: int | None, name:
             )
 
 
-def _off_polarity(train: LabelledImages) -> float:
-    """Polarities of 1 and 2 are OFF and ON, as 0 and 1 are. One recording may have only either."""
-    found: set[float] = set()
-    for index in range(min(len(train), _SURVEYED_RECORDINGS)):
-        if len(found) < POLARITIES and isinstance(content := _read(train, index).content, Events):
-            found.update(np.unique(content.p).tolist())
-    return max(0.0, float(min(found))) if len(found) == POLARITIES else 0.0
-
-
-def _sensor_size(parts: Sequence[LabelledImages]) -> tuple[int, int]:
-    width = height = 0
-    for name, content in _each(parts, "Finding the sensor's size"):
-        if not isinstance(content, Events):
-            raise InputError(f"{name} holds frames, and other files events; give only one kind.")
-        width, height = max(width, content.sensor_size[0]), max(height, content.sensor_size[1])
-    if not width:
-        raise InputError("Every recording is empty; give some that hold events.")
-    return width, height
-
-
-def _read(part: LabelledImages, index: int) -> Recording:
-    recording: Any = part.read(index)
-    return recording
-
-
-def _each(parts: Sequence[LabelledImages], title: str) -> Iterator[Recording]:
-    recordings = (_read(part, index) for part in parts for index in range(len(part)))
+def _each(parts: Sequence[LabelledImages], title: str, kind: type = object) -> Iterator[Recording]:
+    recordings = (part.read(index) for part in parts for index in range(len(part)))
     interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15
-    yield from tqdm(recordings, title, sum(map(len, parts)), unit="recording", mininterval=interval)
+    total = sum(map(len, parts))
+    for recording in tqdm(recordings, title, total, unit="recording", mininterval=interval):
+        if not isinstance(recording.content, kind):
+            raise InputError(f"{recording.name} is unlike the others; give only events or frames.")
+        yield recording

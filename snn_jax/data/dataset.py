@@ -99,6 +99,7 @@ def load_dataset(
     resize: str | None = None,
     like: Preprocessing | None = None,
     targets: str | None = None,
+    frame_ms: float | str | None = None,
 ) -> Dataset:
     """Loads labelled images. docs/data.md lists the layouts, formats and limits.
 
@@ -120,7 +121,7 @@ def load_dataset(
             also reads tables [N, features]. None gives levels for what is plainly 8-bit pixels, and
             takes anything else as it was saved.
         frames: Arrays have a time axis after their first: they are frames or sequences.
-        time_bins: How many frames a recording is cut into; None is 10. It implies `frames`.
+        time_bins: How many frames the longest recording fills. It implies `frames`.
         sensor_size: (width, height). None takes it from the recordings.
         recordings: Used instead of `name` and `path`: a data set of pairs (events, label), such as
             Tonic's, or a dict of them under `train`, `validation` and `test`.
@@ -131,6 +132,8 @@ def load_dataset(
         like: A run's `preprocessing`, to scale values and choose columns as that run did.
         targets: `classes`, `values`, `classes_by_step` or `values_by_step`. None is the kind that
             y holds, if only one fits.
+        frame_ms: How long a frame lasts, or `relative`. None lets the training recordings decide,
+            and is 20 for sound. It implies `frames`.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -142,7 +145,8 @@ def load_dataset(
         >>> snn_jax.data.load_dataset(name="fashion_mnist_sample").preprocessing.shape
         (28, 28, 1)
     """
-    DataOptions(
+    options = DataOptions(
+        frame_ms=frame_ms,
         values=values or "pixels",
         sensor_size=sensor_size,
         crop_fraction=crop_fraction,
@@ -163,7 +167,7 @@ def load_dataset(
     reading = Reading(
         known=like,
         values=values,
-        frames=frames or bool(time_bins),
+        frames=frames or bool(time_bins or frame_ms),
         needs_labels=learns,
         targets=targets or (like.targets if like and learns else None),
         label_column=label_column,
@@ -182,10 +186,8 @@ def load_dataset(
     parts: Sequence[LabelledImages] = partition(source, *sizes, seed, test_fraction)
     learned = _learned(parts[0], like, learns) if learns or source.changes_in_time else {}
     if source.changes_in_time:
-        sensor = (sensor_size[0], sensor_size[1]) if sensor_size else None
-        preprocessing = binning.find_shape(parts, time_bins, sensor, image_size, like)
-        preprocessing = dataclasses.replace(preprocessing, **learned)
-        binned = binning.binned(parts, preprocessing, checked=like is None)
+        preprocessing = dataclasses.replace(binning.find_input(parts, options, like), **learned)
+        binned = [binning.binned(part, preprocessing, checked=like is None) for part in parts]
         return _dataset(binned, [None] * 3, preprocessing, source.class_names)
 
     shapes, deep_peaks = _survey(parts[0])

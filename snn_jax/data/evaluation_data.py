@@ -75,7 +75,7 @@ def load_test_split(
         labels[present] = _match_classes([names[label] for label in present], known, path)
         images, names = images.relabelled(labels), known
     if source.changes_in_time:
-        (images,) = binned([images], preprocessing)
+        images = binned(images, preprocessing)
     split = Split(images, preprocessing, None, np.arange(len(images)), names)
     split.read([0])  # Refuses image files that cannot be this input before anything is compiled.
     return split
@@ -87,7 +87,7 @@ def read_images(
     """Read image files as a network's input.
 
     Args:
-        paths: The files. For a network that takes frames they are recordings.
+        paths: The files. For a network that takes frames they are recordings or sound.
         preprocessing: How to cut them to size: a run's or a data set's.
 
     Returns:

@@ -1,6 +1,7 @@
 """Recordings of events: reading their files, and counting them into frames.
 
-A recording is a structured array with the fields x, y, t and p, as Tonic has it.
+A recording is a structured array with the fields x, y, t and p, as Tonic has it, with t in
+microseconds. A cochlea's events have no y, and may have no p.
 """
 
 import os
@@ -12,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snn_jax.data.numpy_files import load_array, sizes_by_key
+from snn_jax.data.preprocessing import Preprocessing
+from snn_jax.data.sound import Sound, is_sound_name, read_sound
 from snn_jax.errors import InputError
 
 MAX_FILE_BYTES = 2**30
@@ -19,8 +22,9 @@ MAX_SENSOR_SIDE = 4096
 POLARITIES = 2
 EVENT = np.dtype([("x", np.int32), ("y", np.int32), ("t", np.int64), ("p", np.int8)])
 OTHER_FORMATS = (
-    "For recordings, read each with its own library, such as Tonic, and save it as <class>/<name>"
-    ".npz with np.savez(file, t=t, x=x, y=y, p=p), or a sequence [time, channel] with np.save."
+    "Save sound as WAV or FLAC. Read other recordings with their own library, such as Tonic, and "
+    "save each as <class>/<name>.npz with np.savez(file, t=t, x=x, y=y, p=p), or a sequence "
+    "[time, channel] with np.save."
 )
 
 _FIELD_NAMES = {"t": ("t", "ts", "time", "timestamp"), "p": ("p", "on", "polarity")}
@@ -40,6 +44,16 @@ class Events(NamedTuple):
     t: np.ndarray
     p: np.ndarray
     sensor_size: tuple[int, int]  # (width, height): as its file says, or as far as its events reach
+    has_y: bool
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """Microseconds since the first event."""
+        return self.t - self.t.min() if len(self.t) else self.t
+
+    @property
+    def duration_ms(self) -> float:
+        return float(self.elapsed.max(initial=0)) / 1000
 
 
 def is_recording_name(name: str) -> bool:
@@ -51,12 +65,14 @@ def is_events(value: Any) -> bool:
     return bool(getattr(getattr(value, "dtype", None), "names", None))
 
 
-def read_recording(path: str | os.PathLike[str]) -> Events | np.ndarray:
-    """The events in a file, or its frames if they come binned."""
+def read_recording(path: str | os.PathLike[str]) -> Events | Sound | np.ndarray:
+    """The events or the sound in a file, or its frames if they come binned."""
     path = Path(path)
     readers = {".bin": _read_bin, ".npz": _read_numpy, ".npy": _read_numpy}
     try:
         _check_size(path.stat().st_size, path)
+        if is_sound_name(path.name):
+            return read_sound(path)
         return readers.get(path.suffix.lower(), _read_aedat)(path)
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror or error}); check it.") from error
@@ -67,12 +83,13 @@ def as_events(
     name: str,
     sensor_size: tuple[int, int] | None = None,
 ) -> Events:
-    """Check a structured array, or its columns by name. A cochlea's events have no y."""
+    """Check a structured array, or its columns by name."""
     fields = (columns.dtype.names or ()) if isinstance(columns, np.ndarray) else tuple(columns)
     time, polarity = (next((x for x in _FIELD_NAMES[key] if x in fields), None) for key in "tp")
-    if not ("x" in fields and time and polarity):
+    if not ("x" in fields and time and (polarity or len(fields) == 2)):
         raise InputError(f"{name} holds {list(fields)}; give events with the fields x, y, t and p.")
-    x, t, p = (np.asarray(columns[field]).ravel() for field in ("x", time, polarity))
+    x, t = (np.asarray(columns[field]).ravel() for field in ("x", time))
+    p = np.asarray(columns[polarity]).ravel() if polarity else np.ones(len(x), int)
     y = np.asarray(columns["y"]).ravel() if "y" in fields else np.zeros(len(x), int)
     if not len(x) == len(y) == len(t) == len(p):
         raise InputError(f"{name} has x, y, t and p of different lengths; give one each per event.")
@@ -93,18 +110,22 @@ def as_events(
     x, y = x.astype(np.int64), y.astype(np.int64)
     t = t.astype(np.float64 if t.dtype.kind == "f" else np.int64)
     reach = int(x.max(initial=-1)) + 1, int(y.max(initial=-1)) + 1
-    return Events(x, y, t, p, sensor_size or reach)
+    return Events(x, y, t, p, sensor_size or reach, "y" in fields)
 
 
-def check_events(events: Events, time_bins: int, off_polarity: float, name: str) -> None:
-    """Refuses events that would lose their polarity, or their order, as they are counted."""
+def check_polarities(events: Events, how: Preprocessing, name: str) -> None:
+    """Refuses events that would lose their polarity as they are counted."""
     polarities = np.unique(events.p)
-    is_on = polarities > off_polarity
-    if is_on.sum() > 1 or (~is_on).sum() > 1:
+    is_on = polarities > how.off_polarity
+    if is_on.sum() > 1 or (~is_on).sum() > 1 or len(polarities) > (how.polarities or POLARITIES):
         raise InputError(
-            f"{name} has the polarities {polarities[:6].tolist()}; give one value for OFF, of at "
-            f"most {off_polarity:g}, and one above that for ON."
+            f"{name} has the polarities {polarities[:6].tolist()}; give the training data's one, "
+            f"or one value for OFF, of at most {how.off_polarity:g}, and one above that for ON."
         )
+
+
+def check_spread(events: Events, time_bins: int, name: str) -> None:
+    """Refuses events that would lose their order if they were to fill `time_bins` frames."""
     if time_bins == 1 or len(events.t) < _FEW_EVENTS:
         return
     few = max(1, len(events.t) // 100)
@@ -117,32 +138,36 @@ def check_events(events: Events, time_bins: int, off_polarity: float, name: str)
         )
 
 
-def count_events(
-    events: Events, size: tuple[int, int, int], shrink: int, off_polarity: float, name: str
-) -> np.ndarray:
-    """Frames of counts, float32 [*size, 2] for (time_bins, height, width), OFF first.
+def frame_numbers(events: Events, how: Preprocessing) -> np.ndarray:
+    """The frame of each event, as a float. With the first at t₀ and the last at t₁, that is
 
-    An event at the time t, of a recording from t₀ to t₁, falls into the frame
-
-        min(⌊time_bins · (t − t₀) / (t₁ − t₀)⌋, time_bins − 1)
-
-    Each square of `shrink` × `shrink` pixels counts as one.
+    ⌊(t − t₀) / frame_ms⌋,  or without it  min(⌊time_bins · (t − t₀) / (t₁ − t₀)⌋, time_bins − 1)
     """
-    time_bins, height, width = size
-    shape = *size, POLARITIES
-    if not len(events.t):
-        return np.zeros(shape, np.float32)
-    rows, columns = events.y // shrink, events.x // shrink
-    if rows.max() >= height or columns.max() >= width:
+    elapsed = events.elapsed
+    if how.frame_ms:
+        return elapsed // float(f"{1000 * how.frame_ms:.12g}")
+    assert how.time_bins
+    return np.minimum(how.time_bins * elapsed // (elapsed.max(initial=0) or 1), how.time_bins - 1)
+
+
+def count_events(
+    events: Events, numbers: np.ndarray, frames: int, how: Preprocessing, name: str
+) -> np.ndarray:
+    """float32 [frames, H, W, C]: the events in the frames of these `numbers`, OFF before ON."""
+    polarities = how.polarities or POLARITIES
+    height, width = how.height, how.width // (how.polarities or 1)
+    rows, columns = events.y // how.shrink, events.x // how.shrink
+    if rows.max(initial=0) >= height or columns.max(initial=0) >= width:
         raise InputError(
             f"{name} has events out to x={events.x.max()} and y={events.y.max()}, beyond a sensor "
-            f"of {width * shrink}×{height * shrink}; remove it, or train with a data.sensor_size "
-            "(width, height) that holds them."
+            f"of {width * how.shrink}×{height * how.shrink}; remove it, or train with a "
+            "data.sensor_size (width, height) that holds them."
         )
-    elapsed = events.t - events.t.min()
-    frames = np.minimum(time_bins * elapsed // (elapsed.max() or 1), time_bins - 1).astype(np.int64)
-    places = np.ravel_multi_index((frames, rows, columns, events.p > off_polarity), shape)
-    return np.bincount(places, minlength=np.prod(shape)).reshape(shape).astype(np.float32)
+    polarity = np.where(events.p > how.off_polarity, polarities - 1, 0)
+    shape = frames, height, width, polarities
+    places = np.ravel_multi_index((numbers.astype(np.int64), rows, columns, polarity), shape)
+    counts = np.bincount(places, minlength=np.prod(shape)).reshape(shape).astype(np.float32)
+    return counts.swapaxes(2, 3).reshape(frames, *how.shape) if how.polarities else counts
 
 
 def _read_bin(path: Path) -> Events:

@@ -4,10 +4,11 @@ import logging
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from snn_jax.data.events import is_recording_name
+from snn_jax.data.sound import is_sound_name
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -21,15 +22,17 @@ _STRAYS = ("thumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir")
 def find_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
     """Lists the given files, and the images at any depth in the given folders, without strays.
 
-    Of a folder with recordings of events and no image, it lists the recordings.
+    Of a folder with no image, it lists the recordings or the sound files.
     """
     given = [Path(path).expanduser() for path in paths]
     found: list[Path] = []
     for path in given:
         if path.is_dir():
-            has_images = any(map(is_image_name, files_under(path)))
-            recordings = [] if has_images else list(filter(is_recording_name, files_under(path)))
-            found += map(Path, recordings or images_under(path))
+            is_example = filter_for(files_under(path))
+            if is_example in (None, is_image_name):
+                found += map(Path, images_under(path))
+            else:
+                found += map(Path, filter(is_example, files_under(path)))
         elif not path.exists():
             raise InputError(f"{path} does not exist; give image files or folders of them.")
         elif not is_stray(path.name):
@@ -39,6 +42,13 @@ def find_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
             f"No images in {', '.join(map(str, given))}; give PNG, JPEG, BMP, TIFF or WebP files."
         )
     return found
+
+
+def filter_for(files: Iterable[str]) -> Callable[[str], bool] | None:
+    """What tells an example by its name: images go before recordings, and those before sound."""
+    names = list(files)
+    tests = is_image_name, is_recording_name, is_sound_name
+    return next((is_example for is_example in tests if any(map(is_example, names))), None)
 
 
 def images_under(folder: Path) -> list[str]:

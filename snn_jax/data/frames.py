@@ -4,16 +4,29 @@ A sequence's frame is a row, [1, channels, 1], as a table's example is. Where ex
 length, a batch pads the shorter ones with frames that are all NaN.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from snn_jax.data.events import POLARITIES, Events, as_events, check_events, count_events, is_events
+from snn_jax.data.events import (
+    POLARITIES,
+    Events,
+    as_events,
+    check_polarities,
+    check_spread,
+    count_events,
+    frame_numbers,
+    is_events,
+)
 from snn_jax.data.levels import as_float32
 from snn_jax.data.preprocessing import Preprocessing
+from snn_jax.data.sound import Sound, count_frames, log_mel
 from snn_jax.errors import InputError
+from snn_jax.kinds import MAX_TIMESTEPS
 
+MAX_EXAMPLE_BYTES = 64 * 2**20
 FEW_CHANNELS = 3  # An axis that is no longer than this may be the channels'.
 _FORMS = "[example, time, height, width, channel], or sequences as [example, time, channel]"
 
@@ -32,22 +45,84 @@ def conform_frames(x: Any, preprocessing: Preprocessing) -> np.ndarray:
     return _conformed(_as_array(x, "The array of frames"), preprocessing, "The array of frames")
 
 
-def as_frames(
-    recording: Any, preprocessing: Preprocessing, name: str, checked: bool = True
-) -> np.ndarray:
-    """One recording's events or frames as [F, H, W, C]. If `checked`, odd events are refused."""
+def as_frames(recording: Any, how: Preprocessing, name: str, checked: bool = True) -> np.ndarray:
+    """One recording as [F, H, W, C], without padding. If `checked`, odd events are refused."""
     recording = as_events(recording, name) if is_events(recording) else recording
-    if not isinstance(recording, Events):
-        frames = _conformed(_as_array(recording, name)[None], preprocessing, name)
+    if not isinstance(recording, Events | Sound):
+        frames = _conformed(_as_array(recording, name)[None], how, name)
         return frames[0, : lengths_of(frames)[0]]
-    assert preprocessing.time_bins
-    height, width, channels = preprocessing.shape
-    if channels != POLARITIES:
-        raise InputError(f"{name} holds events, but the training data was frames; give those.")
+    assert how.time_bins
+    _check_kind(recording, how, name)
+    if isinstance(recording, Sound):
+        frame_ms = how.frame_ms or recording.duration_ms / how.time_bins
+        length = count_frames(recording.duration_ms, frame_ms)
+        check_size(length, how, name)
+        return log_mel(recording, frame_ms * np.arange(1, length + 1), frame_ms, how.top_hz or 0)
     if checked:
-        check_events(recording, preprocessing.time_bins, preprocessing.off_polarity, name)
-    shape = preprocessing.time_bins, height, width
-    return count_events(recording, shape, preprocessing.shrink, preprocessing.off_polarity, name)
+        check_polarities(recording, how, name)
+    if checked and not how.frame_ms:
+        check_spread(recording, how.time_bins, name)
+    numbers = frame_numbers(recording, how)
+    length = int(numbers.max(initial=0)) + 1 if how.frame_ms else how.time_bins
+    check_size(length, how, name)
+    return count_events(recording, numbers, length, how, name)
+
+
+def live_frame(
+    latest: np.ndarray, preprocessing: Preprocessing, sample_rate: float | None = None
+) -> np.ndarray:
+    """The next frame of a live stream, for `step`. Call it once every `preprocessing.frame_ms`.
+
+    Args:
+        latest: The events since the last call, as a structured array. Or sound up to now, as floats
+            from −1 to 1, [samples] or [samples, channels]. Only its last window is read.
+        preprocessing: A run's or a data set's.
+        sample_rate: For sound, the samples in a second.
+
+    Returns:
+        float32 [1, H, W, C].
+
+    Examples:
+        >>> how = snn_jax.data.Preprocessing(4, 4, 2, values="real", time_bins=10, frame_ms=5.0)
+        >>> events = np.rec.fromarrays([[0, 3], [1, 1], [70, 900], [1, 1]], names="x,y,t,p")
+        >>> snn_jax.data.live_frame(events, how)[0, 1, :, 1].tolist()
+        [1.0, 0.0, 0.0, 1.0]
+    """
+    name = "The stream"
+    if not preprocessing.frame_ms:
+        raise InputError("These frames have no fixed length; train with a number in data.frame_ms.")
+    if is_events(latest):
+        _check_kind(events := as_events(latest, name), preprocessing, name)
+        return count_events(events, np.zeros(len(events.t)), 1, preprocessing, name)
+    if not sample_rate or np.asarray(latest).dtype.kind != "f" or np.size(latest) == 0:
+        raise InputError("Give events, or samples as floats from −1 to 1 with their sample_rate.")
+    sound = Sound(np.reshape(latest, (len(latest), -1)).mean(1), sample_rate)
+    _check_kind(sound, preprocessing, name)
+    now = np.array([sound.duration_ms])
+    return log_mel(sound, now, preprocessing.frame_ms, preprocessing.top_hz or 0)
+
+
+def check_size(frames: int, how: Preprocessing, name: str) -> None:
+    size = 4 * frames * math.prod(how.shape)
+    if size > MAX_EXAMPLE_BYTES or frames > MAX_TIMESTEPS:
+        raise InputError(
+            f"{name} has {frames:,} frames of {how.width}×{how.height}, or {size / 2**20:,.0f} MiB "
+            f"an example, over the limit of {MAX_TIMESTEPS:,} frames or "
+            f"{MAX_EXAMPLE_BYTES // 2**20} MiB. Mend its times or cut it shorter, or train with a "
+            "greater data.frame_ms, or a lower data.image_size or data.time_bins."
+        )
+
+
+def _check_kind(recording: Events | Sound, how: Preprocessing, name: str) -> None:
+    if isinstance(recording, Sound):
+        found, fits = "sound", bool(how.top_hz)
+    else:
+        found, fits = "events", bool(how.polarities) or how.channels == POLARITIES
+    if not fits:
+        raise InputError(
+            f"{name} holds {found}, which this input is not made of; give data like the training "
+            "data, to the run's `predict` or to `read_images` with its preprocessing."
+        )
 
 
 def holds_events(x: Any) -> bool:
@@ -87,7 +162,7 @@ def time_first(
     array: np.ndarray,
     name: str,
     expected: Preprocessing | None = None,
-    sensor_size: tuple[int, int] | None = None,
+    sensor_size: tuple[int, ...] | None = None,
 ) -> np.ndarray:
     """Turns [N, F, C], [N, F, H, W], [N, F, H, W, C] or [N, F, C, H, W] into [N, F, H, W, C].
 

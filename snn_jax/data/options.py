@@ -3,20 +3,33 @@
 from dataclasses import dataclass
 
 from snn_jax.data.augmentation import AUGMENTATIONS
-from snn_jax.data.binning import SENSOR_SIZE
+from snn_jax.data.events import MAX_SENSOR_SIDE
 from snn_jax.data.preprocessing import INTERPOLATION, RESIZE, VALUES
 from snn_jax.data.scaling import MEAN, STD
 from snn_jax.data.targets import TARGETS
 from snn_jax.kinds import (
     COUNT,
+    POSITIVE,
     SEED,
     STEPS,
     TEXT,
+    Kind,
     Options,
     choice,
     number,
     setting,
+    whole,
 )
+
+SENSOR_SIZE = Kind(
+    f"(width, height), each from 1 to {MAX_SENSOR_SIDE}",
+    lambda x: (
+        type(x) is tuple
+        and len(x) in (2, 3)  # Tonic's sensor_size ends with the polarities
+        and all(map(whole(1, MAX_SENSOR_SIDE).accepts, x))
+    ),
+)
+FRAME_MS = Kind("a number above 0, or relative", lambda x: x == "relative" or POSITIVE.accepts(x))
 
 
 @dataclass(frozen=True)
@@ -36,8 +49,8 @@ class DataOptions(Options):
     targets: str | None = setting(
         None,
         TARGETS,
-        "what is learned: a class or values, for each example or for each step; unset is the kind "
-        "that the labels are, where only one fits",
+        "[what is learned](data.md#targets): a class or values, for each example or for each step; "
+        "unset is the kind that the labels are, where only one fits",
     )
     label_column: str | None = setting(
         None,
@@ -48,8 +61,14 @@ class DataOptions(Options):
     time_bins: int | None = setting(
         None,
         STEPS,
-        "how many frames [a recording](events.md) is cut into, each an equal span of its length; "
-        "unset is 10, or the number that binned frames have",
+        "how many frames the longest [recording](events.md#frames) fills; unset is 10 for a camera "
+        "and 100 for channels, or follows from `data.frame_ms`, or from frames that come binned",
+    )
+    frame_ms: float | str | None = setting(
+        None,
+        FRAME_MS,
+        "how long [a frame](events.md#frames) lasts, in every recording; unset, the training "
+        "recordings decide it, and for sound it is 20. `relative` cuts each into equal shares",
     )
     sensor_size: tuple[int, ...] | None = setting(
         None, SENSOR_SIZE, "an event camera's (width, height); unset finds it from the recordings"

@@ -46,10 +46,11 @@ class Preprocessing:
     With `values="real"`, examples are float32, and are never rounded. Image files, and 8-bit arrays
     of pictures, give p/255. With `as_saved`, those too give the numbers that they hold.
 
-    With `time_bins`, an example is frames of real values, and is never cropped. That many are
-    the nominal length, and an example may have fewer or more. Each
-    square of `shrink` × `shrink` of the sensor's pixels is added up into one. An event is ON if
-    its polarity is above `off_polarity`.
+    With `time_bins`, an example is frames of real values, and is never cropped. That many are the
+    nominal length, and an example may have fewer or more. A frame lasts `frame_ms`, or without that
+    an equal share of its recording. Each square of `shrink` × `shrink` of a camera's pixels is
+    added up. An event is ON if its polarity is above `off_polarity`. Events with no y become a row
+    that has each x once for each of the `polarities`, and sound a row of bands up to `top_hz`.
 
     `columns` and `label_column` name those of a CSV table, so that another table is read by name.
 
@@ -75,6 +76,9 @@ class Preprocessing:
     targets: str = "classes"
     target_mean: tuple[float, ...] | None = None
     target_std: tuple[float, ...] | None = None
+    frame_ms: float | None = None
+    polarities: int | None = None
+    top_hz: float | None = None
 
     def __post_init__(self) -> None:
         VALUES.check("data.values", self.values)

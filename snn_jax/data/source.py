@@ -4,11 +4,11 @@ import dataclasses
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from snn_jax.data.events import Events
 from snn_jax.data.levels import file_values
 from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.data.targets import (
@@ -33,7 +33,7 @@ class Recording(NamedTuple):
     """One example that changes in time, as it was saved, and what a message calls it."""
 
     name: str
-    content: Events | np.ndarray  # its events, or its frames
+    content: Any  # its Events, its Sound, or its frames
 
 
 class Listing(NamedTuple):
@@ -122,6 +122,16 @@ class Source:
     columns: tuple[str, ...] | None = None
     label_column: str | None = None
 
+    def with_names(self, names: Sequence[str], path: Path) -> "Source":
+        """The same data, with `names[i]` for the class that was saved as the number i."""
+        by_number = {str(number): name for number, name in enumerate(names)}
+        if unnamed := [name for name in self.class_names if name not in by_number]:
+            raise InputError(
+                f"{path} names {len(names)} classes, but has the label {unnamed[-1]}; download "
+                "the data again."
+            )
+        return dataclasses.replace(self, class_names=tuple(by_number[x] for x in self.class_names))
+
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
@@ -165,6 +175,26 @@ def split_in_name(name: str) -> str | None:
         if re.fullmatch(f"({_CONTENTS})?({'|'.join(aliases)})({_CONTENTS})?", word):
             return split
     return None
+
+
+def split_of_file(path: Path) -> str | None:
+    """The split that a word of its name stands for, as in `mnist_train.csv`."""
+    splits = {split_in_name(word) for word in re.split(r"[\W_]+", path.stem)} - {None}
+    return splits.pop() if len(splits) == 1 else None
+
+
+def files_by_split(files: Sequence[Path], path: Path) -> dict[str, Path]:
+    """A single file is all of the data, whatever its name."""
+    if len(files) == 1:
+        return {"train": files[0]}
+    by_split = {split_of_file(file): file for file in files}
+    if None in by_split or len(by_split) < len(files):
+        suffix = files[0].suffix
+        raise InputError(
+            f"{path} holds {', '.join(file.name for file in files[:5])}; give one of them, or keep "
+            f"only train{suffix}, test{suffix} and perhaps val{suffix}."
+        )
+    return {str(split): file for split, file in by_split.items()}
 
 
 def source_from_listings(

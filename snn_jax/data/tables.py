@@ -231,12 +231,6 @@ def own_rows(examples: Mapping[str, Iterable[Hashable]], path: Path) -> dict[str
     return is_own
 
 
-def split_of_table(path: Path) -> str | None:
-    """The split that a word of its name stands for, as in `mnist_train.csv`."""
-    splits = {split_in_name(word) for word in re.split(r"[\W_]+", path.stem)} - {None}
-    return splits.pop() if len(splits) == 1 else None
-
-
 def read_table(path: Path) -> Table:
     """Titles above the header are left out, as are empty rows and columns."""
     cells, lines, separator = _parse(path)

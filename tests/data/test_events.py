@@ -1,11 +1,12 @@
 import struct
 import tracemalloc
 
+import h5py
 import numpy as np
 import pytest
 from PIL import Image
 
-from snn_jax.data import binning, load_dataset, read_images, train_batches
+from snn_jax.data import live_frame, load_dataset, read_images, train_batches
 from snn_jax.data.augmentation import shift_in_time
 from snn_jax.data.evaluation_data import conform_images, load_test_split
 from snn_jax.data.files import find_images
@@ -16,6 +17,7 @@ from snn_jax.errors import InputError
 
 TONIC = np.dtype([("x", "i8"), ("y", "i8"), ("t", "i8"), ("p", "i8")])
 WIDTH, HEIGHT, BINS = 9, 6, 4
+RELATIVE = {"time_bins": BINS, "frame_ms": "relative"}
 
 
 def recording(seed, count=200):
@@ -100,7 +102,7 @@ def everything(dataset):
 
 @pytest.fixture(scope="module")
 def from_python():
-    return load_dataset(recordings=RECORDINGS, time_bins=BINS)
+    return load_dataset(recordings=RECORDINGS, **RELATIVE)
 
 
 def test_frames_count_each_event_in_its_share_of_the_time(from_python):
@@ -113,7 +115,9 @@ def test_frames_count_each_event_in_its_share_of_the_time(from_python):
     "write", [write_bin, write_spikingjelly, write_binned, write_aedat, np.save]
 )
 def test_every_format_gives_the_same_frames(write, from_python, tmp_path):
-    dataset = load_dataset(path=write_folder(tmp_path, write), time_bins=BINS)
+    dataset = load_dataset(
+        path=write_folder(tmp_path, write), **({} if write is write_binned else RELATIVE)
+    )
     assert dataset.class_names == ("0", "1")
     np.testing.assert_equal(everything(dataset), everything(from_python))
     wanted = np.stack([counted_one_by_one(x) for x, label in RECORDINGS["test"] if label == 0])
@@ -121,6 +125,83 @@ def test_every_format_gives_the_same_frames(write, from_python, tmp_path):
     np.testing.assert_equal(read_images(files, dataset.preprocessing), wanted)
     test = load_test_split(str(tmp_path), dataset.class_names, dataset.preprocessing)
     np.testing.assert_equal(test.first(2), wanted)
+
+
+def lasting(*microseconds, scale=1):
+    """Each has an event at either end, and ten between."""
+    x, p = np.arange(12) % WIDTH, np.arange(12) % 2
+    columns = ([x, x % HEIGHT, scale * (500 + np.linspace(0, t, 12)), p] for t in microseconds)
+    return [(np.rec.fromarrays(own, names="x,y,t,p"), i % 2) for i, own in enumerate(columns)]
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6, 1000])
+def test_the_longest_usual_recording_fills_the_frames_in_any_unit(scale):
+    train = lasting(*[10_000, 1_000_000] * 6, 60_000_000, scale=scale)
+    others = lasting(10_000, 1_000_000, 2_500_000, scale=scale)
+    dataset = load_dataset(recordings={"train": train, "validation": others, "test": others})
+    assert dataset.preprocessing.frame_ms == pytest.approx(101 * scale)
+    assert sorted(dataset.test.lengths) == [1, 10, 25]
+    assert dataset.train.lengths.max() == 595
+    assert np.nansum(dataset.test.first(3)) == 36
+    again = load_dataset(recordings=lasting(*[300] * 5, scale=scale), like=dataset.preprocessing)
+    assert again.preprocessing == dataset.preprocessing
+
+
+def test_frames_of_a_given_length_are_those_of_a_live_stream():
+    preprocessing = load_dataset(recordings=RECORDINGS, frame_ms=7).preprocessing
+    events = recording(3)
+    numbers = (events["t"] - events["t"].min()) // 7000
+    wanted = np.zeros((numbers.max() + 1, HEIGHT, WIDTH, 2))
+    np.add.at(wanted, (numbers, events["y"], events["x"], events["p"]), 1)
+    np.testing.assert_equal(conform_images([events], preprocessing)[0], wanted)
+    live = [live_frame(events[numbers == i], preprocessing)[0] for i in range(len(wanted))]
+    np.testing.assert_equal(live, wanted)
+    assert not live_frame(events[:0], preprocessing).any()
+    with pytest.raises(InputError, match="over the limit"):
+        conform_images([lasting(1e15)[0][0]], preprocessing)
+    with pytest.raises(InputError, match="over the limit"):
+        load_dataset(recordings=RECORDINGS, frame_ms=1e-6)
+    with pytest.raises(InputError, match="in microseconds"):
+        load_dataset(recordings=lasting(*[1e6] * 5, scale=1e-6), frame_ms=7)
+
+
+@pytest.mark.parametrize("fields", [["t", "x"], ["t", "x", "p"]])
+def test_events_with_no_y_are_channels(fields, from_python):
+    recordings = changed(lambda events: events[fields])
+    cameras = from_python.test.first(4).sum(2)
+    wanted = cameras.swapaxes(2, 3) if "p" in fields else cameras.sum(3)
+    dataset = load_dataset(recordings=recordings, **RELATIVE)
+    np.testing.assert_equal(dataset.test.first(4), wanted.reshape(4, BINS, 1, -1, 1))
+    assert load_dataset(recordings=recordings).train.lengths.max() == 100
+
+
+def test_a_run_that_took_channels_for_a_camera_keeps_its_frames(from_python):
+    recorded = Preprocessing(1, WIDTH, 2, values="real", time_bins=BINS)
+    dataset = load_dataset(recordings=changed(lambda x: x[["t", "x", "p"]]), like=recorded)
+    assert dataset.preprocessing == recorded
+    np.testing.assert_equal(dataset.test.first(4), from_python.test.first(4).sum(2, keepdims=True))
+
+
+def test_heidelbergs_files(tmp_path, refusal):
+    for split, count in ("train", 10), ("test", 2):
+        with h5py.File(tmp_path / f"shd_{split}.h5", "w") as file:
+            times = file.create_dataset("spikes/times", (count,), h5py.vlen_dtype(np.float16))
+            units = file.create_dataset("spikes/units", (count,), h5py.vlen_dtype(np.uint16))
+            for i in range(count):
+                times[i], units[i] = (
+                    [0.25, 0.375, 0.5, 1.25][: 3 + i % 2],
+                    [5, 6, 6, 699][: 3 + i % 2],
+                )
+            file["labels"], file["extra/keys"] = np.arange(count) % 2, [b"zero", b"one"]
+    for path in tmp_path, tmp_path / "shd_train.h5":
+        dataset = load_dataset(path=path, frame_ms=100)
+        assert (dataset.class_names, len(dataset.test)) == (("zero", "one"), 2)
+    test = load_test_split(tmp_path / "shd_test.h5", ("one", "zero"), dataset.preprocessing)
+    assert test.example_shape == (11, 1, 700, 1)
+    assert (test.labels.tolist(), test.lengths.tolist()) == ([1, 0], [3, 11])
+    assert np.argwhere(test.first(2)[1, :, 0, :, 0]).tolist() == [[0, 5], [1, 6], [2, 6], [10, 699]]
+    (tmp_path / "shd_test.h5").write_bytes((tmp_path / "shd_test.h5").read_bytes()[:3000])
+    assert "shd_test.h5 is damaged" in refusal(tmp_path)
 
 
 def test_a_network_of_frames_refuses_images_without_labels(from_python, tmp_path):
@@ -206,11 +287,11 @@ def test_a_cut_or_foreign_file_is_named(name, content, cause, tmp_path):
 
 
 def test_the_sensors_size_may_be_given_and_shrunk(from_python):
-    large = load_dataset(recordings=RECORDINGS, time_bins=BINS, sensor_size=(12, 8, 2))
+    large = load_dataset(recordings=RECORDINGS, **RELATIVE, sensor_size=(12, 8, 2))
     np.testing.assert_equal(large.test.first(4)[:, :, :HEIGHT, :WIDTH], from_python.test.first(4))
     with pytest.raises(InputError, match="out to x=8 and y=5, beyond a sensor of 8×8"):
         load_dataset(recordings=RECORDINGS, sensor_size=(8, 8))
-    small = load_dataset(recordings=RECORDINGS, time_bins=BINS, image_size=4)
+    small = load_dataset(recordings=RECORDINGS, **RELATIVE, image_size=4)
     sums = from_python.test.first(4).reshape(4, BINS, 2, 3, 3, 3, 2).sum((3, 5))
     np.testing.assert_equal(small.test.first(4), sums)
     np.testing.assert_equal(conform_images(from_python.test.first(4), small.preprocessing), sums)
@@ -234,7 +315,7 @@ def test_a_set_is_binned_once_and_its_events_are_not_kept():
     peak, reads = tracemalloc.get_traced_memory()[1], recordings.reads
     tracemalloc.stop()
     assert peak < len(recordings) * 20_000 * TONIC.itemsize / 4
-    assert dataset.train.first(9).shape == (9, binning.TIME_BINS, HEIGHT, WIDTH, 2)
+    assert dataset.train.first(9).shape == (9, 10, HEIGHT, WIDTH, 2)
     assert recordings.reads == reads
 
 
@@ -298,7 +379,7 @@ def renamed(*names):
     ],
 )
 def test_other_spellings_of_polarity_and_time(recordings, from_python):
-    dataset = load_dataset(recordings=recordings, time_bins=BINS)
+    dataset = load_dataset(recordings=recordings, **RELATIVE)
     np.testing.assert_equal(everything(dataset), everything(from_python))
 
 
@@ -344,7 +425,7 @@ def test_a_plain_list_of_events_is_no_sequence(from_python):
     with pytest.raises(InputError, match="fromarrays"):
         load_dataset(recordings=changed(plain))
     named = changed(lambda events: np.rec.fromarrays(plain(events).T, names="x,y,p,t"))
-    dataset = load_dataset(recordings=named, time_bins=BINS)
+    dataset = load_dataset(recordings=named, **RELATIVE)
     np.testing.assert_equal(everything(dataset), everything(from_python))
 
 

@@ -9,6 +9,7 @@ from snn_jax.data.sources import (
     cifar,
     feature_tables,
     folders,
+    heidelberg,
     idx,
     label_tables,
     moving,
@@ -42,13 +43,13 @@ def _open_path(path: Path, reading: Reading) -> Source:
         return label_tables.read(path, reading)
     if path.is_dir() and folders.has_splits(path):
         return folders.read(path, reading)
-    for reader in (cifar, idx, array_files, feature_tables):
+    for reader in (cifar, idx, array_files, feature_tables, heidelberg):
         if reader.recognises(path):
             return reader.read(path, reading)
     if not path.is_dir():
         raise InputError(
-            f"{path} is not an .npz, .npy, CSV, IDX or CIFAR file. Save a spreadsheet as CSV, or "
-            "unpack an archive and give the folder that holds one folder per class."
+            f"{path} is not an .npz, .npy, CSV, HDF5, IDX or CIFAR file. Save a spreadsheet as "
+            "CSV, or unpack an archive and give the folder that holds one folder per class."
         )
     # Archives and download tools wrap data in a folder or two, as in MNIST/raw.
     inner = subfolders(path)

@@ -1,6 +1,5 @@
 """CIFAR-10 and CIFAR-100 as downloaded: the binary or the Python version, packed or not."""
 
-import dataclasses
 import gzip
 import re
 import tarfile
@@ -51,7 +50,7 @@ def read(path: Path, reading: Reading) -> Source:
     meta = next(filter(_NAMES.fullmatch, files), None)
     if meta is None:
         return source
-    return _name_classes(source, _class_names(files[meta], found / meta), found / meta)
+    return source.with_names(_class_names(files[meta], found / meta), found / meta)
 
 
 def _find(path: Path) -> list[Path]:
@@ -135,13 +134,3 @@ def _class_names(content: bytes, path: Path) -> list[str]:
     meta = load_plain_pickle(content, path)
     names = meta.get("fine_label_names", meta.get("label_names", []))
     return [name.decode("latin-1") if isinstance(name, bytes) else str(name) for name in names]
-
-
-def _name_classes(source: Source, names: list[str], path: Path) -> Source:
-    numbers = [int(number) for number in source.class_names]
-    if numbers[0] < 0 or numbers[-1] >= len(names):
-        raise InputError(
-            f"{path} names {len(names)} classes, but the labels run from {numbers[0]} to "
-            f"{numbers[-1]}; download the data again."
-        )
-    return dataclasses.replace(source, class_names=tuple(names[number] for number in numbers))

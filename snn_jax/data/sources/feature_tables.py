@@ -8,9 +8,9 @@ import numpy as np
 
 from snn_jax.data.events import OTHER_FORMATS
 from snn_jax.data.files import list_folder, subfolders
-from snn_jax.data.source import Reading, Source
+from snn_jax.data.source import Reading, Source, files_by_split
 from snn_jax.data.sources.arrays import source_from_arrays
-from snn_jax.data.tables import Table, is_older_run, own_rows, read_table, split_of_table
+from snn_jax.data.tables import Table, is_older_run, own_rows, read_table
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -38,7 +38,8 @@ def read(path: Path, reading: Reading) -> Source:
             f"{path} is read as a table, with no images and no time axis; learn it with "
             f"--config=table. {OTHER_FORMATS if reading.frames else ''}".strip()
         )
-    tables = {split: read_table(file) for split, file in _by_split(path).items()}
+    files = files_by_split(tables_in(path), path)
+    tables = {split: read_table(file) for split, file in files.items()}
     first = tables.get("train") or next(iter(tables.values()))
     features, label = _columns(first, reading)
     splits: dict[str, Rows] = {}
@@ -69,19 +70,6 @@ def read(path: Path, reading: Reading) -> Source:
 def _take(rows: Rows, chosen: np.ndarray) -> Rows:
     x, y = rows
     return x[chosen], None if y is None else y[chosen]
-
-
-def _by_split(path: Path) -> dict[str, Path]:
-    files = tables_in(path)
-    if len(files) == 1:
-        return {"train": files[0]}
-    by_split = {split_of_table(file): file for file in files}
-    if None in by_split or len(by_split) < len(files):
-        raise InputError(
-            f"{path} holds the tables {', '.join(file.name for file in files[:5])}; give one of "
-            "them, or keep only train.csv, test.csv and perhaps val.csv."
-        )
-    return {str(split): file for split, file in by_split.items()}
 
 
 def _columns(table: Table, reading: Reading) -> tuple[tuple[str, ...], str | None]:

@@ -1,14 +1,16 @@
 """Images or recordings in one folder per class, with or without folders for the splits above."""
 
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from snn_jax.data.events import OTHER_FORMATS, is_recording_name, read_recording
+from snn_jax.data.events import OTHER_FORMATS, read_recording
 from snn_jax.data.files import (
     files_under,
+    filter_for,
     images_under,
     is_image_name,
     list_folder,
@@ -52,12 +54,14 @@ def read(root: Path, reading: Reading) -> Source:
     wanted = {split: found[split] for split in reading.wanted(found)}
     if not reading.needs_labels and any(map(_is_flat, wanted.values())):
         return Source({split: _list_flat(folder) for split, folder in wanted.items()}, ())
-    in_time = _holds_recordings(next(iter(wanted.values())))
+    is_example = _filter_for(next(iter(wanted.values())))
     listings = {
-        split: _list_split(folder, reading.for_training and split == "train", in_time)
+        split: _list_split(folder, reading.for_training and split == "train", is_example)
         for split, folder in wanted.items()
     }
-    return source_from_listings(listings, "classes", root, changes_in_time=in_time)
+    return source_from_listings(
+        listings, "classes", root, changes_in_time=is_example is not is_image_name
+    )
 
 
 def list_images(paths: list[str], y: list[Any], root: Path) -> Listing:
@@ -114,18 +118,15 @@ def _list_flat(folder: Path) -> LabelledImages:
     return LabelledImages(np.zeros(len(paths), np.int32), files.read, False, stamp=files.stamp)
 
 
-def _holds_recordings(split: Path) -> bool:
-    """By the first class that has images or recordings. Refuses a split that has neither."""
+def _filter_for(split: Path) -> Callable[[str], bool]:
+    """By the first class that has any. Refuses a split that has none."""
     for class_folder in subfolders(split):
-        files = list(files_under(class_folder))
-        if any(map(is_image_name, files)):
-            return False
-        if any(map(is_recording_name, files)):
-            return True
+        if is_example := filter_for(files_under(class_folder)):
+            return is_example
     file = next(files_under(split), None)
     if file is None or loose_images(split):
-        return False
-    if is_recording_name(file):
+        return is_image_name
+    if filter_for([file]):
         raise InputError(
             f"{split} holds recordings such as {Path(file).name} outside any class; arrange them "
             "as <class>/<file> inside it. If one file is a whole data set, give that file."
@@ -136,8 +137,8 @@ def _holds_recordings(split: Path) -> bool:
     )
 
 
-def _list_split(folder: Path, trained: bool, in_time: bool) -> Listing:
-    is_example = is_recording_name if in_time else is_image_name
+def _list_split(folder: Path, trained: bool, is_example: Callable[[str], bool]) -> Listing:
+    in_time = is_example is not is_image_name
     kind = "recordings" if in_time else "images"
     paths: list[str] = []
     class_names: list[str] = []

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from snn_jax.data.files import images_under, subfolders
-from snn_jax.data.source import Reading, Source, source_from_listings, split_in_name
+from snn_jax.data.source import Reading, Source, source_from_listings, split_in_name, split_of_file
 from snn_jax.data.sources.feature_tables import tables_in
 from snn_jax.data.sources.folders import list_images, loose_images
-from snn_jax.data.tables import Table, is_older_run, own_rows, read_table, split_of_table
+from snn_jax.data.tables import Table, is_older_run, own_rows, read_table
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -112,7 +112,7 @@ def _innermost(folder: Path) -> Path:
 
 
 def _split_of_table(file: Path, root: Path) -> str | None:
-    return split_of_table(file) if file.parent == root else split_in_name(file.parent.name)
+    return split_of_file(file) if file.parent == root else split_in_name(file.parent.name)
 
 
 def _split_of_image(image: str, root: Path) -> str | None:

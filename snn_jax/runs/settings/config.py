@@ -106,7 +106,7 @@ def _check_still_input(values: Mapping[str, Any], left_to_data: Collection[str])
     for name in "data.mean", "data.std":
         if name in left_to_data and values["data.values"] != "real":
             raise InputError(f"{name} is None, which only data.values=real takes; give a number.")
-    for name in "data.time_bins", "data.sensor_size":
+    for name in "data.time_bins", "data.frame_ms", "data.sensor_size":
         if values[name]:
             raise InputError(f"{name} needs snn.encoding=frames; set that too, or leave it unset.")
 
