@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from snn_jax.data.frames import are_counts, lengths_of
+from snn_jax.data.options import DataOptions
 from snn_jax.data.preprocessing import Preprocessing, is_signal, resize_box, stack_images
 from snn_jax.data.split import Split
 from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
-
-AUGMENTATIONS = ("none", "shift", "crop_flip", "shift_flip", "shift4_flip", "imagenet")
 
 _SHIFTS = {"shift": 2, "crop_flip": 4, "shift_flip": 2, "shift4_flip": 4}  # pixels each way
 _TIME_SHIFT = 1 / 16
@@ -43,8 +42,6 @@ def read_augmented(
         return np.stack(list(map(moved, split.read(indices), rows, columns)))
     if _is_left_whole(preprocessing):
         return shift_in_time(split.read(indices), draws)
-    if preprocessing.time_bins:
-        check_for_frames(augmentation)
     views = (
         resized_crop_flip(split.read_original(index), row, preprocessing)
         for index, row in zip(indices, draws, strict=True)
@@ -67,10 +64,9 @@ def _is_left_whole(preprocessing: Preprocessing) -> bool:
 
 
 def check_augmentation(split: Split, augmentation: str) -> None:
-    if augmentation not in AUGMENTATIONS:
-        raise InputError(
-            f"Unknown augmentation {augmentation!r}; choose from {', '.join(AUGMENTATIONS)}."
-        )
+    DataOptions(augmentation=augmentation)
+    if split.preprocessing.time_bins:
+        check_for_frames(augmentation)
     if split.target_kind in BY_STEP and not only_moves(split, augmentation):
         raise InputError(
             f"data.augmentation={augmentation} would move the frames away from their targets; "

@@ -22,7 +22,7 @@ from snn_jax.data.frames import (
     lengths_of,
     time_first,
 )
-from snn_jax.data.options import DataOptions
+from snn_jax.data.options import LoadOptions
 from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.data.source import LabelledImages, Recording
 from snn_jax.data.targets import padded_targets
@@ -35,7 +35,7 @@ _SURVEYED_SOUNDS = 500
 
 
 def find_input(
-    parts: Sequence[LabelledImages], options: DataOptions, known: Preprocessing | None
+    parts: Sequence[LabelledImages], options: LoadOptions, known: Preprocessing | None
 ) -> Preprocessing:
     """The input for these splits of recordings. A sensor over `image_size` is shrunk to it."""
     known = known if known and known.time_bins else None
@@ -83,10 +83,11 @@ def binned(part: LabelledImages, how: Preprocessing, checked: bool = True) -> La
 
 
 def _input_of_events(
-    parts: Sequence[LabelledImages], options: DataOptions, known: Preprocessing | None
+    parts: Sequence[LabelledImages], options: LoadOptions, known: Preprocessing | None
 ) -> Preprocessing:
     train = parts[0]
-    reaches, durations, found = [], [], set()
+    durations: list[float] = []
+    reaches, found = [], set()
     for _, events in _each(parts[:1] if options.sensor_size else parts, "Measuring", Events):
         reaches.append(events.sensor_size)
         if len(durations) < len(train):
@@ -133,9 +134,11 @@ def _input_of_events(
 
 
 def _input_of_sound(
-    train: LabelledImages, options: DataOptions, known: Preprocessing | None
+    train: LabelledImages, options: LoadOptions, known: Preprocessing | None
 ) -> Preprocessing:
-    if options.frame_ms == "relative":
+    if known and not options.frame_ms:
+        frame_ms, time_bins = known.frame_ms, known.time_bins
+    elif options.frame_ms == "relative":
         frame_ms, time_bins = None, CHANNEL_BINS
     else:
         frame_ms = float(options.frame_ms or sound.FRAME_MS)
@@ -152,7 +155,7 @@ def _input_of_sound(
 
 
 def _input_of_frames(
-    train: LabelledImages, options: DataOptions, known: Preprocessing | None
+    train: LabelledImages, options: LoadOptions, known: Preprocessing | None
 ) -> Preprocessing:
     longest = 0
     for own_name, content in _each([train], "Measuring", np.ndarray):

@@ -38,12 +38,27 @@ def match_classes(classes: Sequence[str], names: Sequence[str], count: int) -> M
         return Match(tuple(range(count)), f"The outputs are taken to be in the order {order}.")
     if not found:
         return None
-    listed = ", ".join(f"{name!r} (nearest: {nearest(name, names)!r})" for name in unknown[:5])
-    more = f" and {len(unknown) - 5} more" if unknown[5:] else ""
     raise InputError(
-        f"The network has no class of its own for {listed}{more}; rename each as the network does, "
-        "or leave its images out, or name every class by the number of its output, from 0."
+        f"The network has no class of its own for {_listed(unknown, names)}; rename each as the "
+        "network does, or leave its images out, or name every class by the number of its output, "
+        "from 0."
     )
+
+
+def outputs_by_name(classes: Sequence[str], names: Sequence[str], path: str) -> list[int]:
+    """The place in `names` of each of the `classes` at `path`."""
+    found = _by_name(classes, names)
+    if unknown := [name for name in classes if name not in found]:
+        raise InputError(
+            f"{path} has classes that the network was not trained on: {_listed(unknown, names)}; "
+            "give them the network's class names, with _ for any /, or remove them."
+        )
+    return [found[name] for name in classes]
+
+
+def _listed(unknown: Sequence[str], names: Sequence[str]) -> str:
+    listed = ", ".join(f"{name!r} (nearest: {nearest(name, names)!r})" for name in unknown[:5])
+    return f"{listed} and {len(unknown) - 5} more" if unknown[5:] else listed
 
 
 def _by_name(classes: Sequence[str], names: Sequence[str]) -> dict[str, int]:

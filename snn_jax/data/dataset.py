@@ -10,27 +10,22 @@ import numpy as np
 
 from snn_jax.data import binning
 from snn_jax.data.cache import ImageCache
-from snn_jax.data.options import DataOptions
+from snn_jax.data.options import LoadOptions
 from snn_jax.data.parallel import DECODING_THREADS, map_ahead
 from snn_jax.data.partition import check_targets, partition
 from snn_jax.data.pixels import check_channels, drop_unused_colour
-from snn_jax.data.preprocessing import (
-    Preprocessing,
-    check_signal_size,
-    is_signal,
-    resize_and_crop,
-)
+from snn_jax.data.preprocessing import Preprocessing, check_signal_size, is_signal, resize_and_crop
 from snn_jax.data.source import LabelledImages, Reading
 from snn_jax.data.sources import open_source
 from snn_jax.data.sources.recordings import from_python
 from snn_jax.data.split import Split
 from snn_jax.data.targets import measure_targets
 from snn_jax.errors import InputError
+from snn_jax.kinds import with_keywords_of
 
 logger = logging.getLogger(__name__)
 
 MAX_NATIVE_SIDE = 256
-MAX_IMAGE_SIZE = 2048
 MAX_CACHE_BYTES = 2 * 2**30
 _SURVEY_IMAGES, _SURVEY_PIXELS = 500, 40_000_000
 _SMALL_IMAGE_PIXELS = 128 * 128
@@ -76,44 +71,22 @@ class Dataset:
         return Dataset(train, validation, test, self.class_names, new)
 
 
+@with_keywords_of(LoadOptions)
 def load_dataset(
     *,
-    name: str | None = None,
-    path: str | None = None,
-    image_size: int | None = None,
-    crop_fraction: float = 1.0,
-    train_examples: int | None = None,
-    test_examples: int | None = None,
-    validation_examples: int = 1000,
     seed: int = 0,
-    test_fraction: float = 0.2,
     shape: tuple[int, int, int] | None = None,
     for_learning: bool = True,
     values: str | None = None,
     frames: bool = False,
-    time_bins: int | None = None,
-    sensor_size: tuple[int, ...] | None = None,
     recordings: Any = None,
-    label_column: str | None = None,
-    interpolation: str | None = None,
-    resize: str | None = None,
     like: Preprocessing | None = None,
-    targets: str | None = None,
-    frame_ms: float | str | None = None,
+    **settings: Any,
 ) -> Dataset:
-    """Loads labelled images. docs/data.md lists the layouts, formats and limits.
+    """Loads labelled examples. docs/data.md lists the layouts, formats and limits.
 
     Args:
-        name: `fashion_mnist_sample`, which ships with the package, or a TFDS data set.
-        path: A folder or file of your own, used instead of `name`.
-        image_size: The side of the network's square input. None keeps the data's commonest size.
-            For frames it is the longest side that is allowed.
-        crop_fraction: The share of an image's short side that its evaluation view keeps.
-        train_examples: Use only this many training images, held-out validation ones included.
-        test_examples: Use only this many test images.
-        validation_examples: The most images to validate on; never over a fifth of training's.
         seed: Decides which examples each split gets.
-        test_fraction: The share of the images that is tested on, if the data has no test split.
         shape: (H, W, C) of a trained network's input, used instead of `image_size`.
         for_learning: If not, the training images only set thresholds. They may then lack any class,
             or have no labels, or have values to predict in their place.
@@ -121,19 +94,11 @@ def load_dataset(
             also reads tables [N, features]. None gives levels for what is plainly 8-bit pixels, and
             takes anything else as it was saved.
         frames: Arrays have a time axis after their first: they are frames or sequences.
-        time_bins: How many frames the longest recording fills. It implies `frames`.
-        sensor_size: (width, height). None takes it from the recordings.
+            `time_bins` and `frame_ms` imply it.
         recordings: Used instead of `name` and `path`: a data set of pairs (events, label), such as
             Tonic's, or a dict of them under `train`, `validation` and `test`.
-        label_column: The column of a CSV table that holds the labels. None is the one with a usual
-            name, such as label or class, or else the only one that can hold classes.
-        interpolation: Pillow's filter for resizing, such as `bicubic`. None is `bilinear`.
-        resize: `squash` scales a picture to the input's proportions. None and `crop` keep its own.
         like: A run's `preprocessing`, to scale values and choose columns as that run did.
-        targets: `classes`, `values`, `classes_by_step` or `values_by_step`. None is the kind that
-            y holds, if only one fits.
-        frame_ms: How long a frame lasts, or `relative`. None lets the training recordings decide,
-            and is 20 for sound. It implies `frames`.
+        **settings: The other fields of `data` in a config.
 
     Raises:
         InputError: The data or an argument cannot be used.
@@ -145,21 +110,7 @@ def load_dataset(
         >>> snn_jax.data.load_dataset(name="fashion_mnist_sample").preprocessing.shape
         (28, 28, 1)
     """
-    options = DataOptions(
-        frame_ms=frame_ms,
-        values=values or "pixels",
-        sensor_size=sensor_size,
-        crop_fraction=crop_fraction,
-        test_fraction=test_fraction,
-        image_size=image_size,
-        train_examples=train_examples,
-        test_examples=test_examples,
-        validation_examples=validation_examples,
-        time_bins=time_bins,
-        targets=targets,
-    )
-    if image_size is not None and image_size > MAX_IMAGE_SIZE:
-        raise InputError(f"data.image_size is {image_size}; choose at most {MAX_IMAGE_SIZE}.")
+    options = LoadOptions(**settings)
     if like and values is None:
         values = like.values
     # A frozen network takes whatever targets there are, unless a run has taught it values.
@@ -167,23 +118,22 @@ def load_dataset(
     reading = Reading(
         known=like,
         values=values,
-        frames=frames or bool(time_bins or frame_ms),
+        frames=frames or bool(options.time_bins or options.frame_ms),
         needs_labels=learns,
-        targets=targets or (like.targets if like and learns else None),
-        label_column=label_column,
+        targets=options.targets or (like.targets if like and learns else None),
+        label_column=options.label_column,
     )
     if recordings is None:
-        source = open_source(name, path, reading)
+        source = open_source(options.name, options.path, reading)
     else:
         source = from_python(recordings, reading.targets)
     if reading.frames and not source.changes_in_time:
         raise InputError(
-            f"{path or name} holds still images, which have no frames; give recordings, or set "
-            "snn.encoding=direct and leave data.time_bins unset."
+            f"{options.path or options.name} holds still images, which have no frames; give "
+            "recordings, or set snn.encoding=direct and leave data.time_bins unset."
         )
     check_targets(source, reading.targets, for_learning)
-    sizes = train_examples, test_examples, validation_examples
-    parts: Sequence[LabelledImages] = partition(source, *sizes, seed, test_fraction)
+    parts: Sequence[LabelledImages] = partition(source, options, seed)
     learned = _learned(parts[0], like, learns) if learns or source.changes_in_time else {}
     if source.changes_in_time:
         preprocessing = dataclasses.replace(binning.find_input(parts, options, like), **learned)
@@ -199,14 +149,14 @@ def load_dataset(
         if not as_saved:
             _check_bright(deep_peaks)
     preprocessing = Preprocessing(
-        *_input_shape(shapes, image_size, shape),
-        crop_fraction,
+        *_input_shape(shapes, options.image_size, shape),
+        options.crop_fraction,
         pixel_min=like.pixel_min if like else 0.0,
         pixel_max=like.pixel_max if like else None,
         values="real" if as_saved or source.columns else values or "pixels",
         columns=source.columns,
-        interpolation=interpolation or "bilinear",
-        resize=resize or "crop",
+        interpolation=options.interpolation or "bilinear",
+        resize=options.resize or "crop",
         as_saved=as_saved,
         label_column=like.label_column if like else source.label_column,
         **learned,

@@ -1,13 +1,13 @@
 """New data for a network that is already trained: a test set, files or arrays."""
 
 import os
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from snn_jax.data.binning import binned
+from snn_jax.data.class_names import outputs_by_name
 from snn_jax.data.events import read_recording
 from snn_jax.data.frames import as_frames, conform_frames, padded
 from snn_jax.data.levels import file_values
@@ -18,7 +18,6 @@ from snn_jax.data.source import Reading
 from snn_jax.data.sources import open_source
 from snn_jax.data.split import Split
 from snn_jax.errors import InputError
-from snn_jax.kinds import nearest
 
 
 def load_test_split(
@@ -72,7 +71,7 @@ def load_test_split(
     if names and known:
         present = np.unique(images.labels) if images.has_labels else np.arange(len(names))
         labels = np.zeros(len(names), np.int32)
-        labels[present] = _match_classes([names[label] for label in present], known, path)
+        labels[present] = outputs_by_name([names[label] for label in present], known, path)
         images, names = images.relabelled(labels), known
     if source.changes_in_time:
         images = binned(images, preprocessing)
@@ -121,6 +120,12 @@ def conform_images(array: ArrayLike, preprocessing: Preprocessing) -> np.ndarray
     array = np.asarray(array)
     if not preprocessing.is_measurement and _is_one_image(array.shape, preprocessing):
         raise InputError(f"An array of shape {array.shape} is one image; pass `image[None]`.")
+    is_deep = array.dtype == np.uint16 and preprocessing.values == "pixels"
+    if is_deep and preprocessing.pixel_max is None and 0 < array.max(initial=0) < 256:
+        raise InputError(
+            "The image array is uint16 and stays below 256, so it may hold 8-bit pixels or dark "
+            "16-bit ones; give x.astype(np.uint8) or (x >> 8).astype(np.uint8)."
+        )
     images = array_pixels(array, preprocessing, "The image array")
     if images.shape[1:] == preprocessing.shape and images.dtype == preprocessing.dtype:
         return images
@@ -137,21 +142,3 @@ def _is_one_image(shape: tuple[int, ...], preprocessing: Preprocessing) -> bool:
     if channels not in PICTURE_CHANNELS:
         return shape in (preprocessing.shape, (channels, height, width))
     return shape[2] in (1, 3, 4) and shape[2] != width
-
-
-def _match_classes(names: Sequence[str], known: Sequence[str], path: str) -> np.ndarray:
-    """Returns the place in `known` of each of `names`, int32."""
-    # A folder's name cannot hold the slash of "T-shirt/top". Exact names come last, and so win.
-    label_of = {
-        unicodedata.normalize("NFC", name).replace("/", slash): label
-        for slash in "-_/"
-        for label, name in enumerate(known)
-    }
-    if unknown := [name for name in names if name not in label_of]:
-        listed = ", ".join(f"{name!r} (nearest: {nearest(name, known)!r})" for name in unknown[:5])
-        more = f" and {len(unknown) - 5} more" if len(unknown) > 5 else ""
-        raise InputError(
-            f"{path} has classes that the network was not trained on: {listed}{more}; "
-            "give them the network's class names, with _ for any /, or remove them."
-        )
-    return np.array([label_of[name] for name in names], np.int32)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from snn_jax.data.augmentation import AUGMENTATIONS
 from snn_jax.data.events import MAX_SENSOR_SIDE
 from snn_jax.data.preprocessing import INTERPOLATION, RESIZE, VALUES
 from snn_jax.data.scaling import MEAN, STD
@@ -21,6 +20,7 @@ from snn_jax.kinds import (
     whole,
 )
 
+AUGMENTATIONS = ("none", "shift", "crop_flip", "shift_flip", "shift4_flip", "imagenet")
 SENSOR_SIZE = Kind(
     f"(width, height), each from 1 to {MAX_SENSOR_SIDE}",
     lambda x: (
@@ -33,19 +33,15 @@ FRAME_MS = Kind("a number above 0, or relative", lambda x: x == "relative" or PO
 
 
 @dataclass(frozen=True)
-class DataOptions(Options):
+class LoadOptions(Options):
+    """Those that `load_dataset` takes as they are."""
+
     section = "data"
 
     name: str | None = setting(
         None, TEXT, "a TFDS data set such as `cifar10`, or [one that is bundled](data.md#by-name)"
     )
     path: str | None = setting(None, TEXT, "your own folder or file, used instead of the name")
-    values: str = setting(
-        "pixels",
-        VALUES,
-        "`pixels` are 8-bit levels, where the data plainly is that. [`real`](data.md#real-values) "
-        "takes floats as they are, in images, signals and tables",
-    )
     targets: str | None = setting(
         None,
         TARGETS,
@@ -73,12 +69,9 @@ class DataOptions(Options):
     sensor_size: tuple[int, ...] | None = setting(
         None, SENSOR_SIZE, "an event camera's (width, height); unset finds it from the recordings"
     )
-    split_seed: int | None = setting(
-        None, SEED, "decides which examples are trained, validated and tested on; unset is `seed`"
-    )
     image_size: int | None = setting(
         None,
-        COUNT,
+        whole(1, 2048),
         "the side of a square input; unset keeps the data's size. "
         "For frames it is the longest side that is allowed",
     )
@@ -96,6 +89,31 @@ class DataOptions(Options):
         "`crop` keeps a picture's proportions and `squash` does not; unset is a model folder's "
         "own, or `crop`",
     )
+    train_examples: int | None = setting(
+        None, COUNT, "use only this many training images, validation included, drawn evenly"
+    )
+    test_examples: int | None = setting(None, COUNT, "the same for test images")
+    test_fraction: float = setting(
+        0.2,
+        number("between 0 and 1", lambda x: 0 < x < 1),
+        "the share that is tested on, of data that has no test split",
+    )
+    validation_examples: int = setting(
+        1000, COUNT, "the most images that choose scales and checkpoints; never test images"
+    )
+
+
+@dataclass(frozen=True)
+class DataOptions(LoadOptions):
+    values: str = setting(
+        "pixels",
+        VALUES,
+        "`pixels` are 8-bit levels, where the data plainly is that. [`real`](data.md#real-values) "
+        "takes floats as they are, in images, signals and tables",
+    )
+    split_seed: int | None = setting(
+        None, SEED, "decides which examples are trained, validated and tested on; unset is `seed`"
+    )
     augmentation: str = setting(
         "none",
         choice(AUGMENTATIONS),
@@ -110,15 +128,3 @@ class DataOptions(Options):
         fitted=True,
     )
     std: float | tuple[float, ...] = setting(0.5, STD, "see `data.mean`", fitted=True)
-    train_examples: int | None = setting(
-        None, COUNT, "use only this many training images, drawn evenly across classes"
-    )
-    test_examples: int | None = setting(None, COUNT, "the same for test images")
-    test_fraction: float = setting(
-        0.2,
-        number("between 0 and 1", lambda x: 0 < x < 1),
-        "the share that is tested on, of data that has no test split",
-    )
-    validation_examples: int = setting(
-        1000, COUNT, "the most images that choose scales and checkpoints; never test images"
-    )

@@ -8,41 +8,32 @@ import logging
 
 import numpy as np
 
+from snn_jax.data.options import LoadOptions
 from snn_jax.data.source import LabelledImages, Source
 from snn_jax.errors import InputError
 
 logger = logging.getLogger(__name__)
 
 
-def partition(
-    source: Source,
-    train_examples: int | None,
-    test_examples: int | None,
-    validation_examples: int,
-    seed: int,
-    test_fraction: float,
-) -> tuple[LabelledImages, LabelledImages, LabelledImages]:
+def partition(source: Source, options: LoadOptions, seed: int) -> list[LabelledImages]:
     """Returns the training, validation and test images, none empty, each in a balanced order."""
     train = source.splits["train"]
     validation, test = source.splits.get("validation"), source.splits.get("test")
     if test is None:
         validation, test = None, validation
     if test is None:
-        count = max(1, min(len(train) - 2, int(round(test_fraction * len(train), 6))))
+        count = max(1, min(len(train) - 2, int(round(options.test_fraction * len(train), 6))))
         train, test = _hold_out(train, count, seed)
         logger.info(
             "No test split found, so made a stratified one of %d of the %d images, with seed %d.",
             *(len(test), len(train) + len(test), seed),
         )
-    train = _draw(train, train_examples, seed)
-    validation_examples = min(validation_examples, max(1, len(train) // 5))
+    train = _draw(train, options.train_examples, seed)
+    validation_examples = min(options.validation_examples, max(1, len(train) // 5))
     if validation is None:
         train, validation = _hold_out(train, validation_examples, seed)
-    return (
-        _draw(train, None, seed),
-        _draw(validation, validation_examples, seed),
-        _draw(test, test_examples, seed),
-    )
+    counts = (train, None), (validation, validation_examples), (test, options.test_examples)
+    return [_draw(part, count, seed) for part, count in counts]
 
 
 def check_targets(source: Source, asked: str | None, for_learning: bool) -> None:

@@ -208,7 +208,7 @@ def source_from_listings(
         kind = kind_of(y, frames, kind, lengths, name)
         labels, targets = np.zeros(len(y), np.int32), None
         if kind == "classes":
-            names[split], labels = class_names_of(y, name), np.arange(len(y))
+            names[split], labels = class_names_of(y, name), np.arange(len(y), dtype=np.int32)
         elif kind == "classes_by_step":
             assert lengths is not None
             names[split], targets = classes_by_step(y, lengths, name)

@@ -11,8 +11,7 @@ from snn_jax.data.cache import ImageCache
 from snn_jax.data.frames import lengths_of, padded
 from snn_jax.data.partition import draw_evenly
 from snn_jax.data.preprocessing import Preprocessing, resize_and_crop, stack_images
-from snn_jax.data.source import LabelledImages
-from snn_jax.data.targets import BY_STEP, NO_CLASS, as_values, classes_by_step, kind_of
+from snn_jax.data.source import LabelledImages, Listing, source_from_listings
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,32 +47,19 @@ class Split:
         They may have `labels` [N], or `targets` of a `target_kind`, whose classes count from 0.
         """
         frames, lengths = (x.shape[1], lengths_of(x)) if x.ndim == 5 else (None, None)
-        kind = "classes"
+        read = x.__getitem__ if lengths is None else lambda row: x[row, : lengths[row]]
+        originals = LabelledImages(np.zeros(len(x), np.int32), read, has_labels=False)
         if targets is not None:
-            kind = kind_of(targets, frames, target_kind, lengths)
-            if kind == "classes":
-                labels, targets = targets, None
-            elif kind == "classes_by_step":
-                assert lengths is not None
-                names, places = classes_by_step(targets, lengths, "The label array")
-                targets = np.array([*names, NO_CLASS], np.int32)[places]
-            else:
-                targets = as_values(
-                    targets, lengths if kind in BY_STEP else None, "The label array"
-                )
-        has_labels = labels is not None and targets is None
-        originals = LabelledImages(
-            np.asarray(labels if has_labels else np.zeros(len(x)), np.int32),
-            x.__getitem__ if lengths is None else lambda row: x[row, : lengths[row]],
-            has_labels,
-            targets,
-            by_step=kind in BY_STEP,
-            lengths=lengths,
-        )
+            listing = Listing(targets, read, None, lengths, frames)
+            source = source_from_listings({"given": listing}, target_kind, "the examples")
+            originals = source.splits["given"].relabelled(np.array(source.class_names, np.int32))
+        elif labels is not None:
+            originals = LabelledImages(labels.astype(np.int32), read)
+        kind = originals.target_kind or "classes"
         values = "pixels" if x.dtype == np.uint8 else "real"
         height, width, channels = x.shape[-3:]
         how = Preprocessing(height, width, channels, values=values, time_bins=frames, targets=kind)
-        return cls(originals, how, None, np.arange(len(x)))
+        return cls(dataclasses.replace(originals, lengths=lengths), how, None, np.arange(len(x)))
 
     def __repr__(self) -> str:
         return f"Split({len(self):,} examples of {self.example_shape})"

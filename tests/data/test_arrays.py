@@ -9,8 +9,8 @@ from PIL import Image
 
 from snn_jax.data import Preprocessing, load_dataset, read_images, train_batches
 from snn_jax.data import dataset as dataset_module
-from snn_jax.data.augmentation import AUGMENTATIONS
 from snn_jax.data.evaluation_data import conform_images
+from snn_jax.data.options import AUGMENTATIONS
 from snn_jax.data.scaling import measure_scaling, scaling_over_range
 from snn_jax.errors import InputError
 
@@ -100,6 +100,10 @@ def test_a_dark_16_bit_image_is_the_same_in_any_batch(rng, load_arrays):
     dark, preprocessing = bright[:1] >> 8, load_arrays(labelled(bright)).preprocessing
     for batch in dark, np.concatenate([dark, bright]):
         np.testing.assert_array_equal(conform_images(batch, preprocessing)[0, ..., 0], dark[0])
+    pixels = Preprocessing(8, 8, 1)
+    assert not conform_images(np.concatenate([dark, bright]), pixels)[0].any()
+    with pytest.raises(InputError, match="8-bit pixels or dark"):
+        conform_images(dark, pixels)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 
 from snn_jax.data import dataset as dataset_module
 from snn_jax.data import evaluation_batches, load_dataset, train_batches
-from snn_jax.data.augmentation import AUGMENTATIONS
+from snn_jax.data.options import AUGMENTATIONS
 from snn_jax.errors import InputError
 
 

@@ -59,6 +59,8 @@ def test_rate_depth_and_channels_change_little(telephone, tmp_path, rate, channe
 def test_the_top_follows_what_is_heard_and_not_the_rate(telephone, tmp_path):
     narrow = load_dataset(path=folder(tmp_path / "narrow", 44100, suffix=".flac"))
     assert narrow.preprocessing == telephone.preprocessing
+    slow = load_dataset(path=tmp_path / "narrow", frame_ms=50).preprocessing
+    assert load_dataset(path=tmp_path / "narrow", like=slow).preprocessing == slow
     wide = load_dataset(path=folder(tmp_path / "wide", 44100, (500, 6000)))
     assert wide.preprocessing.top_hz == 8000
     test = load_test_split(folder(tmp_path / "low", 8000, [500]), ["500"], wide.preprocessing)

@@ -52,6 +52,8 @@ def read(path: Path, reading: Reading) -> Source:
         splits[split] = load_array(*roles["images"]), labels
         if "lengths" in roles:
             lengths[split] = load_array(*roles["lengths"])
+    if lengths and not (reading.frames or reading.known):
+        raise InputError(f"{path} has lengths, and so holds sequences; use --config=sequences.")
     if lengths and len(lengths) < len(splits) and reading.frames:
         raise InputError(f"{path} has no {min(splits.keys() - lengths)} lengths; add them.")
     return source_from_arrays(splits, path, reading, lengths)

@@ -171,9 +171,7 @@ def _are_classes(labels: np.ndarray | None) -> bool:
 
 
 def _without_classes(images: np.ndarray, targets: np.ndarray | None, name: str) -> LabelledImages:
-    unlabelled = LabelledImages(
-        np.zeros(len(images), np.int32), images.__getitem__, has_labels=False
-    )
+    unlabelled = LabelledImages(np.zeros(len(images), np.int32), images.__getitem__, False)
     if targets is None:
         return unlabelled
     is_finite = targets.dtype.kind in "buif" and np.isfinite(targets).all()
