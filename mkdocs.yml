@@ -16,6 +16,7 @@ nav:
   - Spiking layers for Flax: flax.md
   - Bring your own:
       - Any network, with graded spikes: graded.md
+      - Video: video.md
       - A trained network: importing.md
       - A network to train: own-network.md
       - Your own neuron: own-neuron.md

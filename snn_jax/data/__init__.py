@@ -6,6 +6,7 @@ from snn_jax.data.evaluation_data import read_images
 from snn_jax.data.frames import live_frame
 from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.data.split import Split
+from snn_jax.data.video import read_video
 
 __all__ = [
     "Dataset",
@@ -15,5 +16,6 @@ __all__ = [
     "live_frame",
     "load_dataset",
     "read_images",
+    "read_video",
     "train_batches",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 
 from snn_jax import energy
-from snn_jax.report import figures, summary
+from snn_jax.report import figures, summary, video
 from snn_jax.report import results as read
 from snn_jax.report.formats import joules, prefixed, rounded, shortened, times
 from snn_jax.report.results import Results
@@ -44,7 +44,9 @@ def render(results: Results, recording: Recording | None = None) -> str:
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.filters.update(svg=_svg, rounded=rounded)
     environment.globals.update(energy=energy, figures=figures, read=read, summary=summary)
-    page = environment.get_template("page.jinja").render(
+    template = "video.jinja" if video.is_video(results) else "page.jinja"
+    page = environment.get_template(template).render(
+        video=video,
         results=results,
         recording=recording,
         step_rows=_step_rows(results),

@@ -4,6 +4,7 @@ import textwrap
 from typing import Any
 
 from snn_jax.energy import FULL_BITS, is_graded
+from snn_jax.report import video
 from snn_jax.report.formats import aligned, joules, prefixed, rounded, shortened, times
 from snn_jax.report.results import (
     ACCURACY,
@@ -41,6 +42,8 @@ def table(results: Results) -> str:
         >>> "spikes per neuron" in summary.table(results)
         True
     """
+    if video.is_video(results):
+        return video.table(results, WIDTH)
     notes = [*findings(results), *footnotes(results)]
     lines = (textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in notes)
     return "\n".join([results["title"], *aligned(rows(results)), *lines])

@@ -18,7 +18,7 @@ from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
 from snn_jax.report import page
 from snn_jax.report.results import Results, final_stage
-from snn_jax.runs import build, folders, frames_baseline, preparation, run
+from snn_jax.runs import build, folders, frames_baseline, preparation, run, video
 from snn_jax.runs.experiment import Experiment, Tester
 from snn_jax.runs.settings.config import as_stored, keywords, options_of, resolve
 from snn_jax.runs.settings.files import load_config
@@ -82,10 +82,14 @@ def run_prepared(experiment: Experiment, after_ann: Callable[[], None] = lambda:
             stage = experiment.checkpoints(found.stage)
             stage.save({"best": found.weights}, dataclasses.asdict(found.log))
         experiment.found = found = None  # Large weights are read back when they are needed.
-        results, snn = _run_stages(experiment, after_ann)
-        _leave_stage(snn.weights)
-        images, seed = experiment.dataset.validation.first(SHOWN_IMAGES), experiment.config.seed
-        shown = recording.glimpse(experiment.network, snn, experiment.simulation, images, seed)
+        if experiment.simulation.is_sigma_delta:
+            after_ann()
+            results, shown = video.convert_and_test(experiment, _ann_stage(experiment)[0])
+        else:
+            results, snn = _run_stages(experiment, after_ann)
+            _leave_stage(snn.weights)
+            images, seed = experiment.dataset.validation.first(SHOWN_IMAGES), experiment.config.seed
+            shown = recording.glimpse(experiment.network, snn, experiment.simulation, images, seed)
         if devices.is_first_host():
             folders.write_text(folder / "report.html", page.render(results, shown))
             folders.write_text(folder / "results.json", json.dumps(results, indent=2))

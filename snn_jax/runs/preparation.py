@@ -26,6 +26,7 @@ from snn_jax.runs import (
     imports,
     run,
     targets,
+    video,
 )
 from snn_jax.runs.ann_sources import AnnSource, File, Found, OtherRun
 from snn_jax.runs.experiment import Experiment
@@ -49,6 +50,8 @@ Load = Callable[..., Dataset]
 def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dataset) -> Experiment:
     """Raises an InputError for whatever would stop the run later."""
     earlier = _earlier_start(config, folder, module)
+    if build.simulation(config).is_sigma_delta:
+        module, load = video.trained_model(config, module, bool(earlier)), video.first_frame
     source = ann_sources.locate(config, module, earlier)
     brings_weights = type(source) is not AnnSource
     # The run whose input this one must repeat, and its folder.

@@ -119,7 +119,7 @@ class Simulation(Options):
         "`binary` is the paper's, and [`fused`](performance.md#binary-and-fused) the same made "
         "fast. A [`signed`](importing.md#signed-neurons) one also fires −1. "
         "A [`graded`](graded.md) one fires powers of two, and carries any network. "
-        "`sigma_delta` sends what has changed since the last frame of a video. "
+        "`sigma_delta` sends what has changed since the last frame of a [video](video.md). "
         "[The others](own-neuron.md#those-that-come-with-it) take fields, as in "
         "`adaptive(jump=0.3)`. It may also be [your own](own-neuron.md)",
     )

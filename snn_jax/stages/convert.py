@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snn_jax.data import Dataset
+from snn_jax.data.video import Clip
+from snn_jax.energy import Prices
 from snn_jax.errors import InputError
 from snn_jax.graph.ann import trained_threshold
 from snn_jax.graph.network import Network
@@ -36,7 +38,7 @@ from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation import checks
 from snn_jax.simulation.cells import with_neuron_parameters
 from snn_jax.simulation.options import Simulation
-from snn_jax.stages import evaluation
+from snn_jax.stages import evaluation, video
 from snn_jax.stages.conversion import balancing, graded, scales
 from snn_jax.stages.labelled import Arrays, as_dataset
 from snn_jax.stages.measures import fidelity
@@ -77,6 +79,11 @@ class ConversionOptions(Options):
         POSITIVE,
         "the outputs' relative error that [graded neurons](graded.md#the-tolerance) may have; "
         "unset is 0.05 with labels, else 0.02",
+    )
+    energy_budget: float | None = setting(
+        None,
+        POSITIVE,
+        "on [video](video.md), the share of the ANN's energy to spend, in place of the tolerance",
     )
     leak: float = setting(
         1.0,
@@ -136,7 +143,8 @@ def convert(
         weights: The ANN's weights, as `train_ann` or `import_network` gives them.
         simulation: The SNN's time steps, encoding and neuron.
         dataset: Its training images set the thresholds, and its validation images the scales.
-            Of arrays (x, y), or of x alone, a fifth is held out for that.
+            Of arrays (x, y), or of x alone, a fifth is held out for that. For `sigma_delta`
+            neurons it is the frames of a video, in their order.
         seed: Decides the input spikes, and a neuron's own parameters.
         **settings: The fields of `ConversionOptions`.
 
@@ -180,6 +188,10 @@ def calibrate(
     scale, examples, leak = options.scale, options.examples, options.leak
     network = checks.check_simulation(network, simulation)
     network.check_weights(weights)
+    if simulation.is_sigma_delta:
+        frames = np.asarray(network.as_examples(dataset))
+        clips, how = [Clip("x", lambda: frames, range(len(frames)))], network.preprocessing
+        return video.calibrate(network, weights, simulation, clips, how, Prices(), options, seed)
     dataset = as_dataset(network, dataset, needs_labels=False)
     checks.check_range(network, simulation, dataset.train)
     if network.graded:

@@ -15,7 +15,7 @@ from snn_jax.graph.checks import check_finite
 from snn_jax.interop import nir_export
 from snn_jax.kinds import NOT_NEGATIVE
 from snn_jax.report import summary
-from snn_jax.runs import comparison, folders, measuring, sweeps
+from snn_jax.runs import comparison, folders, measuring, sweeps, video
 from snn_jax.runs.cli import parsers
 from snn_jax.runs.cli.options import parse_config, parse_grid
 from snn_jax.runs.pipeline import train_and_evaluate
@@ -89,6 +89,12 @@ def evaluate(words: list[str]) -> None:
     options = parsers.evaluate_parser().parse_intermixed_args(words)
     margin = None if options.margin is None else NOT_NEGATIVE.check("--margin", options.margin)
     run = _load(options)
+    if run.simulation.is_sigma_delta:
+        if options.timesteps is not None or options.early_stop or margin is not None:
+            raise InputError("Video takes one step for each frame; give only a video and --json.")
+        results = video.evaluate(Path(options.run), run, options.data)
+        print(json.dumps(results) if options.json else summary.table(results))
+        return
     if options.timesteps is not None:
         if 0 < options.timesteps <= (settling := run.simulation.settling):
             raise InputError(f"This run settles for {settling} steps; choose more --timesteps.")

@@ -38,7 +38,7 @@ from snn_jax.stages.measures.costs import mean_fan_outs
 logger = logging.getLogger(__name__)
 
 STEP = 0.2  # of the rms
-WIDEST_RANGE = 0.1, 3.0  # of f / centre
+WIDEST_RANGE, WIDEST_RANGE_ON_VIDEO = (0.1, 3.0), (0.03, 3.0)  # of f / centre
 MEDIAN_VALUES = 512  # of each channel, from which its median is taken
 FEW_ZEROS = 0.1  # A channel with a larger share of zeros keeps 0 as its baseline.
 LARGEST_SCALE = 4.0
@@ -86,14 +86,8 @@ def calibrate(
         errors = saved.notes["errors"]
     else:
         x = dataset.train.first(examples)
-        layers = measure_channels(network, weights, x, seed)
-        steps = step_sizes(layers, mean_fan_outs(network.graph))
-        baselines = [layer.baseline.astype(np.float32) for layer in layers]
-
-    def scaled(scale: float) -> SNN:
-        own = {str(layer): {"baseline": baseline} for layer, baseline in enumerate(baselines)}
-        snn = SNN.from_paper_thresholds({**weights, NEURON_PARAMETERS: own}, [1] * len(steps))
-        return snn._replace(thresholds=tuple(jnp.asarray(np.float32(scale) * x) for x in steps))
+        steps, baselines = steps_and_baselines(network, weights, x, seed)
+    scaled = partial(snn_of, weights, steps, baselines)
 
     def error_at(scale: float) -> float:
         if str(scale) not in errors:
@@ -115,6 +109,24 @@ def calibrate(
             )
     figures = {"tolerance": tolerance, "validation_error": error_at(scale)}
     return Calibration(scaled(scale), scale, scaled(1.0), figures, warnings)
+
+
+def steps_and_baselines(
+    network: Network, weights: Weights, x: np.ndarray, seed: int
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Of each layer's channels, from raw examples x. The steps are those of a scale of 1."""
+    layers = measure_channels(network, weights, x, seed)
+    widest = WIDEST_RANGE_ON_VIDEO if network.graded_input else WIDEST_RANGE
+    steps = step_sizes(layers, mean_fan_outs(network.graph), widest)
+    return steps, [layer.baseline.astype(np.float32) for layer in layers]
+
+
+def snn_of(
+    weights: Weights, steps: list[np.ndarray], baselines: list[np.ndarray], scale: float
+) -> SNN:
+    own = {str(layer): {"baseline": baseline} for layer, baseline in enumerate(baselines)}
+    snn = SNN.from_paper_thresholds({**weights, NEURON_PARAMETERS: own}, [1] * len(steps))
+    return snn._replace(thresholds=tuple(jnp.asarray(np.float32(scale) * x) for x in steps))
 
 
 def measure_channels(
@@ -154,7 +166,9 @@ def measure_channels(
     return list(map(_channels, samples, sums, places))
 
 
-def step_sizes(layers: list[Channels], fan_outs: list[float]) -> list[np.ndarray]:
+def step_sizes(
+    layers: list[Channels], fan_outs: list[float], widest: tuple[float, float] = WIDEST_RANGE
+) -> list[np.ndarray]:
     """δ of each layer's channels, at a scale of 1."""
     loads = [layer.active * fan_out for layer, fan_out in zip(layers, fan_outs, strict=True)]
     log_f = []
@@ -168,7 +182,7 @@ def step_sizes(layers: list[Channels], fan_outs: list[float]) -> list[np.ndarray
     steps = []
     for layer, own in zip(layers, log_f, strict=True):
         factor = np.exp(np.where(np.isfinite(own), own - centre, 0.0))
-        steps.append((STEP * layer.rms * factor.clip(*WIDEST_RANGE)).astype(np.float32))
+        steps.append((STEP * layer.rms * factor.clip(*widest)).astype(np.float32))
     return steps
 
 
