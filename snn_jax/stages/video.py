@@ -195,7 +195,9 @@ def search_scale(share_at: Callable[[float], float], factor: float) -> float:
     if excess(last) * excess(here) < 0:
         optimize.brentq(excess, last, here, xtol=0.01)
     within = [scale for scale, share in shares.items() if share <= 1]
-    return max(within, key=shares.__getitem__) if within else min(shares, key=shares.__getitem__)
+    if not within:
+        return min(shares, key=shares.__getitem__)
+    return max(within) if factor < 1 else min(within)
 
 
 def _entry(
