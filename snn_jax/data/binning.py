@@ -88,7 +88,9 @@ def _input_of_events(
     train = parts[0]
     durations: list[float] = []
     reaches, found = [], set()
-    for _, events in _each(parts[:1] if options.sensor_size else parts, "Measuring", Events):
+    for name, events in _each(parts, "Measuring", Events):
+        if not (known or options.frame_ms or options.time_bins == 1):
+            check_spread(events, name)
         reaches.append(events.sensor_size)
         if len(durations) < len(train):
             durations.append(events.duration_ms)
@@ -112,17 +114,15 @@ def _input_of_events(
         frame_ms, time_bins = None, options.time_bins or time_bins
     elif options.frame_ms:
         frame_ms = float(options.frame_ms)
-        time_bins = options.time_bins or int(durations[longest] / frame_ms) + 1
-        if durations[longest] < frame_ms and options.time_bins != 1:
+        time_bins = options.time_bins or int(longest / frame_ms) + 1
+        if longest < frame_ms and options.time_bins != 1:
             raise InputError(
-                f"The recordings last {durations[longest]:g} ms, and data.frame_ms is "
+                f"The recordings last {longest:g} ms, and data.frame_ms is "
                 f"{frame_ms:g}; give their times t in microseconds, or lower it."
             )
     else:
         time_bins = options.time_bins or time_bins
-        name, events = train.read(longest)
-        check_spread(events, time_bins, name)
-        frame_ms = _rounded_up(durations[longest] / time_bins, digits=len(str(time_bins)) + 1)
+        frame_ms = _rounded_up(longest / time_bins, digits=len(str(time_bins)) + 1)
     return Preprocessing(
         *shape,
         values="real",
@@ -143,7 +143,7 @@ def _input_of_sound(
     else:
         frame_ms = float(options.frame_ms or sound.FRAME_MS)
         durations = [x.duration_ms for _, x in _each([train], "Measuring", sound.Sound)]
-        time_bins = sound.count_frames(durations[_usual_longest(durations)], frame_ms)
+        time_bins = sound.count_frames(_usual_longest(durations), frame_ms)
     some = (train.read(index).content for index in range(min(len(train), _SURVEYED_SOUNDS)))
     top_hz = known.top_hz if known and known.top_hz else sound.top_frequency(some)
     bands = len(sound.band_corners(top_hz)) - 2
@@ -180,11 +180,11 @@ def _input_of_frames(
     return Preprocessing(height, width, channels, values="real", time_bins=time_bins)
 
 
-def _usual_longest(durations: Sequence[float]) -> int:
-    """The place of the longest, of those up to twice as long as nine in ten that last at all."""
+def _usual_longest(durations: Sequence[float]) -> float:
+    """The longest of those that last up to twice as long as nine in ten do."""
     lasting = [duration for duration in durations if duration > 0] or [0.0]
     limit = 2 * np.percentile(lasting, 90, method="lower")
-    return int(np.argmax(np.where(np.array(durations) <= limit, durations, -1)))
+    return max(duration for duration in lasting if duration <= limit)
 
 
 def _rounded_up(value: float, digits: int) -> float:

@@ -124,9 +124,9 @@ def check_polarities(events: Events, how: Preprocessing, name: str) -> None:
         )
 
 
-def check_spread(events: Events, time_bins: int, name: str) -> None:
-    """Refuses events that would lose their order if they were to fill `time_bins` frames."""
-    if time_bins == 1 or len(events.t) < _FEW_EVENTS:
+def check_spread(events: Events, name: str) -> None:
+    """Refuses times that are all equal, or of which a few are far from the rest."""
+    if len(events.t) < _FEW_EVENTS:
         return
     few = max(1, len(events.t) // 100)
     places = [0, few, -1 - few, -1]
@@ -134,7 +134,8 @@ def check_spread(events: Events, time_bins: int, name: str) -> None:
     if 10 * (late - early) <= last - first:
         raise InputError(
             f"{name} lasts from t={first} to {last}, with nearly all its events between {early} "
-            f"and {late}, so they would fall into one frame; mend its times, or remove it."
+            f"and {late}, so they would fall into one frame; mend its times, or remove it, or "
+            "set data.frame_ms to a number."
         )
 
 

@@ -60,8 +60,8 @@ def as_frames(recording: Any, how: Preprocessing, name: str, checked: bool = Tru
         return log_mel(recording, frame_ms * np.arange(1, length + 1), frame_ms, how.top_hz or 0)
     if checked:
         check_polarities(recording, how, name)
-    if checked and not how.frame_ms:
-        check_spread(recording, how.time_bins, name)
+    if checked and not how.frame_ms and how.time_bins > 1:
+        check_spread(recording, name)
     numbers = frame_numbers(recording, how)
     length = int(numbers.max(initial=0)) + 1 if how.frame_ms else how.time_bins
     check_size(length, how, name)
