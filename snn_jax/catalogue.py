@@ -71,12 +71,16 @@ class Catalogue:
 
     def name(self, given: Any) -> str:
         """What a message calls `given`."""
+        if isinstance(given, tuple):
+            return " and ".join(dict.fromkeys(map(self.name, given)))
         if isinstance(given, str):
             return given.partition("(")[0]
         return _take_apart(given)[0].__name__
 
-    def text(self, given: Any) -> str:
-        """`given` as a run stores it."""
+    def text(self, given: Any) -> Any:
+        """`given` as a run stores it. A tuple stays one."""
+        if isinstance(given, tuple):
+            return tuple(map(self.text, given))
         if isinstance(given, str):
             return given
         maker, fields = _take_apart(given)

@@ -138,11 +138,15 @@ def tuple_like(example: str, accepts: Callable[[Any], bool]) -> Kind:
     return Kind(f"a tuple like {example}", lambda x: type(x) is tuple and all(map(accepts, x)))
 
 
-def per_channel(kind: Kind) -> Kind:
+def per_channel(kind: Kind, each: str = "channel") -> Kind:
     def accepts(x: Any) -> bool:
         return all(map(kind.accepts, x)) if type(x) is tuple and x else kind.accepts(x)
 
-    return Kind(f"{kind.description}, or one per channel", accepts)
+    return Kind(f"{kind.description}, or one per {each}", accepts, kind.choices)
+
+
+def per_layer(kind: Kind) -> Kind:
+    return per_channel(kind, "layer")
 
 
 TEXT = Kind("some text", lambda x: type(x) is str and x != "")

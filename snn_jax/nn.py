@@ -14,11 +14,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from snn_jax.core.neurons import LIF, Cell, NeuronModel, scan_neurons
+from snn_jax.core.neurons import LIF, Cell, NeuronModel
 from snn_jax.core.surrogates import Surrogate
 from snn_jax.energy import energy_pj
 from snn_jax.errors import InputError
 from snn_jax.kinds import POSITIVE, SHARE
+from snn_jax.methods.leaky_readout import leaky_sums
+from snn_jax.methods.neurons.recurrent import WithRecurrence
 from snn_jax.methods.surrogates import arctan
 
 __all__ = ["Leaky", "Spiking", "costs"]
@@ -59,22 +61,15 @@ class Spiking(nn.Module):
         currents = _by_step(self, x, least_axes=3 if self.recurrent else 2)
         shape = currents.shape[1:]
         cell = self._cell(shape[1:])
-        state, last_spikes = _resumed(self, (self.neuron.at_rest(cell, shape), jnp.zeros(shape)))
+        neuron = self.neuron
         if self.recurrent:
             kernel = self.param("recurrent_kernel", nn.initializers.orthogonal(), shape[-1:] * 2)
-
-            def step(carry: tuple[Any, Array], current: Array) -> tuple[tuple[Any, Array], Array]:
-                state, spikes = carry
-                current += spikes @ kernel
-                state, (spikes,), _ = self.neuron.integrate(
-                    cell, state, current[None], self.surrogate
-                )
-                return (state, spikes), spikes
-
-            (state, _), spikes = scan_neurons(step, (state, last_spikes), currents)
-        else:
-            state, spikes, _ = self.neuron.integrate(cell, state, currents, self.surrogate)
-        _keep(self, (state, spikes[-1]))
+            kernel /= jnp.reshape(cell.threshold, (-1, 1))  # Here a spike is 1, and not θ.
+            neuron = WithRecurrence(neuron)
+            cell = cell._replace(parameters={"kernel": kernel, "neuron": cell.parameters})
+        state = _resumed(self, neuron.at_rest(cell, shape))
+        state, spikes, _ = neuron.integrate(cell, state, currents, self.surrogate)
+        _keep(self, state)
         return spikes.swapaxes(0, 1)
 
     @nn.nowrap
@@ -108,15 +103,10 @@ class Leaky(nn.Module):
     leak: ArrayLike = 1.0
 
     def __call__(self, x: Array) -> Array:
-        currents, leak = _by_step(self, x, least_axes=2), _leak(self.leak)
-
-        def step(potential: Array, current: Array) -> tuple[Array, Array]:
-            potential = leak * potential + current
-            return potential, potential
-
+        currents = _by_step(self, x, least_axes=2)
         start = _resumed(self, jnp.zeros(currents.shape[1:]))
-        last, potentials = scan_neurons(step, start, currents)
-        _keep(self, last)
+        potentials = leaky_sums(start, currents, _leak(self.leak))
+        _keep(self, potentials[-1])
         return potentials.swapaxes(0, 1)
 
 

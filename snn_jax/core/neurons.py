@@ -98,6 +98,8 @@ class LayerState(NamedTuple):
 class NeuronModel:
     """What the simulator asks of a kind of neuron. `snn_jax.Neuron` makes one from a step."""
 
+    variables = 1  # how many a step reads and writes, for the count of operations
+
     def at_rest(self, cell: Cell, shape: Shape) -> Any:
         """The state of a layer [batch, ...] before its first step, with a `LayerState`'s fields."""
         raise NotImplementedError

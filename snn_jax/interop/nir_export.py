@@ -154,6 +154,11 @@ def _check_expressible(network: Network, simulation: Simulation) -> None:
             "code and NIR holds none; train or convert again with snn.neuron=binary, which takes "
             "a network of ReLUs."
         )
+    if simulation.has_memory:
+        raise InputError(
+            "Recurrent layers and a leaky readout cannot be exported; train again with "
+            "snn.recurrent=False and snn.readout_leak=1."
+        )
     if simulation.encoding not in ("poisson", "direct", "frames"):
         raise InputError(
             f"The {ENCODERS.name(simulation.encoding)} encoding cannot be exported; train or "

@@ -173,26 +173,27 @@ class Latency(Encoder):
 
 @dataclass(frozen=True)
 class Frames(Encoder):
-    """Each of the F frames of x, [F, H, W, C], lasts for an equal share of the T `steps`.
+    """F `frames` take T `steps`, each an equal share. Unless F is given, it is that of x.
 
-    Step t gets the mean of the frames over the span from t/T to (t + 1)/T of the recording. So
-    where T is a multiple of F it gets frame ⌊t·F/T⌋, and the mean over all steps is always the mean
-    frame. Past T, the last step repeats.
+    x is [frames, H, W, C]. Step t gets its mean over the span from t·F/T to (t + 1)·F/T. So where T
+    is a multiple of F it gets frame ⌊t·F/T⌋, and the mean over all steps is always the mean frame.
+    Past the end, the last step repeats.
     """
 
     steps: int
+    frames: int | None = None
     takes_frames = True
 
     def __post_init__(self) -> None:
         COUNT.check("steps", self.steps)
 
     def __call__(self, key: Array, x: Array, t: Array) -> Array:
-        frames = len(x)
-        t = jnp.minimum(t, self.steps - 1)
+        frames = self.frames or len(x)
+        t = jnp.minimum(t, math.ceil(len(x) * self.steps / frames) - 1)
         if self.steps % frames == 0:
             return x[t // (self.steps // frames)]
-        # In units of 1/(T·F) of the recording, a step lasts F and a frame T.
-        frame_starts = self.steps * jnp.arange(frames)
+        # In units of 1/T of a frame, a step lasts F.
+        frame_starts = self.steps * jnp.arange(len(x))
         starts = jnp.maximum(frame_starts, frames * t)
         ends = jnp.minimum(frame_starts + self.steps, frames * (t + 1))
         shares = jnp.maximum(ends - starts, 0) / frames

@@ -14,7 +14,7 @@ Activate = Callable[[Array], Array]
 def intercepted(
     trial: Trial,
     steps: int,
-    at_layer: Callable[[int, Array, Activate], Array],
+    at_layer: Callable[[int, Array, Activate], Array] = lambda _, x, activate: activate(x),
     at_readout: Activate = lambda currents: currents,
 ) -> Trial:
     """The trial for one block of steps, with two functions on currents [steps, batch, ...].

@@ -6,6 +6,7 @@ import logging
 import flax.linen as nn
 from ml_collections import ConfigDict
 
+from snn_jax.core.neurons import NeuronModel
 from snn_jax.data import Dataset
 from snn_jax.energy import Prices
 from snn_jax.errors import InputError
@@ -88,13 +89,21 @@ def simulation(config: ConfigDict) -> Simulation:
     """A name stays a name, and a stored value's text becomes that value again."""
     snn = keywords(config, Simulation)
     snn["timesteps"] = snn["timesteps"] or MAX_TIMESTEPS  # until the data has decided it
+    if snn["readout_leak"] is None:
+        snn["readout_leak"] = 1.0
     options = Simulation(**snn)
-    if options.neuron not in NEURONS.ours:
-        options = dataclasses.replace(options, neuron=options.neuron_model)
+    if isinstance(options.neuron, tuple):
+        options = dataclasses.replace(options, neuron=tuple(map(_neuron, options.neuron)))
+    else:
+        options = dataclasses.replace(options, neuron=_neuron(options.neuron))
     if options.encoding not in ENCODERS.ours:
         encoder = getattr(options.encoder, "function", options.encoder)
         options = dataclasses.replace(options, encoding=encoder)
     return options
+
+
+def _neuron(given: str | NeuronModel) -> str | NeuronModel:
+    return given if given in NEURONS.ours else NEURONS.value(given)
 
 
 def prices(config: ConfigDict) -> Prices:

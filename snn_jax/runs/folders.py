@@ -169,6 +169,8 @@ def check_usable(folder: Path, config: ConfigDict) -> None:
     for name in record.get("fitted", ()):
         if wanted[name] == plain(record.get("asked", {}).get(name)):  # as it was asked for there
             changes.pop(name, None)
+    if record["format"] < 6 and wanted["snn.readout_leak"] is None:  # It would have been 1.
+        del changes["snn.readout_leak"]
     if changes:
         same_ann = not any(name.startswith(identity.ANN_FIELDS) for name in changes)
         reuse = f", with --config.ann.checkpoint={folder} to reuse its ANN" if same_ann else ""
@@ -238,7 +240,7 @@ def _continued(folder: Path, record: Record) -> Record:
 def _compared(config: ConfigDict) -> dict[str, Any]:
     """`fused` is the `binary` neuron made faster, so a run may go on with either."""
     values = flatten(as_stored(config))
-    return values | {"snn.neuron": re.sub(r"^fused\b", "binary", values["snn.neuron"])}
+    return values | {"snn.neuron": re.sub(r"\bfused\b", "binary", str(values["snn.neuron"]))}
 
 
 def _version(package: str) -> str | None:

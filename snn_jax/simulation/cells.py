@@ -15,9 +15,9 @@ from snn_jax.simulation.options import Rule, Simulation
 def draw_neuron_parameters(network: Network, simulation: Simulation, seed: int) -> dict[str, Any]:
     """The neuron's own parameters for each layer that has any, by the layer's number."""
     drawn = {}
-    for number, layer in enumerate(network.layers):
+    for number, neuron in enumerate(simulation.neurons(len(network.layers))):
         key = jax.random.fold_in(jax.random.key(seed), number)
-        parameters = simulation.neuron_model.parameters(key, layer.shape)
+        parameters = neuron.parameters(key, network.layers[number].shape)
         if jax.tree.leaves(parameters):
             drawn[str(number)] = jax.tree.map(jnp.float32, parameters)
     return drawn
@@ -40,7 +40,7 @@ def with_neuron_parameters(
         `snn`, with `weights["neuron_parameters"]` if the neuron needs some and it had none.
 
     Examples:
-        >>> recurrent = snn_jax.Simulation(8, neuron="recurrent")
+        >>> recurrent = snn_jax.Simulation(8, recurrent=True)
         >>> complete = snn_jax.with_neuron_parameters(network, snn, recurrent)
         >>> complete.weights["neuron_parameters"]["1"]["kernel"].shape
         (32, 32)

@@ -1,6 +1,7 @@
 """Checks that a network, its parameters, its neuron, its encoder and its input fit each other."""
 
 from functools import lru_cache
+from itertools import cycle
 from typing import Any
 
 import jax
@@ -67,8 +68,10 @@ def _check_simulation(network: Network, simulation: Simulation) -> None:
     else:
         check_convertible(network.graph, simulation.encoder.constant)
     _check_encoder(simulation, network.input_shape)
-    if isinstance(neuron := simulation.neuron_model, Neuron):
-        for shape in dict.fromkeys(layer.shape for layer in network.layers):
+    simulation.neurons(len(network.layers))  # refuses a tuple of another length
+    shapes = (layer.shape for layer in network.layers)
+    for neuron, shape in dict.fromkeys(zip(cycle(simulation.neuron_models), shapes)):
+        if isinstance(neuron, Neuron):
             _check_neuron(neuron, shape)
 
 
@@ -130,8 +133,8 @@ def check_rule(rule: Rule | None, simulation: Simulation) -> Rule:
     check_window(rule.window, simulation.timesteps)
     if rule.gradient == "rate" and not simulation.is_plain_lif:
         raise InputError(
-            f"The rate gradient does not know how the {_neuron(simulation)} neuron's rate follows "
-            "its current; set finetune.gradient=bptt."
+            f"The rate gradient does not know how rates follow currents with {_kind(simulation)}; "
+            "set finetune.gradient=bptt."
         )
     return rule
 
@@ -145,8 +148,9 @@ def check_integer_weights(network: Network, simulation: Simulation) -> float:
         )
     if not simulation.is_plain_lif:
         raise InputError(
-            f"finetune.weight_bits keeps membrane potentials whole numbers, which the "
-            f"{_neuron(simulation)} neuron may not; leave it unset, or set snn.neuron=binary."
+            "finetune.weight_bits keeps membrane potentials whole numbers, which "
+            f"{_kind(simulation)} may not; leave it unset, or set snn.neuron=binary, "
+            "snn.recurrent=False and snn.readout_leak=1."
         )
     if scale := integer_scale(network, simulation):
         return scale
@@ -309,6 +313,13 @@ def _no_counts() -> InputError:
 
 def _neuron(simulation: Simulation) -> str:
     return NEURONS.name(simulation.neuron)
+
+
+def _kind(simulation: Simulation) -> str:
+    """What keeps a simulation from being plain LIF."""
+    if simulation.has_memory:
+        return "recurrence or a leaky readout"
+    return f"the {_neuron(simulation)} neuron"
 
 
 def _encoding(simulation: Simulation) -> str:

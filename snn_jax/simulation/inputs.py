@@ -1,5 +1,8 @@
 """From a batch of raw examples to the first layer's input at each step."""
 
+import math
+from fractions import Fraction
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,14 +11,37 @@ from jaxtyping import Array, Float
 
 from snn_jax.core.encoders import Inputs, inputs_of
 from snn_jax.data.frames import are_counts
-from snn_jax.data.scaling import standardise
 from snn_jax.graph.network import Examples, Keys, Network
+from snn_jax.methods.encoders import Encoder, Frames
 from snn_jax.simulation.options import Simulation
+
+SEQUENCE_AXES = 4  # of one example: [F, H, W, C]
+
+
+def steps_for(network: Network, simulation: Simulation, shape: tuple[int, ...]) -> int:
+    """The steps that an example of this shape takes: T, unless it has other than T's frames."""
+    if len(shape) < SEQUENCE_AXES or not network.time_bins:
+        return simulation.timesteps
+    return math.ceil(shape[0] * simulation.timesteps / network.time_bins)
+
+
+def ends_of(network: Network, simulation: Simulation, x: Examples) -> Array:
+    """The steps that each example takes without its padding, [batch]."""
+    if not is_sequence(x):
+        return jnp.full(len(x), simulation.timesteps)
+    lengths = jnp.sum(~jnp.isnan(x[:, :, 0, 0, 0]), axis=1)
+    steps_per_frame = Fraction(simulation.timesteps, network.time_bins or x.shape[1])
+    return -(-lengths * steps_per_frame.numerator // steps_per_frame.denominator)
+
+
+def is_sequence(x: Examples) -> bool:
+    """Whether the batch is [batch, F, H, W, C]. A stream's frame has no F, and lasts for ever."""
+    return x.ndim > SEQUENCE_AXES
 
 
 def encode(network: Network, simulation: Simulation, x: Examples, keys: Keys) -> Inputs:
     """A constant input comes for one step only, so that the first layer runs once."""
-    inputs = inputs_of(simulation.encoder, _scaled(network, simulation, x), keys)
+    inputs = inputs_of(_encoder(network, simulation, x), _scaled(network, simulation, x), keys)
     if simulation.encoder.constant:
         return lambda times: inputs(times[:1])
     return inputs
@@ -32,15 +58,11 @@ def input_spikes(
 ) -> tuple[Float[Array, "batch ..."], Float[Array, "batch T"]]:
     """Each input's spikes over all steps, and each step's spikes over all inputs.
 
-    With `steps` [batch], an example's spikes count only for that many first steps. Frames are
-    spikes if they are counts of events and no mean is taken off them. Other frames give NaN.
+    With `steps` [batch], an example's spikes count only for that many first steps.
     """
-    scaled = _scaled(network, simulation, x)
-    if simulation.encoder.takes_frames:
-        counts = _with_time_axis(x)
-        are_spikes = are_counts(counts) & (not np.any(network.mean))
-        scaled = jnp.where(are_spikes[:, None, None, None, None], counts, jnp.nan)
-    spike_rate = jax.vmap(simulation.encoder.spike_rate, in_axes=(0, 0, None))
+    takes_frames = simulation.encoder.takes_frames
+    scaled = events_of(network, x) if takes_frames else _scaled(network, simulation, x)
+    spike_rate = jax.vmap(_encoder(network, simulation, x).spike_rate, in_axes=(0, 0, None))
 
     def add_step(counts: Array, t: Array) -> tuple[Array, Array]:
         spikes = spike_rate(keys, scaled, t)
@@ -48,9 +70,16 @@ def input_spikes(
             spikes = jnp.where((t < steps)[:, None, None, None], spikes, 0)
         return counts + spikes, spikes.sum((1, 2, 3))
 
-    all_steps = jnp.arange(simulation.timesteps)
+    all_steps = jnp.arange(steps_for(network, simulation, x.shape[1:]))
     counts, by_step = lax.scan(add_step, jnp.zeros((len(x), *network.input_shape)), all_steps)
     return counts, by_step.T
+
+
+def events_of(network: Network, frames: Examples) -> Array:
+    """Frames as counts of events, of which −1 is one. NaN if they are none, or lose a mean."""
+    counts = jnp.where(frames == -1, 1, jnp.nan_to_num(frames))
+    are_events = are_counts(counts) & (not np.any(network.mean))
+    return jnp.where(are_events[:, None, None, None, None], counts, jnp.nan)
 
 
 def sends_spikes(simulation: Simulation, input_spikes: np.ndarray) -> bool:
@@ -68,12 +97,13 @@ def integer_scale(network: Network, simulation: Simulation) -> float | None:
     return simulation.encoder.integer_scale(network.largest_input)
 
 
+def _encoder(network: Network, simulation: Simulation, x: Examples) -> Encoder:
+    if is_sequence(x) and network.time_bins:
+        return Frames(simulation.timesteps, network.time_bins)
+    return simulation.encoder
+
+
 def _scaled(network: Network, simulation: Simulation, x: Examples) -> Array:
-    if simulation.encoder.takes_frames:
-        return standardise(_with_time_axis(x), network.mean, network.std)
-    return network.scale(jnp.asarray(x))
-
-
-def _with_time_axis(x: Examples) -> Array:
-    """[batch, F, H, W, C]. A live stream comes one frame at a time."""
-    return jnp.reshape(x, (len(x), -1, *x.shape[-3:]))
+    if not simulation.encoder.takes_frames:
+        return network.scale(jnp.asarray(x))
+    return network.scale_frames(x if is_sequence(x) else x[:, None])

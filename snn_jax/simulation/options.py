@@ -19,13 +19,15 @@ from snn_jax.kinds import (
     STEPS,
     Options,
     choice,
+    per_layer,
     setting,
     whole,
 )
 from snn_jax.methods.encoders import ENCODERS, Encoder, FromFunction
-from snn_jax.methods.neurons import Adaptive, Recurrent, Synaptic
+from snn_jax.methods.neurons import Adaptive, AdLIF, Recurrent, Synaptic
 from snn_jax.methods.neurons.base import Neuron
 from snn_jax.methods.neurons.graded import Graded, SigmaDelta
+from snn_jax.methods.neurons.recurrent import WithRecurrence
 from snn_jax.methods.neurons.signed import Signed
 from snn_jax.methods.neurons.zero_reset import ZeroReset
 from snn_jax.methods.surrogates import SURROGATES
@@ -42,6 +44,7 @@ NEURONS = Catalogue(
         "graded": Graded,
         "sigma_delta": SigmaDelta,
         "adaptive": Adaptive,
+        "adlif": AdLIF,
         "synaptic": Synaptic,
         "recurrent": Recurrent,
     },
@@ -65,8 +68,11 @@ class Simulation(Options):
         settling: Over this many first steps the layers begin one after another, the readout last.
         input_gain: Poisson input fires this many times as often, with spikes as many times smaller.
         neuron: `binary`, which is the paper's; `fused`, which is the same and fine-tunes faster;
-            `signed`, `graded`, `sigma_delta`, `adaptive`, `synaptic`, `recurrent`, or any `Neuron`.
+            `signed`, `graded`, `sigma_delta`, `adaptive`, `adlif`, `synaptic`, `recurrent`, or any
+            `Neuron`. A tuple has one for each layer.
         reset: For the paper's neuron, `subtract` (soft reset) or `zero` (hard reset).
+        recurrent: Each layer also gets its own last spikes. A tuple says so of each.
+        readout_leak: The share of the readout that a step keeps. 1 sums over all steps.
 
     Examples:
         >>> snn_jax.Simulation(4, "direct", initial_potential=0.5).reset
@@ -113,15 +119,16 @@ class Simulation(Options):
         "Poisson input fires this many times as often, with spikes as many times smaller; see "
         "[Few steps](few-steps.md)",
     )
-    neuron: str | NeuronModel = setting(
+    neuron: str | NeuronModel | tuple[str | NeuronModel, ...] = setting(
         "binary",
-        NEURONS.kind,
+        per_layer(NEURONS.kind),
         "`binary` is the paper's, and [`fused`](performance.md#binary-and-fused) the same made "
         "fast. A [`signed`](importing.md#signed-neurons) one also fires −1. "
         "A [`graded`](graded.md) one fires powers of two, and carries any network. "
         "`sigma_delta` sends what has changed since the last frame of a [video](video.md). "
         "[The others](own-neuron.md#those-that-come-with-it) take fields, as in "
-        "`adaptive(jump=0.3)`. It may also be [your own](own-neuron.md)",
+        "`adaptive(jump=0.3)`. It may also be [your own](own-neuron.md), or a tuple with one for "
+        "each layer",
     )
     reset: str = setting(
         "subtract",
@@ -129,35 +136,65 @@ class Simulation(Options):
         "a spike subtracts the threshold (soft reset), or [sets the membrane potential to "
         "zero](method.md#other-neurons) (hard reset)",
     )
+    recurrent: bool | tuple[bool, ...] = setting(
+        False,
+        per_layer(FLAG),
+        "learned weights feed a layer's last spikes back into it, with any neuron",
+    )
+    readout_leak: float = setting(
+        1.0,
+        SHARE,
+        "the share of [the readout](signals.md#the-network) that a step keeps; 1 sums over all "
+        "steps, and `None` suits the targets",
+        fitted=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_settling(self.settling, self.timesteps)
         check_reset(self.reset, self.neuron)
-        for value in self.neuron_model, self.encoder:
+        for value in *self.neuron_models, self.encoder:
             _check_hashable(value)
+        if self.is_differential and (len(self.neuron_models) > 1 or self.has_memory):
+            raise InputError(
+                "Graded spikes tell of changes, in every layer and in the readout; give one "
+                "snn.neuron, with snn.recurrent=False and snn.readout_leak=1."
+            )
 
     @cached_property
-    def neuron_model(self) -> NeuronModel:
-        """`neuron` as a value."""
+    def neuron_models(self) -> tuple[NeuronModel, ...]:
+        """`neuron` as values: one for all layers, or one for each."""
         if self.reset == "zero":
-            return ZeroReset()
-        return NEURONS.value(self.neuron)
+            return (ZeroReset(),)
+        return tuple(map(NEURONS.value, _as_tuple(self.neuron)))
+
+    def neurons(self, layers: int) -> tuple[NeuronModel, ...]:
+        """What runs each of a network's layers."""
+        neurons = _for_each_layer("snn.neuron", self.neuron_models, layers)
+        recurrent = _for_each_layer("snn.recurrent", _as_tuple(self.recurrent), layers)
+        pairs = zip(neurons, recurrent, strict=True)
+        return tuple(WithRecurrence(x) if feeds_back else x for x, feeds_back in pairs)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether recurrence or the readout's leak makes the order of the steps matter."""
+        return any(_as_tuple(self.recurrent)) or self.readout_leak < 1
 
     @property
     def is_differential(self) -> bool:
         """Whether the neuron's current and its spikes are changes, and not rates."""
-        return isinstance(self.neuron_model, Graded)
+        return any(isinstance(x, Graded) for x in self.neuron_models)
 
     @property
     def is_sigma_delta(self) -> bool:
         """Whether each step is a frame of a video, whose pixels send only their changes too."""
-        return isinstance(self.neuron_model, SigmaDelta)
+        return any(isinstance(x, SigmaDelta) for x in self.neuron_models)
 
     @property
     def is_plain_lif(self) -> bool:
         """Whether the neuron's rate follows its mean current, and whole potentials stay whole."""
-        return isinstance(self.neuron_model, LIF | ZeroReset | Signed)
+        are_plain = all(isinstance(x, LIF | ZeroReset | Signed) for x in self.neuron_models)
+        return are_plain and not self.has_memory
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -252,12 +289,25 @@ def check_window(window: int | None, timesteps: int) -> None:
         )
 
 
-def check_reset(reset: str, neuron: str | NeuronModel) -> None:
+def check_reset(reset: str, neuron: Any) -> None:
     if reset != "subtract" and neuron not in PAPERS_NEURON:
         raise InputError(
             f"The {NEURONS.name(neuron)} neuron has a reset of its own, which snn.reset cannot "
             "change; set snn.neuron=binary, or snn.reset=subtract."
         )
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def _for_each_layer(name: str, values: tuple[Any, ...], layers: int) -> tuple[Any, ...]:
+    if len(values) not in (1, layers):
+        raise InputError(
+            f"{name} has {len(values)} entries, and the network {layers} layers of neurons; give "
+            "one for all layers, or one for each."
+        )
+    return values * (layers // len(values))
 
 
 def _check_hashable(value: Any) -> None:

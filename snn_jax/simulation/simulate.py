@@ -20,7 +20,7 @@ from snn_jax.kinds import COUNT
 from snn_jax.methods.neurons.zero_reset import ZeroReset
 from snn_jax.simulation import checks
 from snn_jax.simulation.cells import hold_fixed
-from snn_jax.simulation.inputs import mean_input
+from snn_jax.simulation.inputs import is_sequence, mean_input
 from snn_jax.simulation.options import RESET, Rule, Simulation
 from snn_jax.simulation.trials import trial_of
 
@@ -156,6 +156,8 @@ def step(
             f"Give `state` as init_state(network, snn, simulation, {len(x)}) or the last step "
             f"returned it, for these {len(x)} examples."
         )
+    if is_sequence(x) and x.shape[1] == 1:
+        x = x[:, 0]
     snn = _trainable(network, snn, simulation)
     return _one_step(network, simulation, rule, snn, state, x, checks.as_keys(key, len(x)))
 

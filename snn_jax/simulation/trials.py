@@ -17,12 +17,13 @@ from snn_jax.graph.running import as_apply
 from snn_jax.graph.snn import SNN
 from snn_jax.methods.differential import with_differential_code
 from snn_jax.methods.integer_weights import on_grid
+from snn_jax.methods.leaky_readout import with_leaky_readout
 from snn_jax.methods.max_pooling import with_max_pools
+from snn_jax.methods.padding import with_ends
 from snn_jax.methods.settling import with_settling
 from snn_jax.methods.surrogates import Gated
 from snn_jax.simulation.cells import cells_of, hold_fixed
-from snn_jax.simulation.checks import check_integer_weights
-from snn_jax.simulation.inputs import encode
+from snn_jax.simulation.inputs import encode, ends_of, integer_scale, is_sequence, steps_for
 from snn_jax.simulation.options import DEFAULT_RULE, Rule, Simulation
 
 
@@ -41,8 +42,7 @@ def trial_of(
     spike_weights = list(map(jnp.asarray, snn.thresholds))
     for number, mask in enumerate(dropout_masks):
         spike_weights[number] *= mask
-    pairs = zip(cells, spike_weights, strict=True)
-    layers = tuple(Layer(simulation.neuron_model, cell, weight) for cell, weight in pairs)
+    layers = tuple(map(Layer, simulation.neurons(len(cells)), cells, spike_weights))
     shapes = [(len(x), *layer.shape) for layer in network.layers]
     is_on_grid = snn.integer_thresholds is not None
     precision = "float32" if is_on_grid else simulation.precision
@@ -58,16 +58,21 @@ def trial_of(
         unroll=partial(scan, block=MAX_BLOCK),
     )
 
-    if simulation.timesteps > MAX_BLOCK:
-        trial = trial._replace(unroll=scan_on_bits)
     if rule.gate:
         trial = trial._replace(surrogate=Gated(rule.surrogate))
+    if simulation.readout_leak < 1:
+        trial = with_leaky_readout(trial, simulation.readout_leak)
     if simulation.settling > 0:
         trial = with_settling(trial, simulation.settling)
     if is_on_grid:
-        trial = on_grid(trial, network, snn, check_integer_weights(network, simulation))
+        trial = on_grid(trial, network, snn, integer_scale(network, simulation) or 1.0)
     if simulation.is_differential:
         trial = with_differential_code(trial, [cell.parameters["baseline"] for cell in cells])
+    if is_sequence(x):
+        trial = with_ends(trial, ends_of(network, simulation, x))
+        trial = trial._replace(timesteps=steps_for(network, simulation, x.shape[1:]))
+    if trial.timesteps > MAX_BLOCK:
+        trial = trial._replace(unroll=scan_on_bits)
     if places := network.graph.pools_over_time(simulation.encoder.constant):
         trial = with_max_pools(trial, network.graph, places, precision)
     return trial

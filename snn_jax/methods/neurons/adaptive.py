@@ -25,6 +25,7 @@ class Adaptive(Neuron):
 
     jump: float = 0.2
     decay: float = 0.9
+    variables = 2
 
     def __post_init__(self) -> None:
         NOT_NEGATIVE.check("jump", self.jump)

@@ -121,12 +121,13 @@ class Neuron(NeuronModel):
             spikes = jnp.asarray(spikes, current.dtype)
             potential = self.potential(cell, state.neuron, current, margins[0])
             dt = jnp.where(spikes > 0, 0, state.dt + 1)
-            return TimedState(neuron, state.spike_count + _count(spikes), dt), (spikes, potential)
+            spike_count = state.spike_count + count_spikes(spikes)
+            return TimedState(neuron, spike_count, dt), (spikes, potential)
 
         state, (spikes, potentials) = scan_neurons(jax.vmap(step_example), state, currents)
         return state, spikes, potentials
 
 
-def _count(spikes: Array) -> Array:
+def count_spikes(spikes: Array) -> Array:
     """1 for a spike of any size or sign. It has the spike's gradient, for a penalty on spikes."""
     return jnp.where(spikes == 0, 0.0, 1.0) + (spikes - lax.stop_gradient(spikes))

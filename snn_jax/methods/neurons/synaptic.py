@@ -25,6 +25,7 @@ class Synaptic(Neuron):
     """
 
     decay: float = 0.5
+    variables = 2
 
     def __post_init__(self) -> None:
         BELOW_ONE.check("decay", self.decay)

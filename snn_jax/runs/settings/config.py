@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from snn_jax.data.augmentation import check_for_frames
 from snn_jax.data.scaling import check_mean
 from snn_jax.errors import InputError
-from snn_jax.kinds import FLAG, MAX_TIMESTEPS, TEXT, Options, nearest
+from snn_jax.kinds import MAX_TIMESTEPS, TEXT, Options, nearest
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.models.vgg import POOL
 from snn_jax.runs.settings.fields import CATALOGUES, DEFAULTS, FIELDS, FITTED, StartOptions
@@ -21,6 +21,7 @@ from snn_jax.stages.finetune import check_weight_bits
 from snn_jax.stages.train_ann import check_start
 
 SomeOptions = TypeVar("SomeOptions", bound=Options)
+_FLAGS = {"true": True, "1": True, "false": False, "0": False}
 
 
 def default_config() -> ConfigDict:
@@ -116,15 +117,27 @@ def parse_value(name: str, text: str) -> Any:
     kind = FIELDS[name].kind
     if text == "None":
         return None
+    if name == "snn.neuron":  # a neuron for each layer: (adlif,adaptive(jump=0.3))
+        return _names_in(text)
     if kind is TEXT or kind.choices:
         return text
-    if kind is FLAG:
-        return {"true": True, "1": True, "false": False, "0": False}.get(text.lower(), text)
+    if kind.accepts(True) and text.lower() in _FLAGS:
+        return _FLAGS[text.lower()]
     try:  # a shell takes the quotes off 'A'
         value = ast.literal_eval(re.sub(rf"['\"]?\b{POOL}\b['\"]?", repr(POOL), text))
     except (SyntaxError, ValueError):
         return text
     return (value,) if kind.accepts((value,)) else value
+
+
+def _names_in(text: str) -> str | tuple[str, ...]:
+    try:
+        parsed = ast.parse(text, mode="eval").body
+    except SyntaxError:
+        return text
+    if not isinstance(parsed, ast.Tuple | ast.List):
+        return text
+    return tuple(ast.unparse(entry).strip("'\"") for entry in parsed.elts)
 
 
 def _nested(values: dict[str, Any]) -> ConfigDict:

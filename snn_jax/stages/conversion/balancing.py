@@ -81,7 +81,7 @@ def balance_thresholds(
         feeders = feeders[: COUNT.check("layers", layers)]
     x = np.asarray(checks.as_input(network, simulation, images))
     x = x[: _images_that_fit(network, simulation.timesteps, feeders, len(x))]
-    if isinstance(simulation.neuron_model, Signed):
+    if simulation.neuron_models == (Signed(),):
         simulation = dataclasses.replace(simulation, neuron="binary")
     snn = SNN.from_paper_thresholds(weights, [1] * len(network.layers), leak)
     snn = with_neuron_parameters(network, snn, simulation, seed)

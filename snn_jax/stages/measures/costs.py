@@ -42,6 +42,7 @@ class Traffic(NamedTuple):
     recurrent: Sequence[float] = ()  # for each layer, its spikes' operations on its own neurons
     pools: Sequence[int] = ()  # the places of the max pools that work over time
     spike_work: str = "shifts"  # what a graded spike needs at a synapse, besides the addition
+    variables: Sequence[int] = ()  # for each layer, how many a neuron updates at each step
 
 
 class Zeros(NamedTuple):
@@ -129,9 +130,12 @@ def snn_traffic(
     else:
         sent[0] = _tally(graph, 0, CONSTANT if encoder.constant else CHANGING)
     pools = dict(zip(graph.pools_over_time(encoder.constant), pooled, strict=False))
-    recurrent = [simulation.neuron_model.synapses_per_spike(x.shape) * np.sum(x) for x in spikes]
-    tallies = _tallies(graph, sent, pools)
-    return Traffic(graph, tallies, False, simulation.timesteps, recurrent, tuple(pools))
+    neurons = simulation.neurons(len(spikes))
+    pairs = zip(neurons, spikes, strict=True)
+    recurrent = [neuron.synapses_per_spike(x.shape) * np.sum(x) for neuron, x in pairs]
+    variables = [neuron.variables for neuron in neurons]
+    tallies, steps = _tallies(graph, sent, pools), simulation.timesteps
+    return Traffic(graph, tallies, False, steps, recurrent, tuple(pools), variables=variables)
 
 
 def ann_traffic(network: Network, spikes: ByPlace | None = None) -> Traffic:
@@ -161,6 +165,8 @@ def count(traffic: Traffic, zeros: Zeros | None = None) -> list[Counts]:
             layers[layer].update(others(traffic, place))
     for totals, operations in zip(layers, traffic.recurrent, strict=False):
         totals["synaptic_operations"] += operations
+    for totals, variables in zip(layers, traffic.variables, strict=False):
+        totals["neuron_updates"] *= variables
     return layers
 
 

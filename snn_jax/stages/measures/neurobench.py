@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from snn_jax.core.encoders import Inputs
-from snn_jax.core.neurons import LIF
+from snn_jax.core.neurons import LIFState
 from snn_jax.core.simulation import fold
 from snn_jax.energy import energy_pj
 from snn_jax.graph.network import Network
@@ -76,7 +76,7 @@ def snn_operations(traffic: Traffic, zeros: Zeros, measured: ByPlace) -> dict[st
 
 
 def nonzero_inputs(
-    graph: Graph, weights: Weights, simulation: Simulation, inputs: Inputs
+    graph: Graph, weights: Weights, simulation: Simulation, inputs: Inputs, steps: int
 ) -> dict[int, Array]:
     """In how many steps the values that the input alone makes are not zero, [batch, ...]."""
     places = [place for place in _watched(graph, simulation) if graph.sources[place] == {0}]
@@ -90,7 +90,7 @@ def nonzero_inputs(
     if not places:
         return {}
     first = jax.tree.map(jnp.int32, nonzero_at(jnp.array(0)))
-    return lax.fori_loop(1, simulation.timesteps, add_step, first)
+    return lax.fori_loop(1, steps, add_step, first)
 
 
 def nonzero_merged(
@@ -141,9 +141,11 @@ def snn_footprint(
 ) -> int:
     """The bytes of its parameters, and of its neurons' state for one example."""
     state = jax.eval_shape(lambda: init_state(network, snn, simulation, batch_size=1))
-    neurons = [layer.neuron for layer in state.layers]
-    if isinstance(simulation.neuron_model, LIF):  # Its last spike and Δt are kept only to learn.
-        neurons = [neuron.potential for neuron in neurons]
+    neurons = jax.tree.map(  # The paper's neuron keeps its last spike and Δt only to learn.
+        lambda x: getattr(x, "potential", x),
+        [layer.neuron for layer in state.layers],
+        is_leaf=lambda x: isinstance(x, LIFState),
+    )
     pool_totals = [pool.total for pool in state.extra.get("pools", {}).values()]
     buffers = neurons, state.readout, pool_totals, state.extra.get("sums")
     others = snn.thresholds, snn.leaks, snn.weights.get(NEURON_PARAMETERS)
