@@ -18,7 +18,7 @@ def get_config() -> ConfigDict:
     config.ann.update(epochs=None, optimizer="adamw", learning_rate=4e-3, weight_decay=0.05)
     config.ann.label_smoothing = 0.1
     config.snn.update(encoding="frames", timesteps=None, initial_potential=0.5)
-    config.snn.update(neuron="recurrent", leak=0.9)
+    config.snn.update(neuron="recurrent", leak=0.9, readout_leak=None)
     config.conversion.update(method="percentile", percentile=99.0, scale=0.4, examples=128)
     config.finetune.update(epochs=None, optimizer="adamw", learning_rate=3e-3, weight_decay=0.1)
     config.finetune.update(surrogate="linear", label_smoothing=0.1, clip_norm=1.0)

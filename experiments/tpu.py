@@ -31,6 +31,7 @@ from jax.experimental import topologies
 from ml_collections import ConfigDict
 
 from snn_jax import SNN, Network, load_config
+from snn_jax.data import Preprocessing
 from snn_jax.methods import dense_as_conv
 from snn_jax.runs import build
 from snn_jax.runs.settings.presets import presets
@@ -98,7 +99,9 @@ def lower(
 ) -> jax.stages.Lowered:
     """The step that a run of `config` would take on `tpus`."""
     side, classes = config.data.image_size or CIFAR_SIDE, CLASSES[config.data.name]
-    network = build.network(config, (side, side, 3), tuple(map(str, range(classes))), None)
+    network = build.network(
+        config, Preprocessing(side, side, 3), tuple(map(str, range(classes))), None
+    )
     # The package asks JAX where it runs, and JAX knows only of the CPU.
     with mock.patch.multiple(
         jax,

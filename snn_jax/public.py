@@ -24,7 +24,7 @@ from snn_jax.simulation.simulate import init_state, lif, simulate, step
 from snn_jax.stages.conversion.balancing import balance_thresholds
 from snn_jax.stages.conversion.normalisation import normalise_weights
 from snn_jax.stages.convert import Conversion, convert
-from snn_jax.stages.evaluation import Evaluation, evaluate, evaluate_ann
+from snn_jax.stages.evaluation import Evaluation, Fit, evaluate, evaluate_ann
 from snn_jax.stages.finetune import finetune
 from snn_jax.stages.measures.recording import Recording, record
 from snn_jax.stages.train_ann import train_ann
@@ -37,6 +37,7 @@ __all__ = [
     "Conversion",
     "Encoder",
     "Evaluation",
+    "Fit",
     "InputError",
     "Log",
     "Network",

@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 import snn_jax
+from snn_jax.data import Preprocessing
 from snn_jax.runs import build, cli
 from snn_jax.runs.run import store_snn
 from snn_jax.runs.settings.config import parse_value
@@ -127,7 +128,10 @@ def test_each_preset_builds_and_opens_with_its_command(name):
     config = snn_jax.load_config(name)
     side = config.data.image_size or 32
     if config.model.name != "pretrained":
-        assert build.network(config, (side, side, 3), tuple("0123456789"), None).classes == 10
+        assert (
+            build.network(config, Preprocessing(side, side, 3), tuple("0123456789"), None).classes
+            == 10
+        )
     assert f"--config=configs/{name}.py" in presets()[name].read_text().split('"""')[1]
 
 

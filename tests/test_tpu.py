@@ -7,6 +7,7 @@ import pytest
 
 import snn_jax
 from experiments import tpu
+from snn_jax.data import Preprocessing
 from snn_jax.graph import capacity
 from snn_jax.runs import build
 from snn_jax.runtime import devices
@@ -28,7 +29,7 @@ def test_it_takes_the_accelerators_number_of_images_at_once(monkeypatch):
 
 def test_an_accelerators_batches_grow_with_its_memory(monkeypatch):
     config = snn_jax.load_config("imagenet_vgg16")
-    network = build.network(config, (224, 224, 3), tuple(map(str, range(1000))), None)
+    network = build.network(config, Preprocessing(224, 224, 3), tuple(map(str, range(1000))), None)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def sizes(gigabytes):

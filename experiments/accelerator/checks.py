@@ -139,7 +139,9 @@ def timed_step(precision: str, reduced: bool) -> dict[str, Any]:
         config.model.update(name="vgg", features=(32, "A", 32, "A"), hidden=(64,))
         config.snn.update(timesteps=10, settling=4)
         config.finetune.batch_size = 8
-    figures = timed_steps(config, datasets.dataset(config).with_channels(3), repeats=3)
+    figures = timed_steps(
+        config, datasets.dataset(config).with_preprocessing(channels=3), repeats=3
+    )
     assert np.isfinite(figures["loss"]) and figures["least_gradient_norm"] > 0, figures
     return {"timesteps": config.snn.timesteps, "batch_size": config.finetune.batch_size, **figures}
 

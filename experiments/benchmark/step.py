@@ -39,7 +39,7 @@ def timed_steps(config: ConfigDict, dataset: Dataset, repeats: int = 1) -> dict[
     size = config.finetune.batch_size
     devices.check_batches({"finetune.batch_size": size})
     classes = len(dataset.class_names)
-    network = build.network(config, dataset.preprocessing.shape, dataset.class_names, None)
+    network = build.network(config, dataset.preprocessing, dataset.class_names, None)
     images, labels = next(
         snn_jax.data.train_batches(
             dataset.train, size, seed=config.seed, augmentation=config.data.augmentation

@@ -30,7 +30,7 @@ def main(path: str) -> None:
     config.snn.neuron = "binary"
     data = datasets.dataset(config)
     config = fitting.fitted(config, data, None)
-    network = build.network(config, data.preprocessing.shape, data.class_names, None)
+    network = build.network(config, data.preprocessing, data.class_names, None)
     simulation = build.simulation(config)
     weights, _ = snn_jax.train_ann(network, data, epochs=config.ann.epochs)
     how = {key: config.conversion[key] for key in ("method", "percentile", "scale", "examples")}

@@ -63,9 +63,9 @@ class Dataset:
         train, validation, test = (split.relabelled(labels, class_names) for split in splits)
         return Dataset(train, validation, test, class_names, self.preprocessing)
 
-    def with_channels(self, channels: int) -> "Dataset":
-        """The same pictures in grey or in colour."""
-        new = dataclasses.replace(self.preprocessing, channels=channels)
+    def with_preprocessing(self, **changes: Any) -> "Dataset":
+        """The same examples, such as with other `channels`."""
+        new = dataclasses.replace(self.preprocessing, **changes)
         splits = self.train, self.validation, self.test
         train, validation, test = (dataclasses.replace(x, preprocessing=new) for x in splits)
         return Dataset(train, validation, test, self.class_names, new)

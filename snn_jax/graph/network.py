@@ -17,7 +17,7 @@ from snn_jax import kinds
 from snn_jax.data import Dataset, Preprocessing, Split
 from snn_jax.data.evaluation_data import conform_images
 from snn_jax.data.frames import conform_frames, holds_events
-from snn_jax.data.scaling import check_scaling, standardise
+from snn_jax.data.scaling import MEAN, STD, check_scaling, standardise
 from snn_jax.errors import InputError
 from snn_jax.graph import editing, tracing
 from snn_jax.graph.ann import plain_ann
@@ -58,7 +58,12 @@ class Network:
             thresholds.
         values: `pixels` for 8-bit levels, or `real` for floats that are taken as they are.
         time_bins: For input that changes in time, how many frames a recording of events is cut
-            into. `image_shape` is then that of one frame.
+            into, and how many take T steps. `image_shape` is then that of one frame.
+        targets: `classes`, `values`, `classes_by_step` or `values_by_step`. None leaves it to y.
+        target_mean: For values, one per output. The readout learns (y − mean) / std, and every
+            function gives answers in the units of y.
+        target_std: See `target_mean`.
+        biases: The layers before neurons gain biases, which the paper's networks lack.
         graded: Its layers of neurons are those of the graded neuron. Every function that takes a
             `Simulation` sets this itself, so it matters only to `layers`.
         graded_input: The input has such neurons too, as it does for `sigma_delta`.
@@ -79,6 +84,10 @@ class Network:
     levels: int | None = None
     values: str = "pixels"
     time_bins: int | None = None
+    targets: str | None = None
+    target_mean: tuple[float, ...] | None = None
+    target_std: tuple[float, ...] | None = None
+    biases: bool = False
     graded: bool = dataclasses.field(default=False, kw_only=True)
     graded_input: bool = dataclasses.field(default=False, kw_only=True)
 
@@ -88,6 +97,9 @@ class Network:
         checked["mean"], checked["std"] = check_scaling(self.preprocessing, self.mean, self.std)
         checked["class_names"] = kinds.plain(self.class_names)
         checked["batch_norm"] = kinds.FLAG.check("model.batch_norm", self.batch_norm)
+        for name, kind in ("target_mean", MEAN), ("target_std", STD):
+            if checked[name] is not None:
+                checked[name] = kind.check(name, checked[name])
         if self.levels is not None:
             checked["levels"] = STEPS.check("ann.levels", self.levels)
         if self.time_bins is not None:
@@ -110,7 +122,7 @@ class Network:
         else:
             graph = tracing.trace(self.module, self.image_shape, self.input_shape)
         check_storable(graph)
-        graph = editing.with_biases(graph) if self.batch_norm else graph
+        graph = editing.with_biases(graph) if self.batch_norm or self.biases else graph
         graph = editing.with_qcfs(graph, self.levels) if self.levels else graph
         return with_graded_neurons(graph, self.graded_input) if self.graded else graph
 
@@ -159,7 +171,14 @@ class Network:
 
     @property
     def preprocessing(self) -> Preprocessing:
-        return Preprocessing(*self.input_shape, values=self.values, time_bins=self.time_bins)
+        return Preprocessing(
+            *self.input_shape,
+            values=self.values,
+            time_bins=self.time_bins,
+            targets=self.targets or "classes",
+            target_mean=self.target_mean,
+            target_std=self.target_std,
+        )
 
     @property
     def largest_input(self) -> float | None:
@@ -186,15 +205,26 @@ class Network:
             return random_weights(self.graph, seed)
         draw = partial(tracing.initialise, self.module, self.image_shape)
         weights = jax.jit(draw)(jax.random.key(seed))
-        if not (self.batch_norm or self.levels):
+        if not (self.batch_norm or self.biases or self.levels):
             return weights
         zeros = {path: np.zeros(shape, np.float32) for path, shape in self.graph.weights.items()}
         return unflatten_dict(zeros | flatten_dict(weights))
 
     def answers(self, readout: Any) -> Any:
         """What a user gets of readouts [..., *output_shape]: an array, or a tuple of several."""
-        outputs = self.graph.each_output(readout)
+        outputs = self.graph.each_output(self.unscaled(readout))
         return tuple(outputs) if len(outputs) > 1 else outputs[0]
+
+    def unscaled(self, readout: Any) -> Any:
+        """Readouts [..., outputs] in the units of the targets."""
+        if self.target_mean is None and self.target_std is None:
+            return readout
+        mean, std = (np.array(x, np.float32, ndmin=readout.ndim) for x in self.target_scaling)
+        return readout * std + mean
+
+    @property
+    def target_scaling(self) -> tuple[Any, Any]:
+        return self.target_mean or 0.0, self.target_std or 1.0
 
     def apply(self, weights: Weights, x: Examples) -> Any:
         """Run the ANN. This works under `jax.jit`, `jax.grad` and `jax.jvp`.
@@ -280,7 +310,13 @@ class Network:
 
     def scale(self, x: Examples) -> Any:
         """What the ANN's first layer sees of `as_examples`, float32 [batch, H, W, C]."""
-        return standardise(x.mean(1) if x.ndim == 5 else x, self.mean, self.std)
+        if x.ndim == 5:
+            x = x.mean(1, where=x == x)  # Padding is NaN, which equals nothing.
+        return standardise(x, self.mean, self.std)
+
+    def scale_frames(self, frames: Examples) -> Array:
+        """What an SNN's first layer sees of frames [batch, F, H, W, C]. Padding becomes 0."""
+        return jnp.nan_to_num(standardise(frames, self.mean, self.std))
 
     def dropout_masks(self, keys: Keys) -> list[Array]:
         """A mask for each layer, [batch, ...] and scaled to mean 1, from one key per example."""

@@ -1,4 +1,4 @@
-"""The losses of fine-tuning: the paper's, and one on every step's logits."""
+"""The losses of fine-tuning: the paper's, TET, and those for values and for targets by step."""
 
 import jax.numpy as jnp
 import optax
@@ -6,7 +6,8 @@ from jax import Array
 
 from snn_jax.catalogue import Catalogue
 from snn_jax.core.simulation import Output
-from snn_jax.core.training import cross_entropy
+from snn_jax.core.training import Loss, cross_entropy
+from snn_jax.errors import InputError
 
 __all__ = ["cross_entropy", "tet"]
 
@@ -36,6 +37,43 @@ def tet(output: Output, targets: Array) -> Array:
     return optax.softmax_cross_entropy(each_step, targets[None]).mean(0)
 
 
+def squared_error(output: Output, targets: Array) -> Array:
+    """The mean over the outputs of (s·U[T]/T − y)², for values y [batch, outputs]."""
+    return jnp.square(output.logits - targets).mean(1)
+
+
+def cross_entropy_by_step(output: Output, targets: Array) -> Array:
+    """The mean cross-entropy of the steps that have a target, [batch, T, classes] or NaN."""
+    logits, has_target = output.logits_by_step.swapaxes(0, 1), ~jnp.isnan(targets[:, :, :1])
+    losses = optax.softmax_cross_entropy(logits, jnp.nan_to_num(targets))
+    return _mean_where(losses[:, :, None], has_target)
+
+
+def squared_error_by_step(output: Output, targets: Array) -> Array:
+    """The mean squared error of the values that have a target, [batch, T, outputs] or NaN."""
+    errors = output.logits_by_step.swapaxes(0, 1) - jnp.nan_to_num(targets)
+    return _mean_where(jnp.square(errors), ~jnp.isnan(targets))
+
+
+def _mean_where(losses: Array, counts: Array) -> Array:
+    return losses.sum((1, 2), where=counts) / jnp.maximum(counts.sum((1, 2)), 1)
+
+
+def loss_for(kind: str | None, given: str | Loss = "cross_entropy") -> Loss:
+    """The `given` loss for this kind of targets. The default becomes the one that suits them."""
+    loss = LOSSES.value(given)
+    if kind not in _SUITING:
+        return loss
+    if loss is tet:
+        raise InputError("finetune.loss=tet needs one class for each example; leave it out.")
+    return _SUITING[kind] if loss is cross_entropy else loss
+
+
+_SUITING: dict[str | None, Loss] = {
+    "values": squared_error,
+    "classes_by_step": cross_entropy_by_step,
+    "values_by_step": squared_error_by_step,
+}
 LOSSES = Catalogue(
     "finetune.loss",
     {"cross_entropy": cross_entropy, "tet": tet},

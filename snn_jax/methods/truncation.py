@@ -26,7 +26,8 @@ def add_windows(
 ) -> tuple[Array, Any]:
     """Add each window's summed loss, and its gradient in `parameters`, to `totals`.
 
-    The loss always sees T rows of logits, of which those still to come repeat the latest.
+    The loss always sees T rows of logits, of which those still to come repeat the latest. Of
+    targets by step, [batch, T, ...], it sees only the window's.
     """
 
     def window_loss(parameters: Any, state: State, readouts: Array, steps: int) -> tuple:
@@ -38,7 +39,11 @@ def add_windows(
         since_start = jnp.arange(trial.timesteps) - start
         latest = new_readouts[jnp.clip(since_start, 0, steps - 1)]
         readouts = jnp.where((since_start < 0)[:, None, None], readouts, latest)
-        return criterion(output_of(trial, state, readouts), targets).sum(), (state, readouts)
+        wanted = targets
+        if targets.ndim > 2:
+            in_window = (since_start >= 0) & (since_start < steps)
+            wanted = jnp.where(in_window[None, :, None], targets, jnp.nan)
+        return criterion(output_of(trial, state, readouts), wanted).sum(), (state, readouts)
 
     def add_window(carry: tuple, steps: int) -> tuple[tuple, None]:
         state, readouts, totals = carry

@@ -16,7 +16,9 @@ from snn_jax.methods.neurons.graded import Graded
 from snn_jax.report import formats
 from snn_jax.report.results import (
     ACCURACY,
+    BASELINES,
     ENERGY,
+    R2,
     Results,
     label,
     scores_of,
@@ -48,6 +50,7 @@ COLOURS = {
     "converted_binary": "#009e73",
     "converted": BLUE,
     "hybrid": "#e69f00",
+    **dict.fromkeys(BASELINES, "#999999"),
 }
 WIDTH = 5.2  # inches: so narrow that the text can be read where a phone shows the whole figure
 MOST_LAYERS, MOST_NEURONS, MOST_POINTS = 16, 100, 400
@@ -71,21 +74,27 @@ def training_curves(results: Results) -> Figure:
         >>> figures.training_curves(results).savefig("training_curves.png")
     """
     trained = {key: stage for key, stage in stages(results).items() if stage.get("history")}
+    if len(trained) > 2:  # More would not fit side by side.
+        trained = {key: stage for key, stage in trained.items() if key not in BASELINES}
     if not trained:
         return _notice("Nothing was trained in this run.")
     figure, grid = panels(4.4, rows=2, columns=len(trained), sharex="col")
     for (key, stage), (top, bottom) in zip(trained.items(), grid.T, strict=True):
-        steps, epochs, loss, accuracy = (
+        score = R2 if "validation_r2" in stage["history"][0] else ACCURACY
+        steps, epochs, loss, scores = (
             np.array([point.get(name) for point in stage["history"]], float)
-            for name in ("step", "epoch", "loss", "validation_accuracy")
+            for name in ("step", "epoch", "loss", f"validation_{score.key}")
         )
         _curve(top, epochs, loss, key)
-        _curve(bottom, epochs, 100 * accuracy, key)
+        _curve(bottom, epochs, score.factor * scores, key)
         kept = steps == stage.get("best_step")
         if kept.any():
-            bottom.plot(epochs[kept], 100 * accuracy[kept], "ko", ms=10, mfc="none")
-        top.set(title="ANN" if key == "ann" else "fine-tuning", ylabel="training loss")
-        bottom.set(xlabel="epoch", ylabel="validation accuracy (%)")
+            bottom.plot(epochs[kept], score.factor * scores[kept], "ko", ms=10, mfc="none")
+        spiking = "fine-tuning" if "converted" in results else "SNN"
+        top.set(
+            title=BASELINES.get(key, "ANN" if key == "ann" else spiking), ylabel="training loss"
+        )
+        bottom.set(xlabel="epoch", ylabel=f"validation {score.title}")
     figure.align_ylabels()
     return figure
 
@@ -105,10 +114,11 @@ def accuracy_by_step(results: Results) -> Figure:
         >>> figures.accuracy_by_step(results).savefig("accuracy_by_step.png")
     """
     spiking = spiking_stages(results)
-    if not spiking:
-        return _notice("No spiking network was evaluated.")
+    scores = [x for x in scores_of(spiking.values()) if any(map(x.by_step, spiking.values()))]
+    if not scores:
+        return _notice("No spiking network was evaluated step by step.")
     figure, ((axes,),) = panels(3.6)
-    score = scores_of(spiking.values())[0]
+    score = scores[0]
     if (of_ann := score.value(results.get("ann") or {})) is not None:
         axes.axhline(of_ann, color=COLOURS["ann"], ls="--", lw=1, label="ANN")
     for key, stage in spiking.items():
@@ -121,7 +131,7 @@ def accuracy_by_step(results: Results) -> Figure:
     else:
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.set(xlabel="time steps", ylabel="test accuracy (%)" if score is ACCURACY else score.title)
-    _legend(figure, axes)
+    legend(figure, axes)
     return figure
 
 
@@ -160,7 +170,7 @@ def spikes_by_layer(results: Results) -> Figure:
     right.set_yticks(places, texts, fontsize=9)
     right.tick_params(length=0)
     right.spines["right"].set_visible(False)
-    _legend(figure, axes)
+    legend(figure, axes)
     return figure
 
 
@@ -230,7 +240,7 @@ def spike_raster(recording: Recording, image: int = 0) -> Figure:
     """
     figure, layers = _by_layer(recording, image, columns=2, height=1.6, with_input=True)
     if recording.inputs is not None:
-        _draw_input(figure.axes[0], _flat(recording.inputs)[:, image])
+        draw_input(figure.axes[0], _flat(recording.inputs)[:, image])
     for layer, axes in layers:
         spikes = _flat(recording.spikes[layer])[:, image]
         spikes = spikes[:, _some(spikes.shape[1], MOST_NEURONS)]
@@ -266,8 +276,8 @@ def membrane_traces(recording: Recording, image: int = 0) -> Figure:
     figure, layers = _by_layer(recording, image, columns=2, height=1.6)
     simulation = recording.simulation
     start, level = simulation.initial_potential, 1.0
-    if isinstance(simulation.neuron_model, Graded):
-        start, level = 0, simulation.neuron_model.dead_band
+    if isinstance(first := simulation.neuron_models[0], Graded):
+        start, level = 0, first.dead_band
     for layer, axes in layers:
         spikes = _flat(recording.spikes[layer])[:, image]
         neuron = _typical(np.abs(spikes).sum(0))
@@ -288,7 +298,7 @@ def membrane_traces(recording: Recording, image: int = 0) -> Figure:
         axes.vlines(steps[at], reset[at], u[at], color=ORANGE, lw=1.5, zorder=3, label="reset")
         axes.plot(steps[at], u[at], "o", ms=3, color=ORANGE, label="spike")
         _time_axis(axes, len(u))
-    _legend(figure, figure.axes[0], columns=4)
+    legend(figure, figure.axes[0], columns=4)
     _label(figure, "time step", f"potential / {_unit(recording)}")
     return figure
 
@@ -364,7 +374,7 @@ def _notice(text: str) -> Figure:
     return figure
 
 
-def _legend(figure: Figure, axes: Axes, columns: int = 2) -> None:
+def legend(figure: Figure, axes: Axes, columns: int = 2) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if max(map(len, labels)) > LONG_LABEL:
         columns = 1
@@ -398,7 +408,7 @@ def _bars(
     axes.xaxis.set_major_formatter(lambda value, _: write(value) if value else "0")
 
 
-def _draw_input(axes: Axes, inputs: np.ndarray) -> None:
+def draw_input(axes: Axes, inputs: np.ndarray) -> None:
     """`inputs` [T, size] as shades, with positive values in blue and negative ones in orange."""
     from matplotlib.colors import LinearSegmentedColormap
 

@@ -11,7 +11,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 
 from snn_jax import energy
-from snn_jax.report import figures, summary, video
+from snn_jax.report import examples, figures, summary, video
 from snn_jax.report import results as read
 from snn_jax.report.formats import joules, prefixed, rounded, shortened, times
 from snn_jax.report.results import Results
@@ -24,12 +24,15 @@ Rows = list[list[str]]  # a table's cells, the header first
 SHOWN_STEPS = 10
 
 
-def render(results: Results, recording: Recording | None = None) -> str:
+def render(
+    results: Results, recording: Recording | None = None, example: examples.Example | None = None
+) -> str:
     """The report. A section with nothing to show is left out.
 
     Args:
         results: The content of a run's results.json.
         recording: With one, the page also shows spikes, membrane potentials and firing rates.
+        example: For the command alone; it is not public.
 
     Returns:
         The HTML of the page.
@@ -49,6 +52,7 @@ def render(results: Results, recording: Recording | None = None) -> str:
         video=video,
         results=results,
         recording=recording,
+        example=example and examples.figure(example),
         step_rows=_step_rows(results),
         spike_rows=_spike_rows(results),
         operation_rows=_operation_rows(results),
@@ -131,7 +135,7 @@ def _energy_rows(results: Results) -> Rows:
         for column, count in enumerate(read.RATIOS.values(), start=1):
             if (ratio := read.energy_ratio(results, key, count)) is not None:
                 row[column] = f"{joules(stage[count])} ({times(ratio)}×)"
-        if key != "ann":
+        if "timesteps" in stage:
             row[3] = f"{joules(stage['energy_delay_pj_steps'])}·steps"
         rows.append(row)
     return rows

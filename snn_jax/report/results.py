@@ -11,6 +11,8 @@ from snn_jax.report.formats import shortened
 Results = dict[str, Any]
 
 ON_ALL_FRAMES = "ann_on_all_frames"  # the key of the ANN that a run on frames is judged against
+GRU = "gru"  # and of the one that takes its place where targets are by step or lengths differ
+BASELINES = {ON_ALL_FRAMES: "ANN on all frames", GRU: "GRU"}
 NAMES = {
     "ann": "ANN",
     "converted_long": "converted, long T",
@@ -46,8 +48,12 @@ ACCURACY = Score("accuracy", "accuracy (%)")
 AGREEMENT = Score("agreement", "agrees with the ANN (%)")
 KL_DIVERGENCE = Score("kl_divergence", "KL divergence", 1, ".3g")
 TARGET_ERROR = Score("target_error", "from the targets (%)")
+R2 = Score("r2", "R²", 1, ".3f")
+ON_ALL_STEPS = Score("accuracy_on_all_steps", "on all steps (%)")
 SCORES = (
     ACCURACY,
+    ON_ALL_STEPS,
+    R2,
     AGREEMENT,
     KL_DIVERGENCE,
     Score("relative_error", "relative error (%)"),
@@ -64,11 +70,11 @@ def scores_of(stages: Iterable[Mapping[str, Any]]) -> list[Score]:
 
 def stages(results: Results) -> dict[str, dict[str, Any]]:
     """The stages that ran, in the order of the paper's table."""
-    return {key: results[key] for key in NAMES if results.get(key)}
+    return {key: results[key] for key in NAMES | BASELINES if results.get(key)}
 
 
 def spiking_stages(results: Results) -> dict[str, dict[str, Any]]:
-    return {key: stage for key, stage in stages(results).items() if key != "ann"}
+    return {key: stage for key, stage in stages(results).items() if "timesteps" in stage}
 
 
 def final_stage(results: Results) -> str:
@@ -76,8 +82,14 @@ def final_stage(results: Results) -> str:
     return "hybrid" if results.get("hybrid") else "converted"
 
 
-def energy_ratio(results: Results, key: str, count: str = ENERGY, ann: str = "ann") -> float | None:
-    """A network's energy over the ANN's by one count, if both were measured so."""
+def energy_ratio(
+    results: Results, key: str, count: str = ENERGY, ann: str | None = None
+) -> float | None:
+    """A network's energy over an `ann`'s by one count, if both were measured so.
+
+    Unless it is named, that is the run's own ANN, or in a run without one its baseline.
+    """
+    ann = ann or next((x for x in ("ann", *BASELINES) if x in results), "ann")
     own, theirs = results[key].get(count), results.get(ann, {}).get(count)
     if own is None or not theirs:
         return None
@@ -86,20 +98,20 @@ def energy_ratio(results: Results, key: str, count: str = ENERGY, ann: str = "an
 
 def energy_ratios_by_step(results: Results, key: str) -> list[float]:
     """The first of the two ratios after each step, if that was measured."""
-    if energy_ratio(results, key) is None:
+    if energy_ratio(results, key, ann="ann") is None:
         return []
     return [energy / results["ann"][ENERGY] for energy in results[key].get(f"{ENERGY}_by_step", ())]
 
 
 def kept_converted(results: Results) -> bool:
     """Whether fine-tuning ran and never beat its start."""
-    return (results.get("hybrid") or {}).get("best_step") == 0
+    return "converted" in results and (results.get("hybrid") or {}).get("best_step") == 0
 
 
 def name(results: Results, key: str) -> str:
     """A stage's name, with whatever sets its neurons and its training apart from the paper's."""
-    if key == ON_ALL_FRAMES:
-        return "ANN on all frames"
+    if key in BASELINES:
+        return BASELINES[key]
     stage = results[key]
     kind = ""
     if (neuron := stage.get("neuron", "binary").partition("(")[0]) not in ("binary", "fused"):
@@ -119,7 +131,7 @@ def name(results: Results, key: str) -> str:
 
 def label(results: Results, key: str) -> str:
     """A stage's name with its T, such as "fine-tuned, T=100"."""
-    if key == "ann":
+    if "timesteps" not in results[key]:
         return name(results, key)
     return f"{name(results, key).replace(', long T', '')}, T={results[key]['timesteps']}"
 
@@ -133,13 +145,14 @@ def standard_error(accuracy: float, examples: int) -> float:
     return math.sqrt(accuracy * (1 - accuracy) / examples)
 
 
-def accuracy_text(accuracy: float, examples: int) -> str:
-    """In percent, with one standard error.
+def accuracy_text(stage: Mapping[str, Any], examples: int) -> str:
+    """In percent, with one standard error. Classes by step bring their own.
 
-    >>> accuracy_text(0.5, 100)
+    >>> accuracy_text({"accuracy": 0.5}, 100)
     '50.00 ± 5.00'
     """
-    return f"{100 * accuracy:.2f} ± {100 * standard_error(accuracy, examples):.2f}"
+    error = stage.get("standard_error", standard_error(stage["accuracy"], examples))
+    return f"{100 * stage['accuracy']:.2f} ± {100 * error:.2f}"
 
 
 def layer_spikes(results: Results, key: str) -> np.ndarray:

@@ -8,10 +8,12 @@ from snn_jax.report import video
 from snn_jax.report.formats import aligned, joules, prefixed, rounded, shortened, times
 from snn_jax.report.results import (
     ACCURACY,
+    AGREEMENT,
+    BASELINES,
     ENERGY,
     KL_DIVERGENCE,
     NEUROBENCH_ENERGY,
-    ON_ALL_FRAMES,
+    ON_ALL_STEPS,
     RATIOS,
     Results,
     accuracy_text,
@@ -52,15 +54,13 @@ def table(results: Results) -> str:
 def rows(results: Results) -> list[list[str]]:
     """The table's cells, the header first."""
     networks = stages(results)
-    scores = [ACCURACY] if has_accuracy(results) else scores_of(networks.values())
-    scores = [score for score in scores if score is not KL_DIVERGENCE]  # A finding has that.
-    if ON_ALL_FRAMES in results:
-        networks[ON_ALL_FRAMES] = results[ON_ALL_FRAMES]
+    in_findings = [KL_DIVERGENCE, AGREEMENT] if has_accuracy(results) else [KL_DIVERGENCE]
+    scores = [x for x in scores_of(networks.values()) if x not in in_findings]
     cells = [["network", *(x.title for x in scores), "T", "spikes per neuron", *RATIOS]]
     for key, stage in networks.items():
         row = [name(results, key), *(x.text(x.value(stage)) for x in scores), "-", "-"]
         if has_accuracy(results):
-            row[1] = accuracy_text(stage["accuracy"], results["test_examples"])
+            row[1] = accuracy_text(stage, results["test_examples"])
         if "timesteps" in stage:
             row[-2:] = str(stage["timesteps"]), rounded(mean_spikes(results, key))
         cells.append([*row, *(times(energy_ratio(results, key, x)) for x in RATIOS.values())])
@@ -72,14 +72,20 @@ def has_accuracy(results: Results) -> bool:
 
 
 def footnotes(results: Results) -> list[str]:
-    examples, ann = f"{results['test_examples']:,}", results.get("ann", {})
-    if has_accuracy(results):
-        notes = [f"± is one standard error on {examples} test examples."]
-    else:
-        notes = [
-            f"The {examples} test examples have no classes. The relative error is "
-            "‖SNN − ANN‖ / ‖ANN‖ over all outputs."
-        ]
+    examples, final = f"{results['test_examples']:,}", results.get(final_stage(results), {})
+    ann = next((results[key] for key in ("ann", *BASELINES) if key in results), {})
+    notes = [f"± is one standard error on {examples} test examples."]
+    if not has_accuracy(results):
+        notes = [f"The {examples} test examples have no classes."]
+    if not has_accuracy(results) and "relative_error" in final:
+        notes[0] += " The relative error is ‖SNN − ANN‖ / ‖ANN‖ over all outputs."
+    if "standard_error" in final:
+        notes[0] += " The accuracy is over the steps that have a class."
+    if ON_ALL_STEPS.key in final:
+        label = results["config"]["data"]["unlabelled_class"]
+        notes[0] += f" On all steps, the others count as class {label}."
+    if "steps_per_example" in final:
+        notes.append(f"An example takes {rounded(final['steps_per_example'])} steps on average.")
     if ENERGY in ann:
         bits = rounded(ann.get("activation_bits", FULL_BITS), digits=2)
         notes.append(
@@ -102,15 +108,11 @@ def footnotes(results: Results) -> list[str]:
 def findings(results: Results) -> list[str]:
     """Nothing for a run from before these were measured, or with no trained ANN to compare with."""
     key = final_stage(results)
-    if ON_ALL_FRAMES in results:
-        ann, snn = results[ON_ALL_FRAMES], results[key]
-        energy, neurobench = (energy_ratio(results, key, x, ON_ALL_FRAMES) for x in RATIOS.values())
-        second = "" if neurobench is None else f", or {times(neurobench)} as NeuroBench counts"
-        return [
-            "The first ANN sees only the mean frame. The fair comparison is the ANN on all frames, "
-            f"which scores {ann['accuracy']:.2%} to the SNN's {snn['accuracy']:.2%}.",
-            f"The SNN costs {times(energy)} times that ANN's energy{second}.",
-        ]
+    if baselines := [x for x in BASELINES if x in results]:
+        opening = "There is no ANN to convert, so the SNN was trained from scratch."
+        if "ann" in results:
+            opening = "The first ANN sees only the mean frame, so it is no fair comparison."
+        return [opening, *(_against(results, key, baseline) for baseline in baselines)]
     if "paired" not in results or results.get("from_scratch"):
         return []
     pairs = [x for x in results["paired"] if x["only_first"] + x["only_second"] > 0]
@@ -130,7 +132,7 @@ def measurement(result: Results) -> str:
     examples = result["test_examples"]
     lines = {"examples": f"{examples:,}"}
     if result["accuracy"] is not None:
-        accuracy = accuracy_text(result["accuracy"], examples)
+        accuracy = accuracy_text(result, examples)
         lines = {"accuracy": f"{accuracy}% on {examples:,} examples"}
     lines |= {x.title: x.text(x.value(result)) for x in scores_of([result]) if x is not ACCURACY}
     lines["neurons"] = shortened(result["neuron"])
@@ -147,6 +149,17 @@ def measurement(result: Results) -> str:
     width = 2 + max(map(len, lines))
     totals = [f"{head:{width}}{value}" for head, value in lines.items()]
     return "\n".join([*totals, _energy(results, "converted"), "", *aligned(_layer_rows(result))])
+
+
+def _against(results: Results, key: str, baseline: str) -> str:
+    score = scores_of([results[baseline]])[0]
+    theirs, ours = (score.text(score.value(results[x])) for x in (baseline, key))
+    energy, neurobench = (energy_ratio(results, key, x, baseline) for x in RATIOS.values())
+    second = "" if neurobench is None else f", or {times(neurobench)} as NeuroBench counts"
+    return (
+        f"The {name(results, baseline)} scores {theirs} to the SNN's {ours}. The SNN costs "
+        f"{times(energy)} times its energy{second}."
+    )
 
 
 def _energy(results: Results, key: str) -> str:

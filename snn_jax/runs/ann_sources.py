@@ -122,7 +122,7 @@ class File(AnnSource):
 
         def read(pixels: np.ndarray) -> Imported:
             names = tuple(map(str, range(pytorch.count_outputs(self.path))))
-            network = build.network(config, pixels.shape[1:], names, None)  # type: ignore[arg-type]
+            network = build.network(config, Preprocessing(*pixels.shape[1:]), names, None)
             network = dataclasses.replace(network, batch_norm=False, levels=None)
             return Imported(network.graph, pytorch.load_weights(self.path, network))
 
@@ -151,10 +151,10 @@ class OtherRun(AnnSource):
             return None
         if theirs.ann.levels and not config.ann.levels:
             raise InputError(f"The ANN of {self.folder} has QCFS activations; set ann.levels.")
-        shape = Preprocessing(**self.record["preprocessing"]).shape
-        names = tuple(self.record["class_names"])
+        preprocessing = Preprocessing(**self.record["preprocessing"])
+        shape, names = preprocessing.shape, tuple(self.record["class_names"])
         graph = folders.stored_graph(self.folder, self.record, None)
-        network = build.network(theirs, shape, names, graph)
+        network = build.network(theirs, preprocessing, names, graph)
         imported = Imported(network.graph, self.ann(network).weights)
         known = {"view": self.record.get("origin", {}).get("view", {}), "knows_scaling": True}
         return Source(self.folder.name, lambda _: imported, shape, names, takes_rgb=True, **known)

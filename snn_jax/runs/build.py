@@ -7,7 +7,8 @@ import flax.linen as nn
 from ml_collections import ConfigDict
 
 from snn_jax.core.neurons import NeuronModel
-from snn_jax.data import Dataset
+from snn_jax.data import Dataset, Preprocessing
+from snn_jax.data.targets import BY_STEP
 from snn_jax.energy import Prices
 from snn_jax.errors import InputError
 from snn_jax.graph import wiring
@@ -16,13 +17,12 @@ from snn_jax.graph.nodes import Graph
 from snn_jax.kinds import MAX_TIMESTEPS
 from snn_jax.methods import dense_as_conv
 from snn_jax.methods.encoders import ENCODERS
-from snn_jax.methods.losses import LOSSES
+from snn_jax.methods.losses import loss_for
 from snn_jax.methods.surrogates import SURROGATES
 from snn_jax.models import ResNet, catalogue
 from snn_jax.runs import targets
 from snn_jax.runs.settings.config import keywords
 from snn_jax.simulation import checks
-from snn_jax.simulation.checks import check_loss
 from snn_jax.simulation.options import NEURONS, Rule, Simulation
 from snn_jax.stages.measures.fidelity import compares_outputs
 
@@ -31,17 +31,17 @@ logger = logging.getLogger(__name__)
 
 def network(
     config: ConfigDict,
-    shape: tuple[int, int, int],
+    preprocessing: Preprocessing,
     class_names: tuple[str, ...],
     module: nn.Module | Graph | None,
 ) -> Network:
-    """The config's network, or `module`, for images of `shape`."""
-    classes = len(class_names)
+    """The config's network, or `module`, for this input and these targets."""
+    classes, shape = len(class_names or preprocessing.target_mean or ()), preprocessing.shape
     if module is None:
         is_laid_out = config.model.features or config.model.hidden
         if is_laid_out and config.model.name not in ("vgg", "compact"):
             logger.warning("model.features and model.hidden apply only to vgg and compact.")
-        layout = {name: value for name, value in config.model.items() if name != "batch_norm"}
+        layout = {k: x for k, x in config.model.items() if k not in ("batch_norm", "biases")}
         module = catalogue.build(classes=classes, image_shape=shape, **layout)
     built = Network(
         module,
@@ -53,11 +53,15 @@ def network(
         levels=config.ann.levels,
         values=config.data.values,
         time_bins=config.data.time_bins,
+        targets=preprocessing.targets,
+        target_mean=preprocessing.target_mean,
+        target_std=preprocessing.target_std,
+        biases=config.model.biases,
     )
-    if class_names and built.classes != classes:
+    if classes and built.classes != classes:
         raise InputError(
-            f"The module has {built.classes} outputs and the data {classes} classes; "
-            f"give its last layer {classes} features."
+            f"The module has {built.classes} outputs and the data {classes} "
+            f"{preprocessing.targets}; give its last layer {classes} features."
         )
     return built
 
@@ -68,15 +72,17 @@ def check_stages(config: ConfigDict, network: Network, dataset: Dataset) -> None
     network = checks.check_simulation(network, options)
     if compares_outputs(network, dataset.test):
         targets.check_size(network.graph, dataset.test)
-    if not dataset.train.has_labels and (config.finetune.epochs or config.finetune.weight_bits):
+    has_targets = dataset.train.target_kind and len(network.output_shape) == 1
+    if not has_targets and (config.finetune.epochs or config.finetune.weight_bits):
         raise InputError(
-            f"Fine-tuning needs classes, and {network.graph.name} gives no scores of the data's; "
-            "set finetune.epochs=0, and leave finetune.weight_bits unset."
+            f"Fine-tuning needs classes or values, and {network.graph.name} gives none of the "
+            "data's; set finetune.epochs=0, and leave finetune.weight_bits unset."
         )
     checks.check_range(network, options, dataset.train)
     if config.finetune.epochs:
         checks.check_rule(rule(config), options)
-        check_loss(LOSSES.value(config.finetune.loss), network, options)
+        loss = loss_for(dataset.train.target_kind, config.finetune.loss)
+        checks.check_learning(network, options, rule(config), loss, dataset.train)
     if config.finetune.weight_bits:
         checks.check_integer_weights(network, options)
         checks.check_whole_frames(options, dataset.train)
@@ -113,6 +119,14 @@ def prices(config: ConfigDict) -> Prices:
 def conversion_method(
     config: ConfigDict, network: Network, imported: bool, from_scratch: bool
 ) -> str:
+    if network.targets in BY_STEP or config.conversion.method == "scratch":
+        has_ann = imported or config.ann.checkpoint or config.ann.init
+        if has_ann or simulation(config).is_differential or not config.finetune.epochs:
+            raise InputError(
+                "With targets by step, or conversion.method=scratch, the SNN learns with no ANN; "
+                "give no trained network and no graded neuron, and set finetune.epochs above 0."
+            )
+        return "scratch"
     if config.conversion.method:
         return config.conversion.method
     if network.levels and not from_scratch:

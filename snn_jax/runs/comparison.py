@@ -20,6 +20,7 @@ from snn_jax.report.figures import BLUE, panels
 from snn_jax.report.results import (
     ACCURACY,
     ENERGY,
+    GRU,
     RATIOS,
     SCORES,
     Results,
@@ -55,12 +56,13 @@ def accuracy_of(key: str | None, score: Score = ACCURACY) -> Column:
     return Column(read, score.text)
 
 
-def energy_by(count: str, ann: str = "ann") -> Column:
+def energy_by(count: str, ann: str | None = None) -> Column:
     return Column(lambda run: energy_ratio(run, final_stage(run), count, ann), formats.times)
 
 
 COLUMNS = {
     "ANN (%)": accuracy_of("ann"),
+    "GRU (%)": accuracy_of(GRU),
     "converted (%)": accuracy_of("converted"),
     "fine-tuned (%)": accuracy_of("hybrid"),
     **{score.title: accuracy_of(None, score) for score in SCORES if score is not ACCURACY},

@@ -35,7 +35,7 @@ def dataset(
     if shape and config.data.image_size:
         shape = config.data.image_size, config.data.image_size, shape[2]
     frozen = (imported or fixed or config.ann.checkpoint) and not config.ann.init
-    others = ("augmentation", "mean", "std", "split_seed", "values")
+    others = ("augmentation", "mean", "std", "split_seed", "values", "unlabelled_class")
     given = {name: value for name, value in config.data.items() if name not in others}
     view = fixed["origin"].get("view") if fixed else view
     asked = {key: x for key, x in (view or {}).items() if given[key] == DEFAULTS[f"data.{key}"]}
@@ -57,6 +57,8 @@ def dataset(
             "for a network of your own set data.values=real."
         )
     check_augmentation(loaded.train, config.data.augmentation)
+    if imported and not like:  # It already answers in the targets' own units.
+        loaded = loaded.with_preprocessing(target_mean=None, target_std=None)
     names = tuple(fixed["class_names"]) if fixed and not imported else ()
     is_among = loaded.train.has_labels and set(loaded.class_names) <= set(names)
     return loaded.among(names) if is_among else loaded

@@ -10,15 +10,16 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset
+from snn_jax.data.targets import NO_CLASS
 from snn_jax.graph.network import Network
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
-from snn_jax.runs import build, folders
+from snn_jax.runs import build, folders, targets
 from snn_jax.runs.ann_sources import Found
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation.options import Simulation
-from snn_jax.stages.evaluation import measure_ann, measure_snn
-from snn_jax.stages.measures import metrics, statistics
+from snn_jax.stages.evaluation import AnnTest, measure_ann, measure_snn
+from snn_jax.stages.measures import metrics, scores, statistics
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +36,11 @@ class Experiment:
     from_scratch: bool  # The ANN keeps its random weights, so there is nothing to learn from it.
     warnings: list[str] = dataclasses.field(default_factory=list)
 
+    @property
+    def has_ann(self) -> bool:
+        """Whether there is one at all, be it untrained."""
+        return self.record["method"] != "scratch"
+
     def checkpoints(self, stage: str) -> Checkpoints:
         return Checkpoints(self.folder / stage, self.config.save_seconds)
 
@@ -49,19 +55,29 @@ class Experiment:
         self.warnings.extend(warnings)
 
 
+def log_score(subject: str, figures: dict[str, Any]) -> None:
+    if "r2" in figures:
+        logger.info("%s: R² %.3f", subject, figures["r2"])
+    elif figures["accuracy"] is not None:
+        logger.info("%s: %.2f%%", subject, 100 * figures["accuracy"])
+
+
 class Tester:
-    """Tests the ANN when it is made, and remembers each network's answers."""
+    """Tests any ANN when it is made, and remembers each network's answers."""
 
     def __init__(self, experiment: Experiment, weights: Weights) -> None:
         self._experiment, self._weights = experiment, weights
         self._test, self._prices = experiment.dataset.test, build.prices(experiment.config)
+        self._ann: AnnTest | None = None
+        self._answers: dict[str, np.ndarray] = {}
+        if not experiment.has_ann:
+            return
         network, precision = experiment.network, experiment.config.precision
         saved = experiment.checkpoints("test_ann")
         self._ann = measure_ann(network, weights, self._test, precision, "Testing the ANN", saved)
-        self._answers = {"ann": self._ann.answers}
+        self._answers["ann"] = self._ann.answers
         self.ann_metrics = metrics.of_ann(network, weights, self._test, self._ann, self._prices)
-        if self._test.has_labels:
-            logger.info("ANN: %.2f%%", 100 * self.ann_metrics["accuracy"])
+        log_score("ANN", self.ann_metrics)
 
     def test(self, name: str, snn: SNN, simulation: Simulation) -> dict[str, Any]:
         """The entry `name` of results.json."""
@@ -70,15 +86,31 @@ class Tester:
         label = f"{kind} network at T={simulation.timesteps}"
         title, saved = f"Testing the {label}", self._experiment.checkpoints(f"test_{name}")
         test = measure_snn(network, snn, simulation, split, config.seed, self._ann, title, saved)
-        if split.has_labels:
-            logger.info("The %s: %.2f%%", label, 100 * test.evaluation.accuracy)
-            self._answers[name] = test.answers
+        log_score(f"The {label}", test.figures)
+        self._answers[name] = test.answers
         bits = config.finetune.weight_bits if name == "hybrid" else None
-        return metrics.of_snn(network, snn, simulation, split, test, self._ann, self._prices, bits)
+        entry = metrics.of_snn(network, snn, simulation, split, test, self._ann, self._prices, bits)
+        return entry | self.on_all_steps(test.answers)
 
-    def warn_if_at_chance(self, name: str, subject: str, fix: str) -> None:
-        test = self._test
-        if test.has_labels and (figures := statistics.at_chance(self._answers[name], test.labels)):
+    def on_all_steps(self, outputs: np.ndarray) -> dict[str, float]:
+        """The second accuracy of a run that gives the steps with no class one."""
+        if (label := self._experiment.config.data.unlabelled_class) is None:
+            return {}
+        figures = scores.figures(targets.unlabelled_as(self._test, label), outputs)
+        return {"accuracy_on_all_steps": figures["accuracy"]}
+
+    def warn_if_at_chance(self, name: str, entry: dict[str, Any], subject: str, fix: str) -> None:
+        test, answers, figures = self._test, self._answers[name], None
+        if test.has_labels:
+            figures = statistics.at_chance(answers, test.labels)
+        elif test.target_kind == "classes_by_step":
+            known = test.targets != NO_CLASS
+            figures = statistics.at_chance(
+                answers.argmax(-1)[known], np.asarray(test.targets)[known]
+            )
+        elif entry.get("r2", 1) <= 0:
+            figures = f"its R² is {entry['r2']:.2f}, where the targets' mean has 0"
+        if figures:
             self._experiment.warn(f"{subject} is at chance: {figures}. {fix}")
 
     def warn_if_below(self, name: str, other: str, share: float, subject: str, fix: str) -> None:
@@ -92,9 +124,10 @@ class Tester:
 
     def paired(self) -> list[dict[str, Any]]:
         """Each pair of the networks that were tested, compared example by example."""
+        names = self._answers if self._test.has_labels else ()
         return [
             {"first": a, "second": b, **statistics.paired(self._is_right(a), self._is_right(b))}
-            for a, b in itertools.combinations(self._answers, 2)
+            for a, b in itertools.combinations(names, 2)
         ]
 
     def cheapest(self, snn: SNN) -> dict[str, Any]:

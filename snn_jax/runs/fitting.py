@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from snn_jax.data import Dataset
 from snn_jax.data.scaling import measure_scaling, scaling_over_range
+from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
 from snn_jax.runs.settings.config import flatten, resolve, takes_frames
 from snn_jax.runs.settings.fields import FITTED
@@ -20,6 +21,7 @@ logger = logging.getLogger(__name__)
 # Fine-tuning alone learns from the order, and a step on rows costs less than one on maps.
 ANN_STEPS = 7
 FINETUNING_STEPS = {"maps": 45, "rows": 70}
+READOUT_LEAK = 0.7  # for targets by step: a time constant of about three steps
 SURVEYED_VALUES = 2**24
 SCALING = ("data.values", "data.mean", "data.std")
 
@@ -68,9 +70,10 @@ def record_of(config: ConfigDict, dataset: Dataset) -> dict[str, Any]:
 
 
 def has_own_units(record: Mapping[str, Any]) -> bool:
-    """Whether a run's network takes arrays in its training data's units, and not as pixels."""
+    """Whether a run's network takes arrays, or gives values, in its training data's units."""
     preprocessing = record["preprocessing"]
-    return preprocessing["as_saved"] or preprocessing["pixel_max"] is not None
+    scales = preprocessing["pixel_max"], preprocessing.get("target_mean")
+    return preprocessing["as_saved"] or scales != (None, None)
 
 
 def epochs_for(steps_per_root: int, examples: int, batch_size: int) -> int:
@@ -105,5 +108,6 @@ def _suiting(config: ConfigDict, dataset: Dataset) -> dict[str, Any]:
         "data.std": std,
         "ann.epochs": epochs_for(ANN_STEPS, examples, config.ann.batch_size),
         "snn.timesteps": preprocessing.time_bins,
+        "snn.readout_leak": READOUT_LEAK if preprocessing.targets in BY_STEP else 1.0,
         "finetune.epochs": epochs_for(steps, examples, config.finetune.batch_size),
     }

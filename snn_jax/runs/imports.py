@@ -53,6 +53,10 @@ def take(source: Source, config: ConfigDict, dataset: Dataset, path: Path | None
     if len(classes) == 2:
         graph, weights = editing.with_two_logits(graph, weights)
     names = sources.output_names(source, graph)
+    if config.ann.init and (values := dataset.train.targets) is not None:
+        if graph.nodes[graph.output].shape != values.shape[-1:]:
+            graph, weights = _with_new_readout(graph, weights, values.shape[-1])
+        return Taken(graph, weights, dataset, origin)
     if not (config.ann.init or targets.predicts_classes(graph, dataset.train, len(classes))):
         return Taken(graph, weights, targets.without_classes(graph, dataset, names), origin)
     outputs = math.prod(graph.nodes[graph.output].shape)
@@ -138,7 +142,7 @@ def _read(source: Source, config: ConfigDict, dataset: Dataset) -> tuple[Importe
     options = {1: [1, 3], 3: [3, 1]}.get(own, [own])
     misfits = []
     for channels in [n for n in options if {*map(np.size, scaling)} <= {1, n}] or [own]:
-        dataset = dataset.with_channels(channels)
+        dataset = dataset.with_preprocessing(channels=channels)
         try:
             check_scaling(dataset.preprocessing, *scaling)
             images = dataset.train.read(np.arange(BATCH) % len(dataset.train))

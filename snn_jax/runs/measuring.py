@@ -5,9 +5,11 @@ from typing import Any
 
 from snn_jax.data import Split
 from snn_jax.data.evaluation_data import load_test_split
+from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
 from snn_jax.runs import build, datasets, folders, identity, targets
 from snn_jax.runs.run import Run, check_weights, layer_sizes, trained_ann
+from snn_jax.simulation.checks import check_range
 from snn_jax.stages.evaluation import SnnTest, measure_ann, measure_snn
 from snn_jax.stages.labelled import as_split
 from snn_jax.stages.measures import early_stopping, metrics
@@ -16,15 +18,21 @@ from snn_jax.stages.measures import early_stopping, metrics
 def measure(folder: Path, run: Run, split: Split, margin: float | None = None) -> dict[str, Any]:
     """With a `margin`, each image stops once its readout leads by that.
 
-    The ANN beside it is the run's own. A folder from `snn_jax.save` has only the SNN's weights.
+    The ANN beside it is the run's own. A folder from `snn_jax.save` has only the SNN's weights,
+    and a run from scratch has no ANN.
     """
     network, snn, simulation, config = run.network, run.snn, run.simulation, run.config
-    split = as_split(network, split, needs_labels=margin is not None)
+    split = as_split(network, split, needs_labels=False)
+    check_range(network, simulation, split)
+    if margin is not None:
+        _check_has_classes(split)
     prices = build.prices(config)
     saved = trained_ann(folders.local_path(folder))
     weights = check_weights(saved, "best", network, folder) if saved else snn.weights
-    ann_test = measure_ann(network, weights, split, config.precision)
-    ann = metrics.of_ann(network, weights, split, ann_test, prices)
+    ann_test, ann = None, {}
+    if config.conversion.method != "scratch" and network.targets not in BY_STEP:
+        ann_test = measure_ann(network, weights, split, config.precision)
+        ann = metrics.of_ann(network, weights, split, ann_test, prices)
     test: SnnTest | early_stopping.Stopped
     if margin is None:
         test = measure_snn(network, snn, simulation, split, config.seed, ann_test, "Evaluating")
@@ -35,7 +43,7 @@ def measure(folder: Path, run: Run, split: Split, margin: float | None = None) -
     if margin is not None:
         result["margin"] = margin
     energies = "energy_with_memory_pj", "neurobench_energy_pj", "effective_energy_pj", "energy_pj"
-    result |= {f"ann_{key}": ann[key] for key in ("accuracy", *energies)}
+    result |= {f"ann_{key}": ann.get(key) for key in ("accuracy", *energies)}
     return {**result, "test_examples": len(split), "layers": layer_sizes(network)}
 
 
@@ -60,10 +68,15 @@ def test_split(folder: Path, run: Run, path: str | None) -> Split:
 def chosen_margin(folder: Path, run: Run) -> float:
     """The margin for stopping early, from the run's own validation images."""
     split = own_images(folder, run, "validation", "give --margin in place of --early-stop.")
-    split = as_split(run.network, split)
+    _check_has_classes(split := as_split(run.network, split))
     return early_stopping.choose_margin(
         run.network, run.snn, run.simulation, split, run.config.seed
     )
+
+
+def _check_has_classes(split: Split) -> None:
+    if not split.has_labels:
+        raise InputError("Stopping early needs one class for each example; evaluate without it.")
 
 
 def own_images(folder: Path, run: Run, split: str, fix: str) -> Split:

@@ -12,19 +12,23 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from ml_collections import ConfigDict
 
+from snn_jax.data.targets import BY_STEP
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN
 from snn_jax.report import page
+from snn_jax.report.examples import Example
 from snn_jax.report.results import Results, final_stage
-from snn_jax.runs import build, folders, frames_baseline, preparation, run, video
+from snn_jax.runs import baselines, build, folders, preparation, run, video
 from snn_jax.runs.experiment import Experiment, Tester
 from snn_jax.runs.settings.config import as_stored, keywords, options_of, resolve
 from snn_jax.runs.settings.files import load_config
 from snn_jax.runtime import compiling, devices, memory
 from snn_jax.simulation.checks import check_simulation
 from snn_jax.stages.convert import ConversionOptions, calibrate
+from snn_jax.stages.evaluation import snn_logits
 from snn_jax.stages.finetune import FinetuneOptions, finetune
 from snn_jax.stages.measures import recording
 from snn_jax.stages.train_ann import AnnOptions, train_ann
@@ -82,6 +86,7 @@ def run_prepared(experiment: Experiment, after_ann: Callable[[], None] = lambda:
             stage = experiment.checkpoints(found.stage)
             stage.save({"best": found.weights}, dataclasses.asdict(found.log))
         experiment.found = found = None  # Large weights are read back when they are needed.
+        example = None
         if experiment.simulation.is_sigma_delta:
             after_ann()
             results, shown = video.convert_and_test(experiment, _ann_stage(experiment)[0])
@@ -90,8 +95,9 @@ def run_prepared(experiment: Experiment, after_ann: Callable[[], None] = lambda:
             _leave_stage(snn.weights)
             images, seed = experiment.dataset.validation.first(SHOWN_IMAGES), experiment.config.seed
             shown = recording.glimpse(experiment.network, snn, experiment.simulation, images, seed)
+            example = _example_by_step(experiment, snn)
         if devices.is_first_host():
-            folders.write_text(folder / "report.html", page.render(results, shown))
+            folders.write_text(folder / "report.html", page.render(results, shown, example))
             folders.write_text(folder / "results.json", json.dumps(results, indent=2))
     return json.loads(json.dumps(results))
 
@@ -106,27 +112,42 @@ def _run_stages(experiment: Experiment, after_ann: Callable[[], None]) -> tuple[
     experiment = dataclasses.replace(experiment, network=network)
     results = run.outline(network, f"{model} on {data}", len(experiment.dataset.test))
     tester = Tester(experiment, weights)
-    results["ann"] = {**tester.ann_metrics, "history": log.history, "seconds": log.seconds}
+    if experiment.has_ann:
+        results["ann"] = {**tester.ann_metrics, "history": log.history, "seconds": log.seconds}
     if _ann_should_be_good(experiment):
         fix = "Check the labels, raise ann.epochs, or change ann.learning_rate or ann.optimizer."
-        tester.warn_if_at_chance("ann", "The ANN", fix)
+        tester.warn_if_at_chance("ann", results["ann"], "The ANN", fix)
     _leave_stage(weights)
     snn, converted = _conversion_stage(experiment, tester, weights)
     results |= {"warnings": experiment.warnings, **converted}
     if config.finetune.epochs or config.finetune.weight_bits:
         _leave_stage(weights)
         snn, results["hybrid"] = _finetuning_stage(experiment, tester, snn)
-    fix = "See Troubleshooting in the manual."
-    tester.warn_if_at_chance(final_stage(results), "The final network", fix)
+    final, fix = final_stage(results), "See Troubleshooting in the manual."
+    tester.warn_if_at_chance(final, results[final], "The final network", fix)
     run.store_snn(experiment.folder, snn)
     results["paired"] = tester.paired()
     results["from_scratch"] = experiment.from_scratch
     if experiment.simulation.encoder.takes_frames:
-        results |= frames_baseline.measure(experiment)
+        results |= baselines.measure(experiment, tester, snn)
     # Under the differential code it is the tolerance that sets the cost, and not T.
     elif experiment.dataset.test.has_labels and not (experiment.from_scratch or network.graded):
         results["cheapest"] = tester.cheapest(snn)
     return {**results, "config": as_stored(config), "fitted": record.get("fitted", [])}, snn
+
+
+def _example_by_step(experiment: Experiment, snn: SNN) -> Example | None:
+    """The first validation example, if its targets are by step."""
+    network, split = experiment.network, experiment.dataset.validation
+    if split.target_kind not in BY_STEP:
+        return None
+    assert split.targets is not None and split.lengths is not None
+    x, own = split.first(1), slice(split.lengths[0])
+    logits = snn_logits(network, snn, experiment.simulation, x, by_step=True)
+    inputs, answers = np.asarray(network.scale_frames(x)), network.answers(logits)
+    return Example(
+        inputs[0, own], split.targets[0, own], answers[0, own], network.class_names or ()
+    )
 
 
 def _ann_should_be_good(experiment: Experiment) -> bool:
@@ -143,6 +164,9 @@ def _leave_stage(weights: Weights) -> None:
 
 def _ann_stage(experiment: Experiment) -> tuple[Weights, Log]:
     config, network, folder = experiment.config, experiment.network, experiment.folder
+    if not experiment.has_ann:
+        logger.info("There is no ANN to convert, so the SNN is trained from scratch.")
+        return network.init(config.seed), Log()
     if saved := run.trained_ann(folder):
         weights = run.check_weights(saved, "best", network, folder)
         return memory.set_aside(weights), Log(**saved.notes)
@@ -166,6 +190,8 @@ def _conversion_stage(
         network, weights, simulation, experiment.dataset, options, config.seed, checkpoints
     )
     experiment.warn(*warnings)
+    if not experiment.has_ann:
+        return snn, {}
     results = {"converted": tester.test("converted", snn, simulation) | {"scale": scale} | figures}
     if _ann_should_be_good(experiment):
         fix = "Raise snn.timesteps, or leave conversion.scale unset so that it is searched."
@@ -190,10 +216,10 @@ def _finetuning_stage(
         options["distillation"] = 0.0
     rule = build.rule(config)
     snn, log = finetune(network, converted, simulation, experiment.dataset, rule=rule, **options)
-    if log.step and not log.best_step:
+    if log.step and not log.best_step and experiment.has_ann:
         experiment.warn(_no_gain(log))
     tested = tester.test("hybrid", snn, simulation)
-    if bits := config.finetune.weight_bits:
+    if (bits := config.finetune.weight_bits) and experiment.has_ann:
         fix = "Raise finetune.epochs, or finetune.weight_bits up to 8."
         tester.warn_if_below("hybrid", "converted", ROUNDING_KEEPS, f"Rounding to {bits} bits", fix)
     return snn, {
@@ -209,7 +235,7 @@ def _finetuning_stage(
 
 
 def _no_gain(log: Log) -> str:
-    start, *later = (entry["validation_accuracy"] for entry in log.history)
+    start, *later = log.scores
     return (
         f"Fine-tuning never beat the converted network on validation images ({max(later):.1%} at "
         f"best, against {start:.1%}), so the run keeps the converted one. Set finetune.gate=True "

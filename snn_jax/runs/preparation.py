@@ -8,7 +8,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from snn_jax.data import Dataset, load_dataset
+from snn_jax.data import Dataset, Preprocessing, load_dataset
 from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_module
 from snn_jax.graph.network import Network
@@ -34,7 +34,7 @@ from snn_jax.runtime import devices
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation.checks import check_simulation
 from snn_jax.stages.convert import check_qcfs_start
-from snn_jax.stages.evaluation import evaluate_ann, measure_ann
+from snn_jax.stages.evaluation import measure_ann
 from snn_jax.stages.finetune import check_learned_thresholds
 from snn_jax.stages.measures.statistics import at_chance
 from snn_jax.stages.training.loop import Log
@@ -75,13 +75,13 @@ def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dat
     else:
         own = (like and folders.stored_graph(home, like, module)) or module
         if own is None and config.model.name == "pretrained":
-            build.network(config, (1, 1, 1), (), None)  # refuses before the data is loaded
+            build.network(config, Preprocessing(1, 1, 1), (), None)  # refuses before loading
         dataset, origin = _as_recorded(config, like, load), (like or {}).get("origin", {})
     if earlier and not identity.same_data(earlier, dataset):
         raise folders.other_data(folder, earlier)
     config = fitting.fitted(config, dataset, earlier)
     names, preprocessing = dataset.class_names, dataset.preprocessing
-    network = build.network(config, preprocessing.shape, names, own)
+    network = build.network(config, preprocessing, names, own)
     build.check_stages(config, network, dataset)
     if earlier:
         _check_same_network(folder, earlier, network, dataset)
@@ -109,6 +109,12 @@ def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dat
         warnings = source.warnings(config, network, dataset)
         record["warnings"] = [*warnings, *opened.warnings] if opened else warnings
         record |= fitting.record_of(asked, dataset) | {"source": source.digest()}
+    from_scratch = from_scratch or record["method"] == "scratch"
+    train, validation = (
+        targets.unlabelled_as(split, config.data.unlabelled_class)
+        for split in (dataset.train, dataset.validation)
+    )
+    dataset = dataclasses.replace(dataset, train=train, validation=validation)
     simulation = build.simulation(config)
     return Experiment(folder, record, config, dataset, network, simulation, found, from_scratch)
 
@@ -192,7 +198,7 @@ def _check_same_network(
     if earlier["own_module"] and saved.notes["history"]:
         then = max(entry["validation_accuracy"] for entry in saved.notes["history"])
         precision, images = earlier["config"].precision, dataset.validation
-        now = evaluate_ann(network, weights, images, precision=precision).accuracy
+        now = measure_ann(network, weights, images, precision).evaluation.accuracy
         if abs(now - then) > 0.01 + 1 / len(images):
             change = f"its ANN validated at {then:.1%}, and this module at {now:.1%}"
             raise folders.another_network(folder, change)

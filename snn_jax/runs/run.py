@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from snn_jax.data import Dataset, Preprocessing
 from snn_jax.data.evaluation_data import conform_images
+from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_finite
 from snn_jax.graph.network import Network
@@ -68,6 +69,8 @@ class Run:
 
         Returns:
             The logits s·U[T]/T, [N, classes], or whatever else an imported network returns.
+            Values come in the targets' units. Answers by step are [N, time, outputs], and NaN
+            past a sequence's end.
 
         Examples:
             >>> run = snn_jax.load("runs/quickstart")
@@ -76,8 +79,9 @@ class Run:
         """
         check_finite(self.snn)
         images = conform_images(images, self.preprocessing)
+        by_step = self.preprocessing.targets in BY_STEP
         logits = evaluation.snn_logits(
-            self.network, self.snn, self.simulation, images, self.config.seed
+            self.network, self.snn, self.simulation, images, self.config.seed, by_step
         )
         return self.network.answers(logits)
 
@@ -122,7 +126,7 @@ def load(workdir: str | os.PathLike[str], module: nn.Module | None = None) -> Ru
     names = tuple(record["class_names"])
     module = None if "origin" in record else module
     stored = folders.stored_graph(folder, record, module)
-    network = build.network(config, preprocessing.shape, names, stored or module)
+    network = build.network(config, preprocessing, names, stored or module)
     folders.check_same_network(folder, record, network)
     saved = Checkpoints(folder / "snn").latest()
     try:
@@ -169,16 +173,22 @@ def save(
     folder = folders.local_path(workdir)
     network = checks.check_snn(network, snn, simulation)
     check_finite(snn)
-    is_vector = len(network.output_shape) == 1
-    names = network.class_names or tuple(map(str, range(network.classes if is_vector else 0)))
+    names = network.class_names or ()
     preprocessing = network.preprocessing
     if dataset is not None:
         data = as_dataset(network, dataset, needs_labels=False)
-        preprocessing = data.preprocessing
+        preprocessing = dataclasses.replace(
+            data.preprocessing,
+            targets=network.targets or data.train.target_kind or "classes",
+            target_mean=network.target_mean,
+            target_std=network.target_std,
+        )
         if not network.class_names and len(data.class_names) == network.classes:
             names = data.class_names
+    if len(network.output_shape) == 1 and preprocessing.targets.startswith("classes"):
+        names = names or tuple(map(str, range(network.classes)))
     if simulation.encoder.takes_frames:
-        time_bins = preprocessing.time_bins or simulation.timesteps
+        time_bins = network.time_bins or preprocessing.time_bins or simulation.timesteps
         preprocessing = dataclasses.replace(preprocessing, time_bins=time_bins)
     options = {
         field.name: getattr(simulation, field.name) for field in dataclasses.fields(simulation)

@@ -1,11 +1,13 @@
-"""Matching data with a frozen network whose outputs are not the data's classes."""
+"""Matching a network with data whose targets are not one class for each example."""
 
+import dataclasses
 import logging
 import math
 
 import numpy as np
 
 from snn_jax.data import Dataset, Split
+from snn_jax.data.targets import BY_STEP, NO_CLASS, is_within
 from snn_jax.errors import InputError
 from snn_jax.graph.nodes import Graph
 from snn_jax.stages.measures.fidelity import MAX_BYTES
@@ -22,6 +24,8 @@ def predicts_classes(graph: Graph, split: Split, classes: int) -> bool:
 def as_recorded(graph: Graph, dataset: Dataset, class_names: tuple[str, ...]) -> Dataset:
     """Data that is loaded again, as the run with these `class_names` had it."""
     if dataset.train.has_labels and class_names:
+        return dataset
+    if dataset.train.target_kind in BY_STEP:
         return dataset
     return without_classes(graph, dataset, class_names)
 
@@ -42,6 +46,8 @@ def without_classes(graph: Graph, dataset: Dataset, output_names: tuple[str, ...
 
 def with_targets(graph: Graph, split: Split, class_names: tuple[str, ...]) -> Split:
     """Labels that are whole numbers are the targets of a network with one output."""
+    if split.target_kind in BY_STEP:
+        return split
     shape, targets = graph.nodes[graph.output].shape, split.originals.targets
     if split.has_labels and (numbers := _as_numbers(class_names, shape)) is not None:
         targets = numbers[split.originals.labels]
@@ -49,13 +55,30 @@ def with_targets(graph: Graph, split: Split, class_names: tuple[str, ...]) -> Sp
 
 
 def check_size(graph: Graph, split: Split) -> None:
-    """The ANN's outputs are kept, to compare the SNN's with."""
-    fit = MAX_BYTES // (4 * math.prod(graph.nodes[graph.output].shape))
+    """The outputs are kept, to compare them with the targets or with another network's."""
+    steps = split.example_shape[0] if split.target_kind in BY_STEP else 1
+    fit = MAX_BYTES // (4 * steps * math.prod(graph.nodes[graph.output].shape))
     if len(split) > fit:
         raise InputError(
             f"The outputs for {len(split):,} test examples would take over {MAX_BYTES / 1e9:g} GB; "
             f"use at most {fit:,}, as with data.test_examples={fit}."
         )
+
+
+def unlabelled_as(split: Split, label: int | None) -> Split:
+    """`split`, with this class at each of an example's own steps that has none."""
+    if label is None:
+        return split
+    if split.target_kind != "classes_by_step" or label >= len(split.class_names or ()):
+        raise InputError(
+            f"data.unlabelled_class is {label}, which is none of the data's classes by step; "
+            "set it to None."
+        )
+    targets, lengths = split.originals.targets, split.originals.lengths
+    assert targets is not None and lengths is not None
+    lacks_class = (targets == NO_CLASS) & is_within(lengths, targets.shape[1])
+    filled = dataclasses.replace(split.originals, targets=np.where(lacks_class, label, targets))
+    return dataclasses.replace(split, originals=filled)
 
 
 def _as_numbers(class_names: tuple[str, ...], shape: tuple[int, ...]) -> np.ndarray | None:

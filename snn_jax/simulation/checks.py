@@ -14,6 +14,7 @@ from snn_jax.core.simulation import Output
 from snn_jax.core.training import Loss
 from snn_jax.data import Split
 from snn_jax.data.frames import are_counts
+from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
 from snn_jax.graph.checks import check_convertible
 from snn_jax.graph.input_scaling import shifts_input
@@ -193,8 +194,8 @@ def as_input(network: Network, simulation: Simulation, x: Any, one_step: bool = 
 
 def check_range(network: Network, simulation: Simulation, x: Split | Any) -> None:
     """Refuse real values that the encoder would clip. A split is judged by its first examples."""
-    if isinstance(x, Split) and x.preprocessing.time_bins and not simulation.encoder.takes_frames:
-        raise _needs_frames(simulation)
+    if isinstance(x, Split) and x.preprocessing.time_bins:
+        _check_frames(network, simulation, x)
     limit = simulation.encoder.largest_input
     if network.largest_input or limit == np.inf:
         return
@@ -219,26 +220,57 @@ def as_keys(key: Any, examples: int) -> jax.Array:
     return key if key.shape else jax.random.split(key, examples)
 
 
-def check_loss(loss: Loss, network: Network, simulation: Simulation) -> None:
-    """Trace `loss`, so that a fault in it shows before any long work."""
+def check_learning(
+    network: Network, simulation: Simulation, rule: Rule, loss: Loss, split: Split
+) -> None:
+    """Refuse a gradient that cannot serve `split`, and trace `loss` so that a fault shows now."""
+    by_step = split.target_kind in BY_STEP
+    if rule.gradient == "rate" and (by_step or lengths_differ(split)):
+        raise InputError(
+            "The rate gradient needs examples of one length, with one target each; set "
+            "finetune.gradient=bptt, or for events data.frame_ms=relative."
+        )
     batch = 1009  # No other axis is likely to have this length.
 
     def on_zeros() -> jax.Array:
         logits = jnp.zeros((simulation.timesteps, batch, network.classes))
         counts = tuple(jnp.zeros((batch, *layer.shape)) for layer in network.layers)
-        return jnp.asarray(loss(Output(logits[-1], logits, counts), logits[-1]))
+        targets = logits.swapaxes(0, 1) if by_step else logits[-1]
+        return jnp.asarray(loss(Output(logits[-1], logits, counts), targets))
 
     try:
         shape = jax.eval_shape(on_zeros).shape
     except Exception as error:  # the user's code may fail in any way
         failure = tracing_failure("finetune.loss", error).replace(str(batch), "batch")
         raise InputError(
-            f"{failure} It is given an Output, and targets [batch, classes] of probabilities."
+            f"{failure} It is given an Output, and targets [batch, classes] of probabilities. "
+            "Values come in their place, and targets by step are [batch, T, classes]."
         ) from error
     if shape != (batch,):
         raise InputError(
             f"finetune.loss returns the shape {str(shape).replace(str(batch), 'batch')}; return "
             "one loss per example, [batch], and leave the mean to fine-tuning."
+        )
+
+
+def lengths_differ(split: Split) -> bool:
+    """Whether any sequence has other than the nominal length."""
+    lengths = split.lengths
+    return lengths is not None and bool(np.any(lengths != split.preprocessing.time_bins))
+
+
+def _check_frames(network: Network, simulation: Simulation, split: Split) -> None:
+    if not simulation.encoder.takes_frames:
+        raise _needs_frames(simulation)
+    frames = network.time_bins or split.example_shape[0]
+    if lengths_differ(split) and not network.time_bins:
+        raise InputError(
+            "The sequences differ in length, so say how many frames take T steps; give "
+            f"Network(..., time_bins={split.preprocessing.time_bins})."
+        )
+    if split.target_kind in BY_STEP and simulation.timesteps != frames:
+        raise InputError(
+            f"Targets by step need one step for each frame; set snn.timesteps={frames}."
         )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from snn_jax.core.encoders import Inputs, inputs_of
+from snn_jax.data import Split
 from snn_jax.data.frames import are_counts
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.methods.encoders import Encoder, Frames
@@ -30,7 +32,18 @@ def ends_of(network: Network, simulation: Simulation, x: Examples) -> Array:
     if not is_sequence(x):
         return jnp.full(len(x), simulation.timesteps)
     lengths = jnp.sum(~jnp.isnan(x[:, :, 0, 0, 0]), axis=1)
-    steps_per_frame = Fraction(simulation.timesteps, network.time_bins or x.shape[1])
+    return _in_steps(lengths, simulation, network.time_bins or x.shape[1])
+
+
+def ends_of_split(network: Network, simulation: Simulation, split: Split) -> np.ndarray:
+    if split.lengths is None:
+        return np.full(len(split), simulation.timesteps)
+    return _in_steps(split.lengths, simulation, network.time_bins or split.example_shape[0])
+
+
+def _in_steps(lengths: Any, simulation: Simulation, frames: int) -> Any:
+    """⌈lengths·T/frames⌉, in whole numbers that stay small."""
+    steps_per_frame = Fraction(simulation.timesteps, frames)
     return -(-lengths * steps_per_frame.numerator // steps_per_frame.denominator)
 
 

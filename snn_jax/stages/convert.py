@@ -40,7 +40,7 @@ from snn_jax.simulation.cells import with_neuron_parameters
 from snn_jax.simulation.options import Simulation
 from snn_jax.stages import evaluation, video
 from snn_jax.stages.conversion import balancing, graded, scales
-from snn_jax.stages.labelled import Arrays, as_dataset
+from snn_jax.stages.labelled import Arrays, as_dataset, check_by_example
 from snn_jax.stages.measures import fidelity
 
 logger = logging.getLogger(__name__)
@@ -52,11 +52,11 @@ class ConversionOptions(Options):
 
     method: str | None = setting(
         None,
-        choice(("balance", "balance_stem", "percentile", "least_error", "trained")),
+        choice(("balance", "balance_stem", "percentile", "least_error", "trained", "scratch")),
         "`balance` is Algorithm 1, and the default. `balance_stem` stops after three layers "
         "(default for a `resnet`). `percentile` and [`least_error`](importing.md#signed-neurons) "
         "(default for imports) read the ANN's activations. `trained` keeps QCFS's own "
-        "(default under `ann.levels`)",
+        "(default under `ann.levels`). [`scratch`](signals.md#the-network) needs no ANN",
     )
     scale: float | None = setting(
         None,
@@ -202,6 +202,12 @@ def calibrate(
     if method == "trained":
         scale = scale or 1.0
     layers = len(network.layers)
+    if method == "scratch":  # Every v is the scale, and the readout weighs a spike as 1.
+        start = SNN.from_paper_thresholds(weights, [scale or 1.0] * layers, leak)
+        start = with_neuron_parameters(network, start, simulation, seed)
+        start = start._replace(log_scale=-jnp.log(start.thresholds[-1]))
+        return scales.Calibration(start, scale or 1.0, start, figures={}, warnings=[])
+    check_by_example(dataset.train)
     balanced_layers = min(layers, STEM_LAYERS) if method == "balance_stem" else layers
 
     def find_thresholds(x: np.ndarray) -> Sequence[Any]:

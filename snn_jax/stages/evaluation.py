@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from snn_jax.core.simulation import Block, run
 from snn_jax.data import Split
+from snn_jax.data.targets import BY_STEP
 from snn_jax.graph import capacity
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.checks import check_finite
@@ -26,8 +27,8 @@ from snn_jax.simulation import checks
 from snn_jax.simulation.inputs import encode, input_spikes
 from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.trials import trial_of
-from snn_jax.stages.labelled import Arrays, as_split
-from snn_jax.stages.measures import fidelity, neurobench
+from snn_jax.stages.labelled import Arrays, as_split, check_by_example
+from snn_jax.stages.measures import fidelity, neurobench, scores
 
 ANN_STEPS = 8  # an ANN's batch is sized like that of an SNN with this many steps
 
@@ -37,6 +38,7 @@ class Evaluation(NamedTuple):
 
     Attributes:
         accuracy_by_step: [T], the accuracy if the readout is taken after each step; [1] for an ANN.
+            With classes by step, it is that of all steps so far that have one.
         activity: For each layer, each neuron's spikes in T steps, or its ReLU's output.
         input_spikes: [H, W, C], each input's spikes in T steps. For Poisson input, and under direct
             input too, it is what Poisson input gives in expectation. For frames it is their events,
@@ -59,10 +61,30 @@ class Evaluation(NamedTuple):
         )
 
 
+class Fit(NamedTuple):
+    """What `evaluate` gives in place of an `Evaluation`, where the targets are values.
+
+    Attributes:
+        r2: The coefficient of determination, as the mean over the outputs.
+        target_error: ‖outputs − targets‖ / ‖targets‖.
+        activity: As an `Evaluation` has it.
+        input_spikes: Likewise.
+    """
+
+    r2: float
+    target_error: float
+    activity: tuple[np.ndarray, ...]
+    input_spikes: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"Fit(r2={self.r2:.4f}, target_error={self.target_error:.4f})"
+
+
 class AnnTest(NamedTuple):
     """All that one pass measures of an ANN."""
 
     evaluation: Evaluation
+    figures: dict[str, Any]  # its accuracy, or what `scores` has in place of that
     answers: np.ndarray  # [N]
     nonzero: dict[int, np.ndarray]  # how often each value is not 0, by its node's place
     reference: fidelity.Reference | None = None  # for graded neurons, and where labels are missing
@@ -72,7 +94,8 @@ class SnnTest(NamedTuple):
     """All that one simulation measures of an SNN."""
 
     evaluation: Evaluation
-    answers: np.ndarray  # [N]
+    figures: dict[str, Any]
+    answers: np.ndarray  # [N], or the outputs themselves where the split has `targets`
     pooled: tuple[np.ndarray, ...]  # the spikes of the max pools that work over time
     agreement_by_step: np.ndarray  # [T], with the answers that were given to compare with
     spikes_by_step: np.ndarray  # [T, 1 + layers]: the input's in each step, then each layer's
@@ -89,7 +112,7 @@ def evaluate(
     seed: int = 0,
     title: str | None = None,
     checkpoints: Checkpoints | None = None,
-) -> Evaluation:
+) -> Evaluation | Fit:
     """Simulate every image once. An image's class after t steps is the argmax of U[t].
 
     Args:
@@ -103,7 +126,7 @@ def evaluate(
         checkpoints: For the command alone; it is not public.
 
     Returns:
-        The accuracy after each step, and each neuron's mean spike count.
+        The accuracy after each step, and each neuron's mean spike count. For values, a `Fit`.
 
     Examples:
         >>> snn_jax.evaluate(network, snn, simulation, dataset.test).accuracy_by_step.shape
@@ -114,7 +137,7 @@ def evaluate(
     split = as_split(network, split)
     checks.check_range(network, simulation, split)
     seed = SEED.check("seed", seed)
-    return measure_snn(network, snn, simulation, split, seed, None, title, checkpoints).evaluation
+    return _shown(measure_snn(network, snn, simulation, split, seed, None, title, checkpoints))
 
 
 def evaluate_ann(
@@ -125,7 +148,7 @@ def evaluate_ann(
     precision: str = "float32",
     title: str | None = None,
     checkpoints: Checkpoints | None = None,
-) -> Evaluation:
+) -> Evaluation | Fit:
     """Run every image once through the ANN.
 
     Args:
@@ -138,7 +161,7 @@ def evaluate_ann(
         checkpoints: For the command alone; it is not public.
 
     Returns:
-        The accuracy, and each neuron's mean activation.
+        The accuracy, and each neuron's mean activation. For values, a `Fit`.
 
     Examples:
         >>> snn_jax.evaluate_ann(network, weights, dataset.test).accuracy > 0.5
@@ -149,7 +172,14 @@ def evaluate_ann(
     check_finite(weights)
     PRECISION.check("precision", precision)
     split = as_split(network, split)
-    return measure_ann(network, weights, split, precision, title, checkpoints).evaluation
+    check_by_example(split)
+    return _shown(measure_ann(network, weights, split, precision, title, checkpoints))
+
+
+def _shown(test: AnnTest | SnnTest) -> Evaluation | Fit:
+    if "r2" not in test.figures:
+        return test.evaluation
+    return Fit(test.figures["r2"], test.figures["target_error"], *test.evaluation[1:])
 
 
 def measure_snn(
@@ -165,20 +195,26 @@ def measure_snn(
     """`evaluate`, on checked arguments. `compare_with` is the ANN on the same examples."""
     others = compare_with.answers if compare_with else split.labels
     reference = compare_with.reference if compare_with else None
+    has_targets = split.targets is not None
     answers, means = by_layer(
-        _snn_probe(network, simulation),
+        _snn_probe(network, simulation, split.target_kind in BY_STEP),
         snn,
         split,
         seed=seed,
         given=(split.labels, others, reference),
-        keep=itemgetter("answers"),
+        keep=(lambda each: (each["logits"],)) if has_targets else itemgetter("answers"),
         title=title,
         checkpoints=checkpoints,
     )
-    evaluation = Evaluation(means["scores"], means["activity"], means["input_spikes"])
+    figures = {"accuracy": float(means["scores"][-1]) if split.has_labels else None}
+    if has_targets:
+        answers = network.unscaled(*answers)
+        figures = scores.figures(split, answers)
+    by_step = np.array(figures.get("accuracy_by_step", means["scores"]))
+    evaluation = Evaluation(by_step, means["activity"], means["input_spikes"])
     errors = fidelity.figures(means["distances"], reference) if reference else {}
     curves = means["agreement"], means["spikes"], errors
-    return SnnTest(evaluation, answers, means["pooled"], *curves, means["nonzero"])
+    return SnnTest(evaluation, figures, answers, means["pooled"], *curves, means["nonzero"])
 
 
 def measure_ann(
@@ -201,10 +237,13 @@ def measure_ann(
         checkpoints=checkpoints,
     )
     evaluation = Evaluation(means["scores"], means["activity"], np.zeros(network.input_shape))
+    figures = {"accuracy": evaluation.accuracy if split.has_labels else None}
     if not keeps_outputs:
-        return AnnTest(evaluation, each, means["nonzero"])
-    reference = fidelity.Reference(each["outputs"], split.targets)
-    return AnnTest(evaluation, each["answers"], means["nonzero"], reference)
+        return AnnTest(evaluation, figures, each, means["nonzero"])
+    reference = fidelity.Reference(network.unscaled(each["outputs"]), split.targets)
+    if split.targets is not None:
+        figures = scores.figures(split, reference.outputs)
+    return AnnTest(evaluation, figures, each["answers"], means["nonzero"], reference)
 
 
 def ann_logits(network: Network, weights: Weights, x: np.ndarray, precision: str) -> np.ndarray:
@@ -214,16 +253,21 @@ def ann_logits(network: Network, weights: Weights, x: np.ndarray, precision: str
 
 
 def snn_logits(
-    network: Network, snn: SNN, simulation: Simulation, x: np.ndarray, seed: int = 0
+    network: Network,
+    snn: SNN,
+    simulation: Simulation,
+    x: np.ndarray,
+    seed: int = 0,
+    by_step: bool = False,
 ) -> np.ndarray:
-    """s·U[T]/T, [N, classes], for raw examples [N, H, W, C]."""
-    probe, no_labels = _snn_probe(network, simulation), np.zeros(len(x), np.int32)
+    """s·U[T]/T, [N, classes], for raw examples. `by_step` it is [N, F, classes], or NaN."""
+    probe, no_labels = _snn_probe(network, simulation, by_step), np.zeros(len(x), np.int32)
     given = no_labels, no_labels, None
     return by_layer(probe, snn, x, seed=seed, given=given, keep=itemgetter("logits")).each
 
 
 @lru_cache(maxsize=4)
-def _snn_probe(network: Network, simulation: Simulation) -> Probe:
+def _snn_probe(network: Network, simulation: Simulation, by_step: bool) -> Probe:
     def measure(snn: SNN, x: Examples, keys: Keys, given: tuple) -> Measured:
         labels, others, reference = given
         trial = trial_of(network, snn, simulation, x, keys)
@@ -233,20 +277,25 @@ def _snn_probe(network: Network, simulation: Simulation) -> Probe:
             spikes = [_by_example(layer != 0).sum(2, jnp.float32) for layer in block.spikes]
             distances = {}
             if reference:
-                distances = fidelity.distances(trial.logit_scale * block.readouts, reference)
+                outputs = network.unscaled(trial.logit_scale * block.readouts)
+                distances = fidelity.distances(outputs, reference)
             pooled = block.extra.get("pooled", [])
             merged = neurobench.nonzero_merged(
                 network.graph, snn.weights, simulation, block.spikes, pooled
             )
-            return answers, jnp.stack(spikes, -1), distances, merged
+            return answers, jnp.stack(spikes, -1), distances, merged, block.readouts
 
-        state, (answers, layer_spikes, distances, merged) = run(trial, observe)
+        state, (answers, layer_spikes, distances, merged, readouts) = run(trial, observe)
+        readout = state.readout
+        if by_step:
+            readout = jnp.where(jnp.isnan(x[:, :, 0, 0, :1]), jnp.nan, readouts.swapaxes(0, 1))
         inputs = encode(network, simulation, x, keys)
-        nonzero = neurobench.nonzero_inputs(network.graph, snn.weights, simulation, inputs)
+        graph, steps = network.graph, trial.timesteps
+        nonzero = neurobench.nonzero_inputs(graph, snn.weights, simulation, inputs, steps)
         nonzero |= {place: counts.sum(0) for place, counts in merged.items()}
         input_counts, input_by_step = input_spikes(network, simulation, x, keys)
         return Measured(
-            each={"answers": answers[-1], "logits": trial.logit_scale * state.readout},
+            each={"answers": answers[-1], "logits": trial.logit_scale * readout},
             mean={
                 "scores": (answers == labels).T,
                 "agreement": (answers == others).T,

@@ -1,8 +1,8 @@
 """Fine-tuning the SNN."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import optax
 
 from snn_jax.core.training import Loss
 from snn_jax.data import Dataset
+from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Examples, Network
@@ -30,7 +31,7 @@ from snn_jax.kinds import (
     with_keywords_of,
 )
 from snn_jax.methods import integer_weights
-from snn_jax.methods.losses import LOSSES
+from snn_jax.methods.losses import LOSSES, loss_for
 from snn_jax.runtime import devices, memory
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.compiling import compile_on_call
@@ -39,6 +40,7 @@ from snn_jax.simulation.cells import with_leaks_per_channel, with_neuron_paramet
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.stages.evaluation import measure_snn
 from snn_jax.stages.labelled import Arrays, as_dataset
+from snn_jax.stages.measures import scores
 from snn_jax.stages.training import batches, loop, optimizers, steps
 
 
@@ -75,7 +77,8 @@ class FinetuneOptions(Options):
     loss: str | Loss = setting(
         "cross_entropy",
         LOSSES.kind,
-        "`tet` reads every step's logits. Or [your own](own-neuron.md#a-loss)",
+        "for values the default is the squared error. `tet` reads every step's logits. Or "
+        "[your own](own-neuron.md#a-loss)",
     )
     distillation: float = setting(0.0, SHARE, "the ANN's share of each target")
     weight_bits: int | None = setting(
@@ -107,6 +110,7 @@ def finetune(
 
         loss(output, (1 − d)·label + d·softmax(the ANN's logits))
 
+    For values it minimises the squared error, and for targets by step the mean over those steps.
     It stops early if validation accuracy collapses.
 
     Args:
@@ -141,9 +145,10 @@ def finetune(
     if checkpoints is None:  # The command has made this check, unless its run had already begun.
         check_learned_thresholds(rule)
     network = checks.check_snn(network, snn, simulation)
-    criterion = LOSSES.value(options.loss)
-    checks.check_loss(criterion, network, simulation)
     dataset = as_dataset(network, dataset)
+    kind = dataset.train.target_kind
+    criterion = loss_for(kind, options.loss)
+    checks.check_learning(network, simulation, rule, criterion, dataset.train)
     checks.check_range(network, simulation, dataset.train)
     snn = with_neuron_parameters(network, snn, simulation, seed)
     leaky = rule.learn_leaks or any(np.any(np.asarray(leak) != 1) for leak in snn.leaks)
@@ -165,22 +170,23 @@ def finetune(
         options.weight_decay,
         options.clip_norm,
     )
-    teach = _teacher(network, snn.weights, simulation.precision, options.distillation)
+    teach = _teacher(network, snn.weights, simulation.precision, options.distillation, kind)
     validation = dataset.validation
 
     def validate(snn: SNN, part: Checkpoints) -> float:
         test = measure_snn(network, snn, simulation, validation, seed, checkpoints=part)
-        return test.evaluation.accuracy
+        return scores.score(test.figures)
 
-    def soften(images: np.ndarray, targets: np.ndarray) -> np.ndarray | jax.Array:
-        return teach(images, batches.smoothed(targets, options.label_smoothing))
+    def feed(start: int) -> Generator[steps.Batch, None, None]:
+        how = network, dataset, batch_size, augmentation, seed + 1, options.label_smoothing
+        with closing(batches.batches(*how, start)) as source:
+            yield from map(teach, source)
 
-    feed = dataset, network.classes, batch_size, augmentation, seed + 1, soften
     return loop.fit(
         integer_weights.off_grid(snn._replace(thresholds=first.thresholds)),
         update,
         steps.finetune_step(network, simulation, rule, update, rounded, criterion),
-        partial(batches.batches, *feed),
+        feed,
         validate,
         plan,
         checkpoints or Checkpoints(),
@@ -206,20 +212,24 @@ def check_weight_bits(weight_bits: int | None, leaky: bool) -> None:
 
 
 def _teacher(
-    network: Network, weights: Weights, precision: str, share: float
-) -> Callable[[np.ndarray, np.ndarray], np.ndarray | jax.Array]:
+    network: Network, weights: Weights, precision: str, share: float, kind: str | None
+) -> Callable[[steps.Batch], steps.Batch]:
     """Mixes the ANN's answers into targets, on the devices: fetching them would wait for a step."""
     if not share:
-        return lambda images, targets: targets
+        return lambda batch: batch
+    if kind in BY_STEP:
+        raise InputError("The ANN has no answers by step to learn from; leave distillation at 0.")
 
     def mix(weights: Weights, images: Examples, targets: jax.Array) -> jax.Array:
         logits = run_ann(network.graph, weights, network.scale(images), precision).logits
-        return (1 - share) * targets + share * jax.nn.softmax(logits)
+        answers = logits if kind == "values" else jax.nn.softmax(logits)
+        return (1 - share) * targets + share * answers
 
     on_devices, shared = compile_on_call(jax.pmap(mix, devices.AXIS)), devices.share(weights)
 
-    def soften(images: np.ndarray, targets: np.ndarray) -> jax.Array:
+    def teach(batch: steps.Batch) -> steps.Batch:
         memory.make_space(weights)
-        return on_devices(shared, *devices.shard((images, targets)))
+        sharded = devices.shard((batch.images, batch.targets))
+        return batch._replace(targets=on_devices(shared, *sharded))
 
-    return soften
+    return teach

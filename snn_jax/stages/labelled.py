@@ -1,4 +1,4 @@
-"""Labelled data as a network takes it: its input's form, and labels that number its outputs."""
+"""Labelled data as a network takes it: its input's form, and targets that fit its outputs."""
 
 import dataclasses
 from typing import Any
@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from snn_jax.data import Dataset, Split
 from snn_jax.data.class_names import match_classes
-from snn_jax.data.frames import as_frames
+from snn_jax.data.frames import as_frames, padded
 from snn_jax.data.partition import draw_evenly, hold_out
 from snn_jax.data.sources.recordings import labels_and_reader
+from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
 from snn_jax.graph.network import Network
 from snn_jax.kinds import nearest
@@ -33,7 +34,7 @@ def as_dataset(network: Network, dataset: Any, needs_labels: bool = True) -> Dat
             "returns, or arrays (x, y)."
         )
     if not dataset.train.has_labels:
-        _check_input(network, dataset.train, needs_labels)
+        _check_targets(network, dataset.train, needs_labels)
         return dataset
     outputs = _outputs_of(network, dataset.class_names)
     return dataclasses.replace(
@@ -48,7 +49,7 @@ def as_split(network: Network, split: Split | Arrays, needs_labels: bool = True)
     split = _binned(network, split)
     if isinstance(split, Split):
         if not split.has_labels:
-            _check_input(network, split, needs_labels)
+            _check_targets(network, split, needs_labels)
             return split
         names = split.class_names or network.class_names or _numbers(network.classes)
         return _relabel(network, split, _outputs_of(network, names))
@@ -58,19 +59,51 @@ def as_split(network: Network, split: Split | Arrays, needs_labels: bool = True)
             "`train`, or arrays (x, y)."
         )
     x = np.asarray(network.as_examples(split[0]))
-    labels = np.asarray(split[1])
-    is_real = labels.dtype.kind == "f" and np.any(labels % 1)
-    if is_real or network.classes == 1 or len(network.output_shape) > 1:
-        raise InputError(
-            "Training and accuracy need a class for each example, and an output for each class. "
-            "For real targets, take the gradient of your loss through snn_jax.simulate."
-        )
-    is_binary = labels.shape == (len(x), network.classes) and np.isin(labels, (0, 1)).all()
-    if is_binary and np.all(labels.sum(1) == 1):
-        labels = labels.argmax(1)  # one-hot
-    if labels.shape != (len(x),) or not np.isin(labels, range(network.classes)).all():
+    y = np.asarray(split[1])
+    if y.shape[:1] != (len(x),):
+        raise InputError(f"Give {len(x)} labels, one per image, along the first axis of y.")
+    kind = network.targets or _kind_for(network, y, x.shape[1] if x.ndim == 5 else None)
+    if kind != "classes":
+        made = Split.of_arrays(x, targets=y, target_kind=kind)
+        _check_targets(network, made)
+        return made
+    if _is_one_hot(y, network.classes):
+        y = y.argmax(1)
+    if y.ndim > 1 or not np.isin(y, range(network.classes)).all():
         raise InputError(f"Give {len(x)} labels, one per image, from 0 to {network.classes - 1}.")
-    return Split.of_arrays(x, labels)
+    return Split.of_arrays(x, y)
+
+
+def check_by_example(split: Split) -> None:
+    if split.target_kind in BY_STEP:
+        raise InputError(
+            "An ANN sees only the mean frame, so it has no answers by step; train the SNN from "
+            "scratch, beginning with convert(network, network.init(), ..., method='scratch')."
+        )
+
+
+def _kind_for(network: Network, y: np.ndarray, frames: int | None) -> str:
+    """The one kind of targets that y can be, for a network with these outputs."""
+    outputs, shape = network.classes, y.shape[1:]
+    if (outputs > 1 and not shape) or _is_one_hot(y, outputs):
+        return "classes"
+    single = outputs == 1
+    fits = {
+        "values": shape == (outputs,) or (single and not shape),
+        "classes_by_step": shape == (frames,) and not single,
+        "values_by_step": shape == (frames, outputs) or (single and shape == (frames,)),
+    }
+    if sum(fits.values()) != 1:
+        raise InputError(
+            f"y has shape {y.shape}, and the network {outputs} output(s); give {len(y)} labels or "
+            f"[{len(y)}, {outputs}] values, or say what y holds with Network(..., targets=...)."
+        )
+    return max(fits, key=fits.__getitem__)
+
+
+def _is_one_hot(y: np.ndarray, classes: int) -> bool:
+    is_binary = y.shape[1:] == (classes,) and classes > 1 and np.isin(y, (0, 1)).all()
+    return bool(is_binary and np.all(y.sum(1) == 1))
 
 
 def _binned(network: Network, data: Any) -> Any:
@@ -81,7 +114,7 @@ def _binned(network: Network, data: Any) -> Any:
     labels, read = labels_and_reader(data, "The recordings")
     recordings = map(read, range(len(labels)))
     frames = [as_frames(content, network.preprocessing, name) for name, content in recordings]
-    return np.stack(frames), labels
+    return padded(frames), labels
 
 
 def _is_pair(data: Any) -> bool:
@@ -95,7 +128,8 @@ def _without_labels(network: Network, data: Any) -> Any:
     y = np.asarray(data[1])
     has_fractions = y.dtype.kind == "f" and np.any(y % 1)
     is_classifier = network.classes > 1 and len(network.output_shape) == 1
-    return data[0] if data[1] is None or has_fractions or not is_classifier else None
+    is_one_each = y.ndim == 1 or _is_one_hot(y, network.classes)
+    return None if is_classifier and is_one_each and not has_fractions else data[0]
 
 
 def _dataset_of(network: Network, everything: Split) -> Dataset:
@@ -113,12 +147,30 @@ def _dataset_of(network: Network, everything: Split) -> Dataset:
     return Dataset(train, validation, test, names, everything.preprocessing)
 
 
-def _check_input(network: Network, split: Split, needs_labels: bool = True) -> None:
-    if needs_labels and not split.has_labels:
+def _check_targets(network: Network, split: Split, needed: bool = True) -> None:
+    """Of a split that lacks one class for each example."""
+    _check_input(network, split)
+    targets, outputs = split.targets, network.classes
+    if not needed:
+        return
+    if targets is None or len(network.output_shape) > 1:
         raise InputError(
-            "The data has no classes, which training and accuracy need; give labelled data, or "
-            "compare the outputs of simulate with those of network.apply."
+            "Training and accuracy need classes or values, and a network with a row of outputs; "
+            "give those, or compare the outputs of simulate with those of network.apply."
         )
+    if split.target_kind == "classes_by_step":
+        names = network.class_names or split.class_names
+        fits = targets.max() < outputs and (split.class_names or names) == names
+    else:
+        fits = targets.shape[-1] == outputs
+    if not fits:
+        raise InputError(
+            f"The data's {split.target_kind} are not those of the network's {outputs} output(s); "
+            "give its last layer one feature for each class or value."
+        )
+
+
+def _check_input(network: Network, split: Split) -> None:
     if split.preprocessing.shape != network.input_shape:
         raise InputError(
             f"The images are {split.preprocessing.shape}, and the network takes "

@@ -28,11 +28,13 @@ from snn_jax.kinds import (
 )
 from snn_jax.methods import batch_norm, qcfs
 from snn_jax.methods.dense_as_conv import twin, write_out
+from snn_jax.methods.losses import loss_for
 from snn_jax.methods.whitening import Whitening, measure_whitening
 from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.simulation import checks
 from snn_jax.stages.evaluation import measure_ann
-from snn_jax.stages.labelled import Arrays, as_dataset
+from snn_jax.stages.labelled import Arrays, as_dataset, check_by_example
+from snn_jax.stages.measures import scores
 from snn_jax.stages.training import batches, loop, optimizers, steps
 
 
@@ -97,7 +99,7 @@ def train_ann(
     checkpoints: Checkpoints | None = None,
     **settings: Any,
 ) -> tuple[Weights, loop.Log]:
-    """Train the network as an ANN, on the cross-entropy of its logits.
+    """Train the network as an ANN, on the cross-entropy of classes or the squared error of values.
 
     Args:
         network: The layers, and the input that they take.
@@ -132,6 +134,8 @@ def train_ann(
     batch_size = options.batch_size
     checks.check_type("network", network, Network)
     data = as_dataset(network, dataset)
+    check_by_example(data.train)
+    loss = loss_for(data.train.target_kind)
     plan = batches.plan("Training the ANN", data, epochs, batch_size)
     if isinstance(optimizer, str):
         optimizer = optimizers.for_ann(optimizer, learning_rate, weight_decay, plan.steps)
@@ -140,13 +144,10 @@ def train_ann(
 
     def validate(weights: Weights, part: Checkpoints) -> float:
         test = measure_ann(network, weights, data.validation, precision, checkpoints=part)
-        return test.evaluation.accuracy
-
-    def smooth(_: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return batches.smoothed(targets, options.label_smoothing)
+        return scores.score(test.figures)
 
     def feed(start: int) -> Generator[steps.Batch, None, None]:
-        how = data, network.classes, batch_size, augmentation, seed, smooth
+        how = network, data, batch_size, augmentation, seed, options.label_smoothing
         with closing(batches.batches(*how, start)) as source:
             for step, batch in enumerate(source, start):
                 if network.levels:
@@ -175,7 +176,7 @@ def train_ann(
     return loop.fit(
         first_weights(),
         optimizer,
-        steps.ann_step(trained, precision, optimizer, options.noise_steps, whiten.fold),
+        steps.ann_step(trained, precision, optimizer, options.noise_steps, whiten.fold, loss),
         feed,
         validate,
         plan,

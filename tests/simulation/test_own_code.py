@@ -68,7 +68,7 @@ def test_the_shipped_neurons_follow_their_equations(name):
     random = np.random.default_rng(0)
     currents, feedback = random.random((20, 5), "f4"), random.normal(0, 0.3, (5, 5)).astype("f4")
     neuron, cell = (
-        Simulation(1, neuron=name).neuron_model,
+        Simulation(1, neuron=name).neuron_models[0],
         snn_jax.Cell(1.0, 1.0, 0.0, {"kernel": feedback}),
     )
     step = partial(neuron.step, cell, fire=lambda z: 1.0 * (z > 0))

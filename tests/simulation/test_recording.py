@@ -96,5 +96,5 @@ def test_a_stopped_image_counts_only_its_steps_so_far(run, tiny_dataset, images,
     monkeypatch.setattr(early_stopping, "ONE_IN", 37)
     margin = early_stopping.choose_margin(*how, tiny_dataset.test, seed=0)
     leaders = logits.argmax(-1)
-    misled = (early_stopping.confidence(lead) * (leaders != leaders[-1]))[:-1].max(0)
+    misled = (early_stopping.confidence(lead, len(lead)) * (leaders != leaders[-1]))[:-1].max(0)
     assert margin == pytest.approx(float(np.sort(misled)[-2]), abs=1e-5)

@@ -72,10 +72,10 @@ def classify(words: list[str]) -> None:
     options = parsers.classify_parser().parse_args(words)
     paths = find_images(options.images)
     run = _load(options)
-    if not run.class_names:
+    if not run.class_names or run.preprocessing.targets != "classes":
         raise InputError(
-            f"The network of {options.run} gives no classes; get its outputs in Python, from "
-            "snn_jax.load(RUN).predict(x)."
+            f"The network of {options.run} gives no class for each file; get its outputs in "
+            "Python, from snn_jax.load(RUN).predict(x)."
         )
     for first in range(0, len(paths), CLASSIFY_AT_ONCE):
         some = paths[first : first + CLASSIFY_AT_ONCE]

@@ -20,6 +20,7 @@ from snn_jax.kinds import (
     choice,
     setting,
     tuple_like,
+    whole,
 )
 from snn_jax.methods.encoders import ENCODERS
 from snn_jax.methods.losses import LOSSES
@@ -43,6 +44,12 @@ class RunOptions(Options):
         "decides all that is random",
     )
     save_seconds: float = setting(120, NOT_NEGATIVE, "the time between checkpoints")
+    unlabelled_class: int | None = setting(
+        None,
+        whole(0),
+        "trains [the steps that have no class](signals.md#heartbeats) as the class of this number",
+        section="data",
+    )
     long_timesteps: int | None = setting(
         None,
         STEPS,
@@ -82,6 +89,7 @@ class ModelOptions(Options):
         "after convolutions that no pool follows",
     )
     dense_dropout: float = setting(0.5, BELOW_ONE, "after dense layers")
+    biases: bool = setting(False, FLAG, "gives every neuron a bias, which the paper's lack")
     batch_norm: bool = setting(
         False,
         FLAG,

@@ -25,7 +25,7 @@ from snn_jax.graph.capacity import block_length, examples_at_once
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.snn import SNN
 from snn_jax.runtime.probes import Measured, Probe, by_layer
-from snn_jax.simulation.inputs import input_spikes
+from snn_jax.simulation.inputs import ends_of, input_spikes, steps_for
 from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.trials import trial_of
 from snn_jax.stages.evaluation import Evaluation
@@ -42,9 +42,9 @@ class Stopped(NamedTuple):
     accuracy_without_stopping: float
 
 
-def confidence(leads: Float[Array, "T batch"], settling: int = 0) -> Float[Array, "T batch"]:
-    """d / √(1 − t/T), which is infinite at T. The readout's steps begin after `settling`."""
-    left = (jnp.arange(len(leads))[::-1] / (len(leads) - settling))[:, None]
+def confidence(leads: Float[Array, "T batch"], ends: Any, settling: int = 0) -> Array:
+    """d / √(1 − t/T), with each example's T in `ends`. The readout begins after `settling`."""
+    left = (ends - jnp.arange(1, len(leads) + 1)[:, None]) / jnp.maximum(ends - settling, 1)
     return jnp.where(left > 0, leads / jnp.sqrt(left), jnp.inf)
 
 
@@ -72,7 +72,7 @@ def evaluate(
     network: Network, snn: SNN, simulation: Simulation, split: Split, margin: float, seed: int
 ) -> Stopped:
     """Every step is simulated, but an image's answer and spikes count only until it stops."""
-    steps = simulation.timesteps
+    steps = steps_for(network, simulation, split.example_shape)
 
     def measure(snn: SNN, x: Examples, keys: Keys, labels: Array) -> Measured:
         answers, sure, fired = _simulate(network, snn, simulation, x, keys)
@@ -120,4 +120,5 @@ def _simulate(
         return logits.argmax(-1), first - second, fired
 
     _, (answers, leads, fired) = run(trial, observe)
-    return answers, confidence(leads, simulation.settling), fired
+    ends = ends_of(network, simulation, x)[None]
+    return answers, confidence(leads, ends, simulation.settling), fired

@@ -1,17 +1,20 @@
 """A network's figures for one example, as results.json holds them."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from snn_jax.data import Split
+from snn_jax.data.targets import BY_STEP
 from snn_jax.energy import FULL_BITS, Prices, energy_of_part, energy_pj, energy_with_memory
 from snn_jax.graph.network import Network
 from snn_jax.graph.nodes import Graph
 from snn_jax.graph.running import Weights
 from snn_jax.graph.snn import SNN, paper_thresholds
-from snn_jax.simulation.inputs import sends_spikes
+from snn_jax.simulation.inputs import ends_of_split, sends_spikes
 from snn_jax.simulation.options import NEURONS, Simulation
 from snn_jax.stages.evaluation import AnnTest, SnnTest
 from snn_jax.stages.measures import costs, fidelity, neurobench
@@ -38,7 +41,7 @@ def of_ann(
         bits = activation_bits([(largest[i], n) for i, n in neurobench.products(graph, zeros)])
     active = [test.nonzero[place] for place in graph.neurons]
     metrics = {
-        "accuracy": test.evaluation.accuracy if split.has_labels else None,
+        **test.figures,
         **of_counts(network, costs.count(traffic), costs.count(effective, zeros)),
         "activation_bits": bits,
         **neurobench.operations(graph, zeros, largest),
@@ -48,8 +51,6 @@ def of_ann(
     }
     if network.graded:
         metrics["eight_bit_energy_pj"] = prices.mac * metrics["effective_macs"]
-    if test.reference and split.targets is not None:
-        metrics["target_error"] = fidelity.relative_error(test.reference.outputs, split.targets)
     return {**metrics, "energy_with_memory_pj": energy_with_memory(metrics, prices)}
 
 
@@ -59,25 +60,28 @@ def of_snn(
     simulation: Simulation,
     split: Split,
     test: SnnTest | Stopped,
-    ann: AnnTest,
+    ann: AnnTest | None,
     prices: Prices,
     weight_bits: int | None = None,
 ) -> Metrics:
-    """The entry of an SNN that was tested on `split`, as the `ann` was."""
+    """The entry of an SNN that was tested on `split`, as any `ann` was."""
     evaluation = test.evaluation
-    steps = test.steps if isinstance(test, Stopped) else simulation.timesteps
-    zeros = Zeros(neurobench.nonzero_fan_outs(network.graph, snn.weights), ann.nonzero)
+    ends = ends_of_split(network, simulation, split)
+    steps = test.steps if isinstance(test, Stopped) else float(ends.mean())
+    nonzero = ann.nonzero if ann else defaultdict(float)  # Only a constant input needs them.
+    zeros = Zeros(neurobench.nonzero_fan_outs(network.graph, snn.weights), nonzero)
     spikes = evaluation.input_spikes, evaluation.activity, test.pooled
     traffic = costs.snn_traffic(network, simulation, *spikes)._replace(steps=steps)
     metrics = {
         "accuracy": evaluation.accuracy,
         "timesteps": simulation.timesteps,
-        "neuron": NEURONS.text(simulation.neuron),
+        "neuron": ", ".join(np.ravel(NEURONS.text(simulation.neuron))),
         "reset": simulation.reset,
         "spikes_per_neuron": [float(counts.mean()) for counts in evaluation.activity],
         "thresholds": paper_thresholds(snn.thresholds).tolist(),
         "accuracy_by_step": evaluation.accuracy_by_step.tolist(),
         **of_counts(network, costs.count(traffic), costs.count(traffic, zeros)),
+        "parameters": count_parameters(snn.weights),
         "footprint_bytes": neurobench.snn_footprint(network, snn, simulation, weight_bits),
         "connection_sparsity": neurobench.connection_sparsity(network.graph, snn.weights),
         "activation_sparsity": 1 - _mean_over_neurons(evaluation.activity) / steps,
@@ -92,10 +96,22 @@ def of_snn(
         return metrics
 
     metrics |= neurobench.snn_operations(traffic, zeros, test.nonzero)
-    metrics |= _by_step(network.graph, simulation, test, metrics, prices)
-    if ann.reference:
+    if np.any(ends != simulation.timesteps):
+        metrics["steps_per_example"] = steps
+    if split.target_kind in BY_STEP:  # Stopping sooner would not answer sooner.
+        return {**metrics, "accuracy_by_step": None, **test.figures}
+    metrics |= _by_step(network.graph, simulation, test, ends, metrics, prices)
+    if ann is None:
+        metrics["agreement_by_step"] = None
+    elif ann.reference:
         metrics |= _of_outputs(network, split, test)
-    return metrics
+    if not split.has_labels:
+        metrics["accuracy_by_step"] = None
+    return metrics | test.figures
+
+
+def count_parameters(weights: Weights) -> int:
+    return sum(map(np.size, jax.tree.leaves(weights)))
 
 
 def activation_bits(layers: Sequence[tuple[float, float]]) -> float:
@@ -122,25 +138,36 @@ def fewest_steps(accuracy_by_step: np.ndarray, ann_accuracy: float) -> int | Non
 
 
 def of_counts(network: Network, dense: Sequence[Counts], effective: Sequence[Counts]) -> Metrics:
+    names = [*(layer.name for layer in network.layers), "readout"]
+    return of_named_counts(names, dense, effective)
+
+
+def of_named_counts(
+    names: Sequence[str], dense: Sequence[Counts], effective: Sequence[Counts]
+) -> Metrics:
     def of_layers(layers: slice) -> Metrics:
         without_zeros = costs.total(effective[layers])
         kinds = "synaptic_operations", "macs", "energy_pj"
         return costs.total(dense[layers]) | {f"effective_{x}": without_zeros[x] for x in kinds}
 
-    names = [*(layer.name for layer in network.layers), "readout"]
     by_layer = [{"name": name, **of_layers(slice(i, i + 1))} for i, name in enumerate(names)]
     return {**of_layers(slice(None)), "costs_by_layer": by_layer}
 
 
 def _by_step(
-    graph: Graph, simulation: Simulation, test: SnnTest, metrics: Metrics, prices: Prices
+    graph: Graph,
+    simulation: Simulation,
+    test: SnnTest,
+    ends: np.ndarray,
+    metrics: Metrics,
+    prices: Prices,
 ) -> Metrics:
     """Agreement with the ANN, spikes per neuron and energy, if it stopped at each step.
 
     Each layer's synaptic operations are spread over the steps as the spikes that feed it are.
     """
-    steps = simulation.timesteps
-    elapsed = np.arange(1, steps + 1) / steps
+    steps = len(test.spikes_by_step)
+    elapsed = np.array([np.minimum(ends, t + 1).sum() for t in range(steps)]) / ends.sum()
     spikes_so_far = test.spikes_by_step.cumsum(0)
     columns = {place: column for column, place in enumerate((0, *graph.neurons))}
     if not sends_spikes(simulation, test.evaluation.input_spikes):
@@ -189,8 +216,6 @@ def _of_outputs(network: Network, split: Split, test: SnnTest) -> Metrics:
     """What goes beside the accuracy, or takes its place."""
     metrics: Metrics = {}
     curves = {"agreement": test.agreement_by_step, **test.errors_by_step}
-    if not split.has_labels:
-        metrics["accuracy"] = metrics["accuracy_by_step"] = None
     if not fidelity.may_be_scores(network, split):
         metrics["agreement_by_step"] = None
         del curves["agreement"], curves["kl_divergence"]

@@ -20,7 +20,7 @@ from snn_jax.graph.snn import SNN
 from snn_jax.kinds import SEED, nearest
 from snn_jax.runtime.probes import Measured, Probe, by_layer
 from snn_jax.simulation import checks
-from snn_jax.simulation.inputs import encode
+from snn_jax.simulation.inputs import encode, steps_for
 from snn_jax.simulation.options import Simulation
 from snn_jax.simulation.trials import trial_of
 
@@ -90,9 +90,10 @@ def record(
     x = np.asarray(checks.as_input(network, simulation, images))
     chosen = _numbers(network, layers)
     neurons = sum(math.prod(network.layers[layer].shape) for layer in chosen)
-    per_image = neurons * (8 * simulation.timesteps + 4)
+    steps = steps_for(network, simulation, x.shape[1:])
+    per_image = neurons * (8 * steps + 4)
     if simulation.encoder.takes_frames:
-        per_image += 4 * simulation.timesteps * x[0, 0].size
+        per_image += 4 * steps * x[0, 0].size
     if (size := len(x) * per_image) > MAX_BYTES:
         fit = MAX_BYTES // per_image
         fix = f"record at most {fit:,} images at once, or" if fit else "use fewer steps, or"
@@ -154,7 +155,7 @@ def _record(
     seed: int,
 ) -> Recording:
     """`neurons` has, by layer, places in its flattened map, or None for the whole map."""
-    steps = simulation.timesteps
+    steps = steps_for(network, simulation, images.shape[1:])
 
     def pick(layer: int, x: Any) -> Any:
         if neurons[layer] is None:

@@ -38,6 +38,7 @@ class Plan(NamedTuple):
     validate_every: int
     stop_on_collapse: bool = False
     validation_examples: int = 100  # sets the sampling error that a collapse must exceed
+    score: str = "accuracy"  # what validation gives: that, or `r2`
 
 
 @dataclass
@@ -48,7 +49,7 @@ class Log:
         step: The steps taken.
         best_step: The step of the parameters that were kept; 0 is the start.
         history: For each validation, the start's first: `step`, `epoch`, the mean training `loss`
-            since the last one, and `validation_accuracy`.
+            since the last one, and `validation_accuracy`, or for values `validation_r2`.
         seconds: The time taken.
         collapsed: Whether it stopped early, because validation accuracy collapsed.
     """
@@ -63,7 +64,7 @@ class Log:
     collapsed: bool = False  # and so stopped before the plan's last step
 
     def __repr__(self) -> str:
-        best = max((entry["validation_accuracy"] for entry in self.history), default=math.nan)
+        best = max(self.scores, default=math.nan)
         return (
             f"Log(step={self.step}, best_step={self.best_step}, seconds={self.seconds:.0f}, "
             f"history=<{len(self.history)} validations, at best {best:.1%}>)"
@@ -74,12 +75,17 @@ class Log:
         """The median, without validating, saving and the steps that compiled."""
         return statistics.median(self.step_seconds) if self.step_seconds else None
 
-    def add_validation(self, accuracy: float, steps_per_epoch: int) -> None:
+    @property
+    def scores(self) -> list[float]:
+        """Of each validation."""
+        return [x.get("validation_r2", x.get("validation_accuracy")) for x in self.history]
+
+    def add_validation(self, score: float, plan: Plan) -> None:
         loss = self.loss_sum / (self.step - self.history[-1]["step"]) if self.history else None
-        if all(accuracy >= entry["validation_accuracy"] for entry in self.history):
+        if all(score >= earlier for earlier in self.scores):
             self.best_step = self.step
-        entry = {"step": self.step, "epoch": self.step / steps_per_epoch, "loss": loss}
-        self.history.append({**entry, "validation_accuracy": accuracy})
+        entry = {"step": self.step, "epoch": self.step / plan.steps_per_epoch, "loss": loss}
+        self.history.append({**entry, f"validation_{plan.score}": score})
         self.loss_sum = 0.0
 
 
@@ -181,13 +187,13 @@ def fit(
             candidate = memory.set_aside(as_result(devices.view(state.parameters)))
         else:
             candidate = as_result(devices.first_copy(state.parameters))
-        accuracy = validate(candidate, part)
+        score = validate(candidate, part)
         with uninterrupted():
-            log.add_validation(accuracy, plan.steps_per_epoch)
+            log.add_validation(score, plan)
             log.collapsed = plan.stop_on_collapse and _has_collapsed(plan, log)
             best = candidate if log.best_step == log.step else best
-        scalars.write(log.step, validation_accuracy=accuracy)
-        bar.set_postfix(validation=f"{accuracy:.1%}", refresh=False)
+        scalars.write(log.step, **{f"validation_{plan.score}": score})
+        bar.set_postfix(validation=f"{score:.1%}", refresh=False)
         still_to_come = math.ceil((plan.steps - log.step) / plan.validate_every)
         bar.paused(time.monotonic() - began, still_to_come)
         if part.folder and part.folder.exists():
@@ -258,8 +264,8 @@ def _prepare(step: Step, state: TrainState, batch: Batch, large: bool) -> tuple[
 
 def _has_collapsed(plan: Plan, log: Log) -> bool:
     """Whether the last two validations are far below the start, and show no recovery."""
-    accuracies = [entry["validation_accuracy"] for entry in log.history]
-    if len(accuracies) < 3 or log.step == plan.steps:
+    accuracies = log.scores
+    if len(accuracies) < 3 or log.step == plan.steps or plan.score != "accuracy":
         return False
     start, (before, last) = accuracies[0], accuracies[-2:]
 
@@ -273,7 +279,7 @@ def _has_collapsed(plan: Plan, log: Log) -> bool:
 
 def _warn_if_collapsed(plan: Plan, log: Log) -> None:
     if log.collapsed:
-        start, last = (log.history[i]["validation_accuracy"] for i in (0, -1))
+        start, last = log.scores[0], log.scores[-1]
         kept = f"those of step {log.best_step}" if log.best_step else "those it began with"
         logger.warning(
             "%s",

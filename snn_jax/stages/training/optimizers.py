@@ -108,7 +108,11 @@ def for_snn(
         ours = _weights_by(optimizer, others_by=ours)
     if weight_decay and optimizer != "adamw":
         ours = optax.chain(_add_decay(weight_decay), ours)
-    return optax.chain(optax.clip_by_global_norm(clip_norm), ours) if clip_norm else ours
+    return clipped(ours, clip_norm) if clip_norm else ours
+
+
+def clipped(optimizer: optax.GradientTransformation, norm: float) -> optax.GradientTransformation:
+    return optax.chain(optax.clip_by_global_norm(norm), optimizer)
 
 
 def _scale_by_amsgrad() -> optax.GradientTransformation:

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from snn_jax.core.simulation import Output
 from snn_jax.core.training import Loss, TrainState, cross_entropy, train_step
 from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Examples, Network
@@ -25,7 +26,7 @@ from snn_jax.stages.training import gradients
 
 class Batch(NamedTuple):
     images: np.ndarray  # raw, [B, H, W, C]
-    targets: np.ndarray | Array  # float32 [B, classes], or still sharded from a pmap
+    targets: np.ndarray | Array  # float32 [B, ..., outputs], or still sharded from a pmap
     keys: np.ndarray  # uint32 [B, 2]: one an image, so the number of devices does not matter
     levels: np.ndarray | None = None  # float32 [B]: those of the ANN's QCFS at this step
 
@@ -61,13 +62,14 @@ def ann_step(
     optimizer: optax.GradientTransformation,
     noise_steps: int | None = None,
     whiten: Callable[[Weights], Weights] = lambda weights: weights,
+    criterion: Loss = cross_entropy,
 ) -> Step:
     def loss(weights: Weights, batch: Batch) -> Array:
         levels = None if batch.levels is None else jnp.asarray(batch.levels)[0]
         logits = training_logits(
             network, whiten(weights), batch.images, _keys(batch), precision, noise_steps, levels
         )
-        return optax.softmax_cross_entropy(logits, jnp.asarray(batch.targets)).mean()
+        return criterion(Output(logits, logits[None], ()), jnp.asarray(batch.targets)).mean()
 
     return train_step(jax.value_and_grad(loss), optimizer)
 
