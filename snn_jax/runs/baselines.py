@@ -43,7 +43,8 @@ def measure(experiment: Experiment, tester: Tester, snn: SNN) -> dict[str, Any]:
     needs_gru = by_step or lengths_differ(train)
     results = {}
     if needs_gru:
-        results[GRU] = _gru(experiment, tester, AnnOptions(**options), snn)
+        as_the_snn = options | {"batch_size": config.finetune.batch_size}
+        results[GRU] = _gru(experiment, tester, AnnOptions(**as_the_snn), snn)
     # A GRU has no convolutions, so on a camera's maps it would be too weak a rival by itself.
     is_camera = experiment.network.input_shape[0] > 1
     if (not needs_gru or (is_camera and not by_step)) and (network := _on_all_frames(experiment)):

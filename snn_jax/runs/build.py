@@ -37,11 +37,13 @@ def network(
 ) -> Network:
     """The config's network, or `module`, for this input and these targets."""
     classes, shape = len(class_names or preprocessing.target_mean or ()), preprocessing.shape
+    # Without biases, the answer to an input of 0 could only be 0.
+    needs_biases = module is None and preprocessing.targets != "classes"
     if module is None:
         is_laid_out = config.model.features or config.model.hidden
         if is_laid_out and config.model.name not in ("vgg", "compact"):
             logger.warning("model.features and model.hidden apply only to vgg and compact.")
-        layout = {k: x for k, x in config.model.items() if k not in ("batch_norm", "biases")}
+        layout = {name: value for name, value in config.model.items() if name != "batch_norm"}
         module = catalogue.build(classes=classes, image_shape=shape, **layout)
     built = Network(
         module,
@@ -56,7 +58,7 @@ def network(
         targets=preprocessing.targets,
         target_mean=preprocessing.target_mean,
         target_std=preprocessing.target_std,
-        biases=config.model.biases,
+        biases=needs_biases,
     )
     if classes and built.classes != classes:
         raise InputError(

@@ -110,7 +110,7 @@ def example_keys(x: np.ndarray, seed: int) -> np.ndarray:
 def _as_bytes(example: np.ndarray) -> bytes:
     """Real values that are 8-bit pixels over 255 count as those pixels."""
     if example.dtype != np.uint8:
-        pixels = np.rint(255 * example.clip(0, 1)).astype(np.uint8)
+        pixels = np.rint(255 * np.nan_to_num(example).clip(0, 1)).astype(np.uint8)
         if np.array_equal(pixels / np.float32(255), example):
             return pixels.tobytes()
     return example.tobytes()

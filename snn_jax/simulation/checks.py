@@ -21,6 +21,7 @@ from snn_jax.graph.input_scaling import shifts_input
 from snn_jax.graph.network import Network
 from snn_jax.graph.snn import NEURON_PARAMETERS, SNN
 from snn_jax.methods.encoders import ENCODERS
+from snn_jax.methods.losses import tet
 from snn_jax.methods.neurons.base import Neuron
 from snn_jax.simulation.cells import draw_neuron_parameters
 from snn_jax.simulation.inputs import integer_scale
@@ -229,6 +230,11 @@ def check_learning(
         raise InputError(
             "The rate gradient needs examples of one length, with one target each; set "
             "finetune.gradient=bptt, or for events data.frame_ms=relative."
+        )
+    if loss is tet and (lengths_differ(split) or simulation.readout_leak < 1):
+        raise InputError(
+            "finetune.loss=tet needs examples of one length, and snn.readout_leak=1; leave it "
+            "out, or for events set data.frame_ms=relative."
         )
     batch = 1009  # No other axis is likely to have this length.
 

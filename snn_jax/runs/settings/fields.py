@@ -89,7 +89,6 @@ class ModelOptions(Options):
         "after convolutions that no pool follows",
     )
     dense_dropout: float = setting(0.5, BELOW_ONE, "after dense layers")
-    biases: bool = setting(False, FLAG, "gives every neuron a bias, which the paper's lack")
     batch_norm: bool = setting(
         False,
         FLAG,

@@ -29,7 +29,9 @@ def loss_and_gradient(
 ) -> Callable[[SNN, Examples, Any, Keys], Totals]:
     """The function from (snn, x, targets, one key per example) to the mean loss and gradient."""
     if rule.spike_penalty > 0:
-        criterion = with_spike_penalty(criterion, rule.spike_penalty, rule.spike_budget)
+        criterion = with_spike_penalty(
+            criterion, rule.spike_penalty, rule.spike_budget, simulation.timesteps
+        )
 
     def training_trial(snn: SNN, x: Examples, keys: Keys) -> Trial:
         input_keys, dropout_keys = split_keys(keys)
