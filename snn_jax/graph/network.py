@@ -306,7 +306,7 @@ class Network:
     def _is_one_frame(self, shape: tuple[int, ...]) -> bool:
         height, width, channels = self.input_shape
         forms = [self.input_shape, (channels, height, width), self.image_shape]
-        return shape[1:] in forms or list(shape[1:]) == _long_axes(self.input_shape)
+        return shape[1:] in forms or list(shape[1:]) == (_long_axes(self.input_shape) or [1])
 
     def scale(self, x: Examples) -> Any:
         """What the ANN's first layer sees of `as_examples`, float32 [batch, H, W, C]."""

@@ -22,12 +22,14 @@ def add_windows(
     targets: Array,
     criterion: Loss,
     window: int,
+    ends: Array,
     totals: tuple[Array, Any],
 ) -> tuple[Array, Any]:
     """Add each window's summed loss, and its gradient in `parameters`, to `totals`.
 
     The loss always sees T rows of logits, of which those still to come repeat the latest. Of
-    targets by step, [batch, T, ...], it sees only the window's.
+    targets by step, [batch, T, ...], it sees only the window's. An example has no loss in the
+    windows after its step in `ends`.
     """
 
     def window_loss(parameters: Any, state: State, readouts: Array, steps: int) -> tuple:
@@ -43,7 +45,8 @@ def add_windows(
         if targets.ndim > 2:
             in_window = (since_start >= 0) & (since_start < steps)
             wanted = jnp.where(in_window[None, :, None], targets, jnp.nan)
-        return criterion(output_of(trial, state, readouts), wanted).sum(), (state, readouts)
+        losses = criterion(output_of(trial, state, readouts), wanted)
+        return losses.sum(where=start < ends), (state, readouts)
 
     def add_window(carry: tuple, steps: int) -> tuple[tuple, None]:
         state, readouts, totals = carry

@@ -73,7 +73,7 @@ def has_accuracy(results: Results) -> bool:
 
 def footnotes(results: Results) -> list[str]:
     examples, final = f"{results['test_examples']:,}", results.get(final_stage(results), {})
-    ann = next((results[key] for key in ("ann", *BASELINES) if key in results), {})
+    ann: Results = next((results[key] for key in ("ann", *BASELINES) if key in results), {})
     notes = [f"± is one standard error on {examples} test examples."]
     if not has_accuracy(results):
         notes = [f"The {examples} test examples have no classes."]

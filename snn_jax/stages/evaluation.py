@@ -112,7 +112,7 @@ def evaluate(
     seed: int = 0,
     title: str | None = None,
     checkpoints: Checkpoints | None = None,
-) -> Evaluation | Fit:
+) -> Any:
     """Simulate every image once. An image's class after t steps is the argmax of U[t].
 
     Args:
@@ -126,7 +126,7 @@ def evaluate(
         checkpoints: For the command alone; it is not public.
 
     Returns:
-        The accuracy after each step, and each neuron's mean spike count. For values, a `Fit`.
+        An `Evaluation` of accuracy and spike counts, or for values a `Fit`.
 
     Examples:
         >>> snn_jax.evaluate(network, snn, simulation, dataset.test).accuracy_by_step.shape
@@ -148,7 +148,7 @@ def evaluate_ann(
     precision: str = "float32",
     title: str | None = None,
     checkpoints: Checkpoints | None = None,
-) -> Evaluation | Fit:
+) -> Any:
     """Run every image once through the ANN.
 
     Args:
@@ -161,7 +161,7 @@ def evaluate_ann(
         checkpoints: For the command alone; it is not public.
 
     Returns:
-        The accuracy, and each neuron's mean activation. For values, a `Fit`.
+        An `Evaluation` of accuracy and mean activations, or for values a `Fit`.
 
     Examples:
         >>> snn_jax.evaluate_ann(network, weights, dataset.test).accuracy > 0.5

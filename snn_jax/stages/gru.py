@@ -30,6 +30,7 @@ from snn_jax.runtime.checkpoints import Checkpoints
 from snn_jax.runtime.probes import Measured, Probe, by_layer
 from snn_jax.simulation.inputs import events_of
 from snn_jax.stages.measures import metrics, scores
+from snn_jax.stages.measures.costs import Counts
 from snn_jax.stages.measures.neurobench import FLOAT_BYTES
 from snn_jax.stages.train_ann import AnnOptions
 from snn_jax.stages.training import batches, loop, optimizers, steps
@@ -67,7 +68,7 @@ def apply(network: Network, weights: Weights, frames: Examples) -> Output:
         return h, h
 
     x = network.scale_frames(frames).reshape(*frames.shape[:2], -1).swapaxes(0, 1)
-    for layer in map(weights.get, LAYERS):
+    for layer in (weights[name] for name in LAYERS):
         rest = jnp.zeros((len(frames), len(layer["recurrent"])))
         fed = x @ layer["kernel"] + layer["bias"]
         _, x = scan_neurons(partial(step, layer["recurrent"]), rest, fed)
@@ -115,7 +116,7 @@ def test(
     """Its entry of results.json, counted as an ANN's is, and its outputs."""
     figures, outputs, means = _measure(network, weights, split)
     steps_taken, width = float(means["steps"]), len(weights["first"]["recurrent"])
-    dense = [Counter[str]() for _ in weights]
+    dense: list[Counts] = [Counter() for _ in weights]
     for counts, name in zip(dense, (*LAYERS, "readout"), strict=True):
         matrices = sum(w.size for w in weights[name].values() if w.ndim == 2)
         counts.update(macs=steps_taken * matrices)

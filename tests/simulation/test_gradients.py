@@ -155,7 +155,9 @@ def test_gradient_matches_the_step_by_step_reference(case, monkeypatch):
 def test_only_spikes_over_the_budget_are_penalised():
     counts = jnp.array([[1.0, 0, 0], [4, 2, 0]]), jnp.array([[1.0], [6]])  # 0.5 and 3 per neuron
     output = Output(jnp.zeros((2, 2)), jnp.zeros((10, 2, 2)), counts)
-    losses = with_spike_penalty(snn_jax.losses.cross_entropy, 5.0, budget=1.0)(output, jnp.eye(2))
+    losses = with_spike_penalty(snn_jax.losses.cross_entropy, 5.0, 1.0, len(output.logits_by_step))(
+        output, jnp.eye(2)
+    )
     np.testing.assert_allclose(losses, np.log(2) + np.array([0, 5 * (3 - 1) / 10]), rtol=1e-6)
 
 

@@ -68,7 +68,7 @@ def of_snn(
     evaluation = test.evaluation
     ends = ends_of_split(network, simulation, split)
     steps = test.steps if isinstance(test, Stopped) else float(ends.mean())
-    nonzero = ann.nonzero if ann else defaultdict(float)  # Only a constant input needs them.
+    nonzero: Any = ann.nonzero if ann else defaultdict(float)  # Only constant input needs them.
     zeros = Zeros(neurobench.nonzero_fan_outs(network.graph, snn.weights), nonzero)
     spikes = evaluation.input_spikes, evaluation.activity, test.pooled
     traffic = costs.snn_traffic(network, simulation, *spikes)._replace(steps=steps)

@@ -16,7 +16,7 @@ from snn_jax.graph.snn import SNN
 from snn_jax.methods.spike_penalty import with_spike_penalty
 from snn_jax.methods.truncation import add_windows
 from snn_jax.simulation.cells import hold_fixed
-from snn_jax.simulation.inputs import mean_input
+from snn_jax.simulation.inputs import ends_of, mean_input
 from snn_jax.simulation.options import Rule, Simulation
 from snn_jax.simulation.simulate import split_keys
 from snn_jax.simulation.trials import trial_of
@@ -46,7 +46,8 @@ def loss_and_gradient(
                 return training_trial(snn, x, keys)
 
             if rule.window:
-                return add_windows(trial, snn, targets, criterion, rule.window, totals), None
+                ends = ends_of(network, simulation, x)
+                return add_windows(trial, snn, targets, criterion, rule.window, ends, totals), None
             found = jax.value_and_grad(lambda snn: loss(trial(snn), targets, criterion))(snn)
             return jax.tree.map(jnp.add, totals, found), None
 

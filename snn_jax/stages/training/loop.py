@@ -78,7 +78,7 @@ class Log:
     @property
     def scores(self) -> list[float]:
         """Of each validation."""
-        return [x.get("validation_r2", x.get("validation_accuracy")) for x in self.history]
+        return [x[key] for x in self.history for key in x if key.startswith("validation_")]
 
     def add_validation(self, score: float, plan: Plan) -> None:
         loss = self.loss_sum / (self.step - self.history[-1]["step"]) if self.history else None
