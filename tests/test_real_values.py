@@ -12,6 +12,7 @@ import snn_jax
 from snn_jax import InputError, Network, Simulation
 from snn_jax.data import load_dataset
 from snn_jax.models import Dense
+from snn_jax.stages.labelled import as_split
 
 RANDOM = np.random.default_rng(0)
 LABELS = np.arange(150) % 3
@@ -116,8 +117,9 @@ def test_an_imported_network_gets_the_values_that_it_was_trained_on(tmp_path):
 def test_real_targets_never_become_classes(outputs, targets):
     module = snn_jax.models.VGG(classes=outputs, features=(), hidden=(4,))
     network = Network(module, (1, 3, 1), MEAN, STD, values="real")
-    with pytest.raises(InputError, match="real targets"):
-        snn_jax.train_ann(network, (TABLE, targets), epochs=1)
+    split = as_split(network, (TABLE, targets))
+    assert split.target_kind == "values"
+    np.testing.assert_array_equal(split.targets, np.float32(targets))
 
 
 @pytest.mark.parametrize("preset", ["quickstart", "events", "sequences", "table", "pretrained"])

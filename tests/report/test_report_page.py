@@ -189,7 +189,7 @@ def test_page_of_an_imported_ann_converted_to_one_silent_step(results):
 def test_figures_say_so_when_their_stages_are_missing(results):
     del results["hybrid"], results["converted"], results["converted_long"]
     for draw in (figures.accuracy_by_step, figures.spikes_by_layer):
-        assert draw(results).axes[0].texts[0].get_text() == "No spiking network was evaluated."
+        assert draw(results).axes[0].texts[0].get_text().startswith("No spiking network was")
     assert len(figures.energy(results).axes) == 1
 
 

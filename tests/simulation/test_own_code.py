@@ -5,7 +5,6 @@ import json
 import shutil
 import subprocess
 import sys
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -71,8 +70,10 @@ def test_the_shipped_neurons_follow_their_equations(name):
         Simulation(1, neuron=name).neuron_models[0],
         snn_jax.Cell(1.0, 1.0, 0.0, {"kernel": feedback}),
     )
-    step = partial(neuron.step, cell, fire=lambda z: 1.0 * (z > 0))
-    _, spikes = jax.lax.scan(step, neuron.init(cell, (5,)), currents)
+    surrogate = snn_jax.surrogates.stdb()
+    spikes = neuron.integrate(cell, neuron.at_rest(cell, (1, 5)), currents[:, None], surrogate)[1][
+        :, 0
+    ]
     np.testing.assert_array_equal(spikes, list(by_hand(name, currents, feedback)))
     assert not np.array_equal(spikes, snn_jax.lif(currents))
 
@@ -244,7 +245,7 @@ def one_loss(output, targets):
 
 
 REFUSED = {
-    "rate gradient does not know how the Gained": {
+    "follow currents with the Gained": {
         "finetune.gradient": "rate",
         "finetune.window": None,
     },
