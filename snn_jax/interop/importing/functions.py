@@ -22,7 +22,6 @@ from snn_jax.interop.importing.draft_graph import (
     in_order,
     reshaped,
     to_graph,
-    walk,
 )
 from snn_jax.interop.importing.jaxprs import Reader
 from snn_jax.interop.refusals import printable
@@ -108,7 +107,7 @@ def layouts(
         found.append(Layout(_SWAPPED, (image[1], image[0])))
     if fitting := [layout for layout in dict.fromkeys(found) if fits(layout.shape)]:
         return fitting
-    raise misfit(name, image, f"its input is {'×'.join(str(n or 'any') for n in declared or ())}")
+    raise _misfit(name, image, f"its input is {'×'.join(str(n or 'any') for n in declared or ())}")
 
 
 def picture_shape(declared: Declared | None) -> Shape | None:
@@ -136,13 +135,25 @@ def read_function(
     def outputs(x: Any) -> list[Any]:
         return outputs_in(function(x))
 
-    readings: list[tuple[Operation, Layout, Reader]] = []
+    output, layout, reader = _first_reading(name, outputs, pixels, candidates)
+    imported = Imported(*to_graph(name, output))
+    with jax.default_matmul_precision("highest"):
+        expected = (reference or jax.jit(outputs))(layout.of(pixels))
+        expected = [np.asarray(y, float).reshape(layout.batch, -1) for y in expected]
+        _check(imported, pixels[: layout.batch], expected, reader)
+    return imported._replace(assumed=layout.assumed(pixels.shape[1:]))
+
+
+def _first_reading(
+    name: str, function: Callable, pixels: np.ndarray, candidates: Sequence[Layout]
+) -> tuple[Operation, Layout, Reader]:
+    """The output of `function`, in the first layout in which it runs and can be read."""
     errors, refusals = list[Exception](), list[InputError]()
     for layout in candidates:
-        if layout.axes == _SWAPPED and (readings or refusals):
+        if layout.axes == _SWAPPED and refusals:
             continue  # It is only for a network that takes no usual layout.
         try:
-            closed = jax.make_jaxpr(outputs)(layout.of(pixels))
+            closed = jax.make_jaxpr(function)(layout.of(pixels))
         except InputError:
             raise
         except Exception as error:  # another framework's code fails on a shape in any way
@@ -150,25 +161,12 @@ def read_function(
             continue
         reader = Reader(name, layout.batch)
         try:
-            output = _output(name, reader, closed, pixels.shape[1:], layout)
+            return _output(name, reader, closed, pixels.shape[1:], layout), layout, reader
         except InputError as refusal:  # Another layout may need no such operation.
             refusals.append(refusal)
-            continue
-        readings.append((output, layout, reader))
-        # A flat input fits every order of the axes, so only the likeliest counts.
-        if _is_flat(layout.shape) or not _detours(output):
-            break
-    if refusals and not readings:
+    if refusals:
         raise refusals[0]
-    if not readings:
-        raise misfit(name, pixels.shape[1:], errors[0])
-    output, layout, reader = min(readings, key=lambda reading: _detours(reading[0]))
-    imported = Imported(*to_graph(name, output))
-    with jax.default_matmul_precision("highest"):
-        expected = (reference or jax.jit(outputs))(layout.of(pixels))
-        expected = [np.asarray(y, float).reshape(layout.batch, -1) for y in expected]
-        _check(imported, pixels[: layout.batch], expected, reader)
-    return imported._replace(assumed=layout.assumed(pixels.shape[1:]))
+    raise _misfit(name, pixels.shape[1:], errors[0])
 
 
 def outputs_in(result: Any) -> list[Any]:
@@ -180,7 +178,7 @@ def outputs_in(result: Any) -> list[Any]:
     return jax.tree.leaves(result)
 
 
-def misfit(name: str, image: Shape, cause: object) -> Misfit:
+def _misfit(name: str, image: Shape, cause: object) -> Misfit:
     return Misfit(
         f"{name} does not run on images of {'×'.join(map(str, image))} ({printable(cause)}). Give "
         "it examples of the shape that it was trained on (data.image_size, or import_network's "
@@ -211,13 +209,6 @@ def _output(name: str, reader: Reader, closed: Any, image: Shape, layout: Layout
 
 def _is_flat(shape: Shape) -> bool:
     return sum(n > 1 for n in shape) <= 1
-
-
-def _detours(output: Operation) -> int:
-    """In the wrong layout, a network's first convolution needs the image transposed."""
-    operations = walk(output)
-    first_layer = next((x for x in operations if "kernel" in x.arrays), output)
-    return sum(x.kind == "transpose" for x in walk(first_layer))
 
 
 def _check(imported: Imported, pixels: np.ndarray, expected: list, reader: Reader) -> None:

@@ -8,16 +8,16 @@ import copy
 import re
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from snn_jax.errors import InputError
 from snn_jax.interop.importing import functions, onnx_files, onnx_graphs
-from snn_jax.interop.importing.functions import Imported, Layout, Source
+from snn_jax.interop.importing.functions import Imported, Source
 from snn_jax.interop.pytorch import read_checkpoint
 from snn_jax.interop.refusals import LOAD_IT_YOURSELF, check_size, printable, require, some
 
@@ -52,10 +52,16 @@ def _open(module: Any, name: str, intermediate: str = INTERMEDIATE) -> Source:
         with torch.no_grad():
             return [y.numpy() for y in functions.outputs_in(module(torch.from_numpy(x)))]
 
+    def function(x: jax.Array) -> list[jax.Array]:
+        example = np.zeros(x.shape, np.float32)
+        shape = own_output(example)[0].shape  # On a wrong layout, this fails sooner than an export.
+        if shape[:1] != x.shape[:1]:
+            raise ValueError(f"for {len(x)} examples it returns an array of shape {shape}")
+        return onnx_graphs.run(exported(module, name, example), x)
+
     def read(pixels: np.ndarray) -> Imported:
-        layout = _first_that_runs(name, own_output, pixels)
-        function = partial(onnx_graphs.run, exported(module, name, layout.of(pixels)))
-        return functions.read_function(name, function, pixels, [layout], own_output)
+        layouts = functions.layouts(name, pixels.shape[1:], channels_first=True)
+        return functions.read_function(name, function, pixels, layouts, own_output)
 
     return Source(name, read)
 
@@ -104,21 +110,6 @@ def _average_pool(
     mean = aten_avg_pool2d(x, kernel_size, stride, padding, ceil_mode, count_include_pad=True)
     area = int(np.broadcast_to(kernel_size, 2).prod())
     return opset18.Mul(mean, opset18.Constant(value_float=area / divisor_override))
-
-
-def _first_that_runs(name: str, output: Callable, pixels: np.ndarray) -> Layout:
-    errors: list[object] = []
-    image = pixels.shape[1:]
-    for layout in functions.layouts(name, image, channels_first=True):
-        try:
-            shape = output(layout.of(pixels))[0].shape
-        except Exception as error:  # the user's code
-            errors.append(error)
-            continue
-        if shape[:1] == (functions.BATCH,):
-            return layout
-        errors.append(f"for {functions.BATCH} examples it returns an array of shape {shape}")
-    raise functions.misfit(name, image, errors[0])
 
 
 def open_transformers(file: Path, config: dict[str, Any]) -> Source:
