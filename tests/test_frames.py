@@ -98,6 +98,12 @@ def test_frames_and_still_input_are_not_mixed_up(small):
         resolve({"snn": {"timesteps": None}})
 
 
+def test_a_network_bins_events_into_frames_of_its_own_length():
+    network = snn_jax.Network(Perceptron(), (1, 2, 2), values="real", time_bins=2, frame_ms=5)
+    events = np.rec.fromarrays([[0, 1], [0, 0], [0, 16_000], [1, 1]], names="x,y,t,p")
+    assert network.as_examples([events]).sum((0, 2, 3, 4)).tolist() == [1, 0, 0, 1]
+
+
 def test_figures_say_when_they_leave_layers_out():
     some = snn_jax.Recording(("a", "b"), (), (), (), (), None, network_layers=19)
     assert figures.layers_shown(some) == "Only 2 of the network's 19 layers are shown."

@@ -64,6 +64,8 @@ class Network:
             function gives answers in the units of y.
         target_std: See `target_mean`.
         biases: The layers before neurons gain biases, which the paper's networks lack.
+        frame_ms: How long a frame of events lasts, as `dataset.preprocessing` has it. None cuts
+            each recording into `time_bins` equal shares.
         graded: Its layers of neurons are those of the graded neuron. Every function that takes a
             `Simulation` sets this itself, so it matters only to `layers`.
         graded_input: The input has such neurons too, as it does for `sigma_delta`.
@@ -88,6 +90,7 @@ class Network:
     target_mean: tuple[float, ...] | None = None
     target_std: tuple[float, ...] | None = None
     biases: bool = False
+    frame_ms: float | None = None
     graded: bool = dataclasses.field(default=False, kw_only=True)
     graded_input: bool = dataclasses.field(default=False, kw_only=True)
 
@@ -102,6 +105,8 @@ class Network:
                 checked[name] = kind.check(name, checked[name])
         if self.levels is not None:
             checked["levels"] = STEPS.check("ann.levels", self.levels)
+        if self.frame_ms is not None:
+            checked["frame_ms"] = kinds.POSITIVE.check("data.frame_ms", self.frame_ms)
         if self.time_bins is not None:
             checked["time_bins"] = STEPS.check("data.time_bins", self.time_bins)
             if self.values != "real":
@@ -175,6 +180,7 @@ class Network:
             *self.input_shape,
             values=self.values,
             time_bins=self.time_bins,
+            frame_ms=self.frame_ms,
             targets=self.targets or "classes",
             target_mean=self.target_mean,
             target_std=self.target_std,

@@ -100,6 +100,8 @@ def to_nir(
         graph.metadata["input_scale"] = built.input_scale
     if network.time_bins:
         graph.metadata["time_bins"] = network.time_bins
+    if network.frame_ms:
+        graph.metadata["frame_ms"] = network.frame_ms
     if target == "speck":
         speck.fill_strided_kernels(graph)
         graph.metadata["cores"] = speck.assign_cores(graph)
@@ -177,11 +179,14 @@ def _caveats(
     steps, leaky = simulation.timesteps, nir_targets.is_leaky(snn)
     delay = simulation.settling
     read = f"all steps but the first {delay}" if delay else "all steps"
+    frames = f"{network.time_bins or 'its'} frames of equal length"
+    if network.frame_ms:
+        frames = f"frames of {network.frame_ms:g} ms, of which {network.time_bins} take all steps"
     encodings = {
         "poisson": "At each step, feed sign(x)/g with probability min(1, g·|x|), and otherwise 0; "
         f"g = {simulation.input_gain:g}.",
         "direct": "Feed x itself at each step; the first layer's input is analog.",
-        "frames": f"Cut a recording into {network.time_bins or 'its'} frames of equal length. Feed "
+        "frames": f"Cut a recording into {frames}. Feed "
         "their x in order, each for an equal share of the steps; a step that several share gets "
         "their mean, weighted by that share.",
     }

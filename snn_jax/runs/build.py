@@ -55,6 +55,7 @@ def network(
         levels=config.ann.levels,
         values=config.data.values,
         time_bins=config.data.time_bins,
+        frame_ms=preprocessing.frame_ms,
         targets=preprocessing.targets,
         target_mean=preprocessing.target_mean,
         target_std=preprocessing.target_std,
