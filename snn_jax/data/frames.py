@@ -121,7 +121,7 @@ def _check_kind(recording: Events | Sound, how: Preprocessing, name: str) -> Non
     if not fits:
         raise InputError(
             f"{name} holds {found}, which this input is not made of; give data like the training "
-            "data, to the run's `predict` or to `read_images` with its preprocessing."
+            "data to the run's `predict`, or bin it with snn_jax.data.load_dataset."
         )
 
 
