@@ -13,6 +13,7 @@ from snn_jax.data.partition import draw_evenly, hold_out
 from snn_jax.data.sources.recordings import labels_and_reader
 from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
+from snn_jax.graph.checks import check_one_output
 from snn_jax.graph.network import Network
 from snn_jax.kinds import nearest
 
@@ -58,6 +59,7 @@ def as_split(network: Network, split: Split | Arrays, needs_labels: bool = True)
             f"`split` is a {type(split).__name__}; give a dataset's `test`, `validation` or "
             "`train`, or arrays (x, y)."
         )
+    check_one_output(network.graph, "is set against labels")
     x = np.asarray(network.as_examples(split[0]))
     y = np.asarray(split[1])
     if y.shape[:1] != (len(x),):

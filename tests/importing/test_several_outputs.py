@@ -55,7 +55,7 @@ def test_each_output_meets_the_tolerance_and_is_stored(detector, tmp_path):
     assert max(errors(run.predict(X), output.logits)) < 1e-3 and not run.class_names
     with pytest.raises(InputError, match="has 3 outputs"):
         snn_jax.to_nir(network, snn, simulation)
-    with pytest.raises(InputError, match="an output for each class"):
+    with pytest.raises(InputError, match="has 3 outputs"):
         snn_jax.evaluate(network, snn, simulation, (X, np.arange(len(X)) % 2))
 
 
