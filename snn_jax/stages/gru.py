@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from snn_jax.core.neurons import scan_neurons
 from snn_jax.core.simulation import Output
@@ -23,6 +23,7 @@ from snn_jax.core.training import train_step
 from snn_jax.data import Dataset, Split
 from snn_jax.data.targets import BY_STEP
 from snn_jax.energy import FULL_BITS, Prices, energy_pj, energy_with_memory
+from snn_jax.fast.stored_bits import scan_on_bits
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.running import Weights
 from snn_jax.methods.losses import loss_for
@@ -57,22 +58,29 @@ def init(inputs: int, outputs: int, parameters: int, seed: int) -> Weights:
     return {"first": layer(inputs), "second": layer(width), "readout": dense(width, outputs)}
 
 
+def step(recurrent: Array, h: Array, fed: Array) -> tuple[Array, Array]:
+    """The equations above, where `fed` is x·W + b."""
+    fed_r, fed_z, fed_n = jnp.split(fed, GATES, axis=-1)
+    own_r, own_z, own_n = jnp.split(h @ recurrent, GATES, axis=-1)
+    r, z = jax.nn.sigmoid(fed_r + own_r), jax.nn.sigmoid(fed_z + own_z)
+    h = z * h + (1 - z) * jnp.tanh(fed_n + r * own_n)
+    return h, h
+
+
 def apply(network: Network, weights: Weights, frames: Examples) -> Output:
     """For raw frames [batch, F, H, W, C], as `network` scales them. Padding counts for nothing."""
-
-    def step(recurrent: Array, h: Array, fed: Array) -> tuple[Array, Array]:
-        fed_r, fed_z, fed_n = jnp.split(fed, GATES, axis=-1)
-        own_r, own_z, own_n = jnp.split(h @ recurrent, GATES, axis=-1)
-        r, z = jax.nn.sigmoid(fed_r + own_r), jax.nn.sigmoid(fed_z + own_z)
-        h = z * h + (1 - z) * jnp.tanh(fed_n + r * own_n)
-        return h, h
-
     x = network.scale_frames(frames).reshape(*frames.shape[:2], -1).swapaxes(0, 1)
-    for layer in (weights[name] for name in LAYERS):
-        rest = jnp.zeros((len(frames), len(layer["recurrent"])))
-        fed = x @ layer["kernel"] + layer["bias"]
-        _, x = scan_neurons(partial(step, layer["recurrent"]), rest, fed)
-    by_step = x @ weights["readout"]["kernel"] + weights["readout"]["bias"]
+
+    def advance(state: tuple[Array, list[Array]], steps: int) -> tuple[tuple, Array]:
+        time, hidden = state
+        y, hidden = lax.dynamic_slice_in_dim(x, time, steps), list(hidden)
+        for number, layer in enumerate(weights[name] for name in LAYERS):
+            fed = y @ layer["kernel"] + layer["bias"]
+            hidden[number], y = scan_neurons(partial(step, layer["recurrent"]), hidden[number], fed)
+        return (time + steps, hidden), y @ weights["readout"]["kernel"] + weights["readout"]["bias"]
+
+    rest = [jnp.zeros((len(frames), len(weights[name]["recurrent"]))) for name in LAYERS]
+    _, by_step = scan_on_bits(advance, (jnp.array(0), rest), len(x))
     goes_on = ~jnp.isnan(frames[:, :, 0, 0, :1]).swapaxes(0, 1)
     return Output(by_step.mean(0, where=goes_on), by_step, spike_counts=())
 
