@@ -22,6 +22,7 @@ nav:
       - Your own neuron: own-neuron.md
       - Data: data.md
       - Events and sequences: events.md
+      - Signals and regression: signals.md
   - Few steps: few-steps.md
   - Sweeps and tables: sweeps.md
   - Colab, GPUs and TPUs: accelerators.md

@@ -17,7 +17,7 @@ def get_config() -> ConfigDict:
     config.model.update(name="compact", hidden=(128, 128), dense_dropout=0.1)
     config.snn.update(encoding="frames", timesteps=None, neuron="adlif", recurrent=True)
     config.conversion.update(method="scratch", scale=0.25)
-    config.finetune.update(epochs=20, optimizer="adamw", learning_rate=1e-2, weight_decay=0.1)
+    config.finetune.update(epochs=20, optimizer="adamw", learning_rate=2e-2, weight_decay=0.1)
     config.finetune.update(surrogate="exponential", alpha=0.5, beta=5.0)
     config.finetune.update(label_smoothing=0.1, clip_norm=1.0)
     # These train the GRU.

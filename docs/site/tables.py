@@ -1,7 +1,8 @@
 """Price the records, and fill the manual's tables from them: python -m docs.site.tables
 
 Each record's energy with memory is worked out anew from its counts, at the default prices. Then, in
-a row that links a record, each column that is named below gets that run's figure, as
+a row that links a record, each column that is named below gets that run's figure, or the mean
+of several, as
 `snn-jax compare` gives it. The row's other cells are written by hand.
 """
 
@@ -12,7 +13,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 from snn_jax.energy import Prices, energy_of_part
-from snn_jax.report.results import ENERGY, ON_ALL_FRAMES, TARGET_ERROR, Results, final_stage
+from snn_jax.report.results import (
+    ENERGY,
+    GRU,
+    ON_ALL_FRAMES,
+    ON_ALL_STEPS,
+    R2,
+    TARGET_ERROR,
+    Results,
+    final_stage,
+)
 from snn_jax.runs.comparison import COLUMNS, Column, accuracy_of, cell, compare, energy_by
 
 ROOT = Path(__file__).parents[2]
@@ -31,6 +41,12 @@ FIGURES = COLUMNS | {
     "graded (%)": accuracy_of("converted"),
     "ANN from the targets (%)": accuracy_of("ann", TARGET_ERROR),
     "ANN on all frames (%)": accuracy_of(ON_ALL_FRAMES),
+    "SNN, on all steps (%)": accuracy_of(None, ON_ALL_STEPS),
+    "GRU, on all steps (%)": accuracy_of(GRU, ON_ALL_STEPS),
+    "energy / GRU's": energy_by(ENERGY, GRU),
+    "ANN's R²": accuracy_of("ann", R2),
+    "GRU's R²": accuracy_of(GRU, R2),
+    "SNN's R²": accuracy_of(None, R2),
     "energy / that ANN's": energy_by(ENERGY, ON_ALL_FRAMES),
 }
 
@@ -38,7 +54,9 @@ FIGURES = COLUMNS | {
 def reprice(record: Results) -> None:
     """Bring its energies with memory to the default prices, if it has the counts for them."""
     prices = Prices()
-    if ENERGY not in record["ann"] or record["config"]["prices"] == dataclasses.asdict(prices):
+    if ENERGY not in record[final_stage(record)] or record["config"][
+        "prices"
+    ] == dataclasses.asdict(prices):
         return
     record["config"]["prices"] = dataclasses.asdict(prices)
     for stage in record.values():
@@ -74,8 +92,8 @@ def _filled(page: Path, header: list[str], row: str, blank: bool) -> str:
 
 def _source(page: Path, row: str) -> Callable[[str], str] | None:
     """The function from a column's name to this row's figure, if the row links a record."""
-    if link := RECORD.search(row):
-        runs = list(compare(page.parent / link[1]).runs.values())
+    if links := RECORD.findall(row):
+        runs = list(compare(*(page.parent / link for link in links)).runs.values())
         return lambda name: cell(FIGURES[name], runs)
     if link := PUBLISHED.search(row):
         lines = (line.split() for line in (page.parent / link[2]).read_text().splitlines())
