@@ -23,5 +23,5 @@ def get_config() -> ConfigDict:
     config.finetune.update(optimizer="adamw", learning_rate=0.08, weight_decay=0.03)
     config.finetune.update(surrogate="exponential", alpha=0.5, beta=5.0)
     # These train the GRU.
-    config.ann.update(optimizer="adamw", learning_rate=1e-2, weight_decay=0.05)
+    config.ann.update(optimizer="adamw", learning_rate=0.03, weight_decay=0.05)
     return config
