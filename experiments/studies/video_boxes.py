@@ -1,13 +1,14 @@
 """The boxes that a detector keeps on video: python -m experiments.studies.video_boxes RUN
 
-RUN is a run of the preset `video` with FastestDet (dog-qiuqiu/FastestDet), whose output is
-[85, 22, 22]. Its SNN goes through the run's test frames with `step`, beside the ANN and frame
-skipping. A sure box, of the ANN or of the other side, is kept if the opposite side has a likely one
-that overlaps it. With --first-part it takes the frames that set the thresholds, on which one may
-choose a tolerance.
+RUN is a run of the preset `video` on one video, with FastestDet (dog-qiuqiu/FastestDet), whose
+output is [85, 22, 22]. Its SNN goes through the run's test frames with `step`, beside the ANN and
+frame skipping. A sure box, of the ANN or of the other side, is kept if the opposite side has a
+likely one that overlaps it. With --first-part it takes the frames that set the thresholds, on which
+one may choose a tolerance.
 """
 
 import argparse
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
@@ -17,6 +18,7 @@ import numpy as np
 from scipy.special import expit
 
 import snn_jax
+from snn_jax.data.video import Clip
 from snn_jax.report.formats import aligned
 from snn_jax.report.results import ENERGY
 from snn_jax.runs import video
@@ -24,6 +26,7 @@ from snn_jax.runs import video
 SURE, LIKELY = 0.65, 0.5  # scores
 SUPPRESSED, MATCHED = 0.45, 0.5  # intersections over unions
 STRIDES = (2, 3, 4, 6)
+STRETCH = 100  # frames
 
 
 def boxes_of(y: np.ndarray) -> np.ndarray:
@@ -58,21 +61,29 @@ def compared(ann: np.ndarray, other: np.ndarray) -> Counter:
     return counts
 
 
-def count_boxes(run: snn_jax.Run, clips: Sequence) -> dict[int | str, Counter]:
-    """For the SNN, and for the ANN at each stride."""
+def follow(run: snn_jax.Run, clip: Clip) -> tuple[dict[int | str, Counter], list[float]]:
+    """The counts of the SNN and of each stride, and the SNN's error over three stretches.
+
+    Those are the first frames, the last ones, and the first ones played again after a cut. Only the
+    first and the third show the same things, so only they tell drift from a busier scene.
+    """
     how = run.network, run.snn, run.simulation
     ann_of = jax.jit(partial(run.network.apply, run.snn.weights))
     counts: dict[int | str, Counter] = {name: Counter() for name in ("SNN", *STRIDES)}
-    for clip in clips:
-        state, boxes = snn_jax.init_state(*how, batch_size=1), {}
-        for t, frame in enumerate(clip.frames(run.preprocessing)):
-            state, output = snn_jax.step(*how, state, frame)
-            ann = boxes_of(np.asarray(ann_of(frame))[0])
-            boxes |= {n: ann for n in STRIDES if t % n == 0}
-            boxes["SNN"] = boxes_of(np.asarray(output)[0])
+    state, boxes, squares = snn_jax.init_state(*how, batch_size=1), {}, []
+    plays = clip.frames(run.preprocessing), clip.part(0, STRETCH).frames(run.preprocessing)
+    for t, frame in enumerate(itertools.chain(*plays)):
+        state, output = snn_jax.step(*how, state, frame)
+        output, wanted = np.asarray(output)[0], np.asarray(ann_of(frame))[0]
+        squares.append([np.square(output - wanted).sum(), np.square(wanted).sum()])
+        if t < len(clip.places):
+            ann = boxes_of(wanted)
+            boxes |= {"SNN": boxes_of(output)} | {n: ann for n in STRIDES if t % n == 0}
             for name in counts:
                 counts[name].update(compared(ann, boxes[name]))
-    return counts
+    end = len(clip.places)
+    stretches = squares[:STRETCH], squares[end - STRETCH : end], squares[end:]
+    return counts, [np.sqrt(np.divide(*np.sum(stretch, 0))) for stretch in stretches]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -87,7 +98,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     snn = results["converted"]
     figures = {"SNN": snn} | {row["every"]: row for row in snn["frame_skipping"]}
     rows = [["network", "energy / ANN's", "relative error (%)", "sure boxes", "kept (%)"]]
-    for name, counts in count_boxes(run, clips).items():
+    (clip,) = clips
+    by_network, (first_error, last_error, again) = follow(run, clip)
+    for name, counts in by_network.items():
         energy = figures[name][ENERGY] / results["ann"][ENERGY]
         error, kept = figures[name]["relative_error"], counts["kept"] / max(1, counts["sure"])
         label = "SNN" if name == "SNN" else f"ANN on 1 frame in {name}"
@@ -97,9 +110,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(
         f"{results['title']}, {part}: {results['test_examples']} frames", *aligned(rows), sep="\n"
     )
-    errors = 100 * np.array(snn["relative_error_by_frame"])
-    start, end = (np.sqrt(np.mean(x**2)) for x in (errors[:100], errors[-100:]))
-    print(f"The SNN's error (%): {start:.2f} over the first 100 frames, {end:.2f} over the last.")
+    print(
+        f"The SNN's error is {first_error:.1%} over the first {STRETCH} frames, {last_error:.1%} "
+        f"over the last, and {again:.1%} over the first when they are played again."
+    )
 
 
 if __name__ == "__main__":

@@ -44,8 +44,8 @@ def findings(results: Results) -> list[str]:
         verdict = f"The ANN itself is cheaper: the SNN costs {own}."
     elif skipping <= error:
         verdict = (
-            f"Frame skipping is as good for the cost. The SNN costs {own}, and for that energy the "
-            f"ANN on fewer frames has {skipping:.1%}."
+            f"By relative error, frame skipping is as good for the cost. The SNN costs {own}, and "
+            f"for that energy the ANN on fewer frames has {skipping:.1%}."
         )
     else:
         verdict = f"The SNN costs {own}. Frame skipping has {skipping:.1%} for that energy."
@@ -78,10 +78,6 @@ def error_against_energy(results: Results) -> Figure:
     snn, ratio = results["converted"], energy_ratio(results, "converted") or 0.0
     energies, errors = _skipping(results)
     axes.plot(energies, 100 * errors, "o-", ms=4, color=GREY, label="ANN on 1 frame in n")
-    for row, energy, error in zip(snn["frame_skipping"][:4], energies, errors, strict=False):
-        axes.annotate(
-            f"n={row['every']}", (energy, 100 * error), (4, 4), textcoords="offset points"
-        )
     tries = np.array([(x["energy_ratio"], 100 * x["relative_error"]) for x in snn["search"]])
     axes.plot(*tries.T, "o--", color=BLUE, mfc="white", lw=1, label="SNN, on the first part")
     axes.plot(ratio, 100 * snn["relative_error"], "o", ms=8, color=BLUE, label="SNN")
