@@ -70,7 +70,8 @@ def follow(run: snn_jax.Run, clip: Clip) -> tuple[dict[int | str, Counter], list
     how = run.network, run.snn, run.simulation
     ann_of = jax.jit(partial(run.network.apply, run.snn.weights))
     counts: dict[int | str, Counter] = {name: Counter() for name in ("SNN", *STRIDES)}
-    state, boxes, squares = snn_jax.init_state(*how, batch_size=1), {}, []
+    boxes: dict[int | str, np.ndarray] = {}
+    state, squares = snn_jax.init_state(*how, batch_size=1), []
     plays = clip.frames(run.preprocessing), clip.part(0, STRETCH).frames(run.preprocessing)
     for t, frame in enumerate(itertools.chain(*plays)):
         state, output = snn_jax.step(*how, state, frame)

@@ -51,7 +51,7 @@ def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dat
     """Raises an InputError for whatever would stop the run later."""
     earlier = _earlier_start(config, folder, module)
     if build.simulation(config).is_sigma_delta:
-        module, load = video.trained_model(config, module, bool(earlier)), video.first_frame
+        module, load = video.trained_model(config, module, folder), video.first_frame
     source = ann_sources.locate(config, module, earlier)
     brings_weights = type(source) is not AnnSource
     # The run whose input this one must repeat, and its folder.

@@ -29,16 +29,16 @@ class Untrained(nn.Sequential):
     """A run is named after its model's class."""
 
 
-def trained_model(config: ConfigDict, module: Any, has_begun: bool) -> Any:
+def trained_model(config: ConfigDict, module: Any, folder: Path) -> Any:
     """`module`, or if there is no network and no video either, a small one with random weights."""
     if config.snn.timesteps != 1 or config.ann.init or config.model.name != "pretrained":
         raise InputError(
             "The sigma_delta neuron takes one step for each frame of a video, in a network that is "
             "already trained; use --config=video, and leave snn.timesteps and ann.init as they are."
         )
-    if module is not None or has_begun or config.ann.checkpoint or config.data.path:
+    if module is not None or config.ann.checkpoint or config.data.path or run.trained_ann(folder):
         return module
-    layers = [nn.Conv(16, (3, 3), 2), nn.relu, nn.Conv(32, (3, 3), 2), nn.relu]
+    layers: list[Any] = [nn.Conv(16, (3, 3), 2), nn.relu, nn.Conv(32, (3, 3), 2), nn.relu]
     model = Untrained([*layers, nn.Conv(32, (3, 3)), nn.relu, nn.Conv(4, (1, 1))])
     return model.bind(jax.jit(model.init)(jax.random.key(0), np.zeros((1, 8, 8, 3))))
 
@@ -62,7 +62,7 @@ def first_frame(
     frame, digest = next(iter(clips[0].decode())), video.digest(clips)
     if not shape:
         shape = (image_size or frame.shape[0], image_size or frame.shape[1], 3)
-    view = {"interpolation": interpolation or "bilinear", "resize": resize or "crop"}
+    view: Any = {"interpolation": interpolation or "bilinear", "resize": resize or "crop"}
     preprocessing = Preprocessing(*shape, crop_fraction, **view)
     images = LabelledImages(np.zeros(1, np.int32), lambda _: frame, False, stamp=lambda _: digest)
     split = Split(images, preprocessing, None, np.arange(1))

@@ -105,7 +105,7 @@ def watch(
     starts = len(clips) / count
     converted = _entry(network, traffic, zeros, prices, starts, timesteps=1, neuron="sigma_delta")
     by_frame = ({**converted, "effective_synaptic_operations": n} for n in operations)
-    shares_run = sum(np.ceil(len(clip.places) / EVERY) for clip in clips) / count
+    shares_run = np.sum([np.ceil(len(clip.places) / EVERY) for clip in clips], 0) / count
     rows = zip(EVERY.tolist(), shares_run.tolist(), relative(skipping_errors), strict=True)
     ann_pj = ann["energy_with_memory_pj"]
     converted |= {
