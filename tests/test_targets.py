@@ -99,3 +99,5 @@ def test_values_train_function_by_function_on_images(tmp_path):
     assert r2(network.apply(weights, x)[:, 0], y) > 0.9
     snn_jax.save(tmp_path / "saved", network, snn, simulation, (x, y))
     assert r2(snn_jax.load(tmp_path / "saved").predict(x)[:, 0], y) > 0.9
+    metadata = snn_jax.to_nir(network, snn, simulation).metadata
+    assert (metadata["target_mean"], metadata["target_std"]) == (128, 26)

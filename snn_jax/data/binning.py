@@ -176,8 +176,10 @@ def _input_of_frames(
             f"data.{field} is {getattr(options, field)}, but {name} comes binned into {longest} "
             f"frames of {(width, height)}; leave it unset."
         )
-    time_bins = known.time_bins if known else longest
-    return Preprocessing(height, width, channels, values="real", time_bins=time_bins)
+    time_bins, takes_lengths = (known.time_bins, known.takes_lengths) if known else (longest, True)
+    return Preprocessing(
+        height, width, channels, values="real", time_bins=time_bins, takes_lengths=takes_lengths
+    )
 
 
 def _usual_longest(durations: Sequence[float]) -> float:

@@ -79,6 +79,7 @@ class Preprocessing:
     frame_ms: float | None = None
     polarities: int | None = None
     top_hz: float | None = None
+    takes_lengths: bool = False  # A run of formats 1 to 5 skipped an .npz file's lengths.
 
     def __post_init__(self) -> None:
         VALUES.check("data.values", self.values)

@@ -100,6 +100,9 @@ def to_nir(
         graph.metadata["input_scale"] = built.input_scale
     if network.time_bins:
         graph.metadata["time_bins"] = network.time_bins
+    if "values" in caveats:
+        target_mean, target_std = map(np.array, network.target_scaling)
+        graph.metadata |= {"target_mean": target_mean, "target_std": target_std}
     if network.frame_ms:
         graph.metadata["frame_ms"] = network.frame_ms
     if target == "speck":
@@ -202,6 +205,8 @@ def _caveats(
         "readout": f"The output is one step's current. Sum it over {read}, and multiply by "
         f"{logit_scale:.6g} for logits.",
     }
+    if network.target_mean or network.target_std:
+        caveats["values"] = "Multiply those by metadata['target_std'], and add ['target_mean']."
     if simulation.reset == "zero":
         del caveats["reset"]
     if whole := snn.integer_thresholds is not None:

@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 
-from snn_jax.data import Split, evaluation_batches, load_dataset, read_images, train_batches
+from snn_jax.data import (
+    Preprocessing,
+    Split,
+    evaluation_batches,
+    load_dataset,
+    read_images,
+    train_batches,
+)
 from snn_jax.data.evaluation_data import conform_images, load_test_split
 from snn_jax.data.scaling import measure_scaling
 from snn_jax.data.targets import kind_of
@@ -151,3 +158,14 @@ def test_scaling_and_augmentation_leave_padding_alone(load_arrays):
     by_step = load_arrays(sequences("classes_by_step", 0), frames=True).train
     with pytest.raises(InputError, match="away from their targets"):
         train_batches(by_step, 8, seed=0, augmentation="shift")
+
+
+def test_a_run_that_skipped_the_lengths_goes_on_skipping_them(tmp_path):
+    x = np.ones((20, 6, 2), np.float32)
+    np.savez(tmp_path / "x.npz", x=x, y=np.arange(20) % 2, lengths=np.arange(20) % 4 + 3)
+    path = str(tmp_path / "x.npz")
+    new = load_dataset(path=path, frames=True)
+    assert load_dataset(path=path, frames=True, like=new.preprocessing).train.lengths.min() == 3
+    format_5 = Preprocessing(1, 2, 1, values="real", time_bins=6)
+    old = load_dataset(path=path, frames=True, like=format_5)
+    assert old.preprocessing == format_5 and old.train.lengths.min() == 6

@@ -46,13 +46,15 @@ def read(path: Path, reading: Reading) -> Source:
             raise InputError(f"{path} has no {split} {min(missing)}; {_EXPECTED}.")
     arrays = [place for roles in wanted.values() for place in roles.values()]
     check_size(sum(sizes_by_key(file)[key] for file, key in arrays), path)
+    repeats_run = reading.for_training or not reading.frames
+    skips_lengths = repeats_run and reading.known and not reading.known.takes_lengths
     splits, lengths = {}, {}
     for split, roles in wanted.items():
         labels = load_array(*roles["labels"]) if "labels" in roles else None
         splits[split] = load_array(*roles["images"]), labels
-        if "lengths" in roles:
+        if "lengths" in roles and not skips_lengths:
             lengths[split] = load_array(*roles["lengths"])
-    if lengths and not (reading.frames or reading.known):
+    if lengths and not reading.frames:
         raise InputError(f"{path} has lengths, and so holds sequences; use --config=sequences.")
     if lengths and len(lengths) < len(splits) and reading.frames:
         raise InputError(f"{path} has no {min(splits.keys() - lengths)} lengths; add them.")
