@@ -75,7 +75,9 @@ def footnotes(results: Results) -> list[str]:
     examples, final = f"{results['test_examples']:,}", results.get(final_stage(results), {})
     ann: Results = next((results[key] for key in ("ann", *BASELINES) if key in results), {})
     notes = [f"± is one standard error on {examples} test examples."]
-    if not has_accuracy(results):
+    if "r2" in final:
+        notes = [f"R² is the share of the variance that is explained, on {examples} test examples."]
+    elif not has_accuracy(results):
         notes = [f"The {examples} test examples have no classes."]
     if not has_accuracy(results) and "relative_error" in final:
         notes[0] += " The relative error is ‖SNN − ANN‖ / ‖ANN‖ over all outputs."
