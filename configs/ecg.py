@@ -15,11 +15,12 @@ def get_config() -> ConfigDict:
     config = default_config()
     # The published work trains and tests a step with no label as class 0.
     config.data.update(mean=0.0, std=1.0, unlabelled_class=0, validation_examples=40)
-    config.model.update(name="compact", hidden=(76, 76), dense_dropout=0.0)
+    config.data.augmentation = "swap_halves"  # the two leads
+    config.model.update(name="compact", hidden=(76, 76), dense_dropout=0.15)
     config.snn.update(encoding="frames", timesteps=None, neuron="adlif", recurrent=True)
     config.snn.readout_leak = 0.88
     config.conversion.update(method="scratch", scale=0.1)
-    config.finetune.update(epochs=45, batch_size=8, clip_norm=1.0)
+    config.finetune.update(epochs=60, batch_size=8, clip_norm=1.0)
     config.finetune.update(optimizer="adamw", learning_rate=0.08, weight_decay=0.03)
     config.finetune.update(surrogate="exponential", alpha=0.5, beta=5.0)
     # These train the GRU.

@@ -91,10 +91,14 @@ def lines(
     `shift` and `crop_flip` shift over black, and `crop_flip` mirrors half. The other two shift over
     the image's reflection, and mirror it in every other epoch, which shows both views sooner than
     chance does (Jordan, "94% on CIFAR-10 in 3.29 Seconds on a Single GPU", 2024).
+    `swap_halves` exchanges the two halves of a sequence's channels, in half of the examples.
     """
     height, width, _ = preprocessing.shape
     rows, columns = (np.tile(np.arange(side), (len(draws), 1)) for side in (height, width))
-    if augmentation == "none" or _is_left_whole(preprocessing):
+    if augmentation == "swap_halves":
+        swapped = draws[:, 0] < 0.5
+        columns[swapped] = np.roll(columns[swapped], width // 2, axis=1)
+    if augmentation not in _SHIFTS or _is_left_whole(preprocessing):
         return rows, columns
     most = _SHIFTS[augmentation]
     starts = (draws[:, 1:3] * (2 * most + 1)).astype(int)

@@ -20,7 +20,15 @@ from snn_jax.kinds import (
     whole,
 )
 
-AUGMENTATIONS = ("none", "shift", "crop_flip", "shift_flip", "shift4_flip", "imagenet")
+AUGMENTATIONS = (
+    "none",
+    "shift",
+    "crop_flip",
+    "shift_flip",
+    "shift4_flip",
+    "swap_halves",
+    "imagenet",
+)
 SENSOR_SIZE = Kind(
     f"(width, height), each from 1 to {MAX_SENSOR_SIDE}",
     lambda x: (
