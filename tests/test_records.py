@@ -38,8 +38,10 @@ def figures_of(path):
         return [float(x) for x in re.findall(DECIMAL, path.read_text())]
     record = json.loads(path.read_text())
     data = record["config"]["data"]
+    if "ann" not in record:  # Its figures stand in generated tables alone.
+        return []
     found = [record["converted"]["scale"], *np.ravel(data["mean"]), *np.ravel(data["std"])]
-    if record["ann"]["accuracy"] is None:  # Its figures stand in generated tables alone.
+    if record["ann"]["accuracy"] is None:  # So do these.
         return found
     for stage in stages(record).values():
         error = standard_error(stage["accuracy"], record["test_examples"])
@@ -49,8 +51,6 @@ def figures_of(path):
         for count, ann in itertools.product(RATIOS.values(), ("ann", ON_ALL_FRAMES)):
             found += filter(None, [energy_ratio(record, key, count, ann)])
     found += [100 * pair["standard_error"] for pair in record.get("paired", ())]
-    if ON_ALL_FRAMES in record:
-        found.append(100 * record[ON_ALL_FRAMES]["accuracy"])
     pairs = itertools.combinations(stages(record).values(), 2)
     return found + [100 * abs(a["accuracy"] - b["accuracy"]) for a, b in pairs]
 

@@ -34,7 +34,7 @@ def train_batches(
         split: The labelled examples, such as `dataset.train`.
         batch_size: The examples in one batch, B, over all hosts together.
         seed: Decides the order and the augmentation.
-        augmentation: `none`, `shift`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
+        augmentation: A name that `data.augmentation` takes, such as `none` or `shift`.
         start: The number of the first batch.
         host: This host's number, from 0.
         hosts: How many hosts share each batch.

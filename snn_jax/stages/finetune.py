@@ -123,7 +123,7 @@ def finetune(
         rule: The surrogate gradient, and what else shapes the gradient.
         optimizer: `adam`, `amsgrad`, `adamw`, or any of optax's for the weights, which then has
             its own learning rate and schedule. None is `adam`.
-        augmentation: `none`, `shift`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
+        augmentation: A name that `data.augmentation` takes, such as `none` or `shift`.
         seed: Decides the order, augmentation, dropout and input spikes.
         checkpoints: For the command alone; it is not public.
         **settings: The other fields of `FinetuneOptions`.

@@ -111,7 +111,7 @@ def train_ann(
             and weight decay.
         learning_rate: The peak of the schedule.
         weight_decay: Decoupled, except under `sgd`.
-        augmentation: `none`, `shift`, `crop_flip`, `shift_flip`, `shift4_flip` or `imagenet`.
+        augmentation: A name that `data.augmentation` takes, such as `none` or `shift`.
         precision: `float32`, or `bfloat16` for the products.
         seed: Decides the first weights, the order, augmentation and dropout.
         checkpoints: For the command alone; it is not public.

@@ -54,3 +54,12 @@ def test_imagenet_crops_reach_beyond_the_evaluation_view(load_arrays):
     train = load_arrays({"x": images, "y": np.arange(10) % 2}, image_size=8).train
     assert train.read(range(len(train))).max() == 0
     assert next(train_batches(train, 32, seed=0, augmentation="imagenet"))[0].max() == 255
+
+
+def test_two_leads_change_places_half_of_the_time_and_keep_their_targets():
+    x, y = np.arange(12, dtype=np.float32).reshape(1, 3, 1, 4, 1), np.array([[0, 1, 1]])
+    split = Split.of_arrays(x, targets=y)
+    views, targets = next(train_batches(split, 200, seed=0, augmentation="swap_halves"))
+    swapped = (views == x[:, :, :, [2, 3, 0, 1]]).all((1, 2, 3, 4))
+    assert (views[~swapped] == x).all() and (targets == y).all()
+    assert swapped.mean() == pytest.approx(0.5, abs=0.1)
