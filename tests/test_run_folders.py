@@ -66,8 +66,9 @@ def test_format_2_opens_and_resumes_with_none_of_the_users_code(tiny_config, sto
     assert_predicts_as_it_did(snn_jax.load(folder))
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_3", "format_4", "format_5", "format_6"])
-def test_every_format_predicts_as_it_did(name, stored_run):
+@pytest.mark.parametrize("number", ["1", "3", "4", "5", "6", "6_by_step", "6_video"])
+def test_every_format_predicts_as_it_did(number, stored_run):
+    name = f"format_{number}"
     run, expected = snn_jax.load(stored_run(name)), np.load(FIXTURES / f"{name}.npz")
     np.testing.assert_allclose(run.predict(expected["images"]), expected["logits"], atol=1e-3)
 

@@ -129,6 +129,10 @@ def conversion_method(
                 "With targets by step, or conversion.method=scratch, the SNN learns with no ANN; "
                 "give no trained network and no graded neuron, and set finetune.epochs above 0."
             )
+        if not network.time_bins:
+            raise InputError(
+                "conversion.method=scratch is for frames; leave it unset, and set ann.epochs=0."
+            )
         return "scratch"
     if config.conversion.method:
         return config.conversion.method
