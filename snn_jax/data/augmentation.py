@@ -67,6 +67,13 @@ def check_augmentation(split: Split, augmentation: str) -> None:
     DataOptions(augmentation=augmentation)
     if split.preprocessing.time_bins:
         check_for_frames(augmentation)
+    height, width, _ = split.preprocessing.shape
+    has_halves = split.preprocessing.time_bins and height == 1 and width % 2 == 0
+    if augmentation == "swap_halves" and not (has_halves or split.derived_from):
+        raise InputError(
+            "data.augmentation=swap_halves needs sequences with an even number of channels; "
+            "set it to none."
+        )
     if split.target_kind in BY_STEP and not only_moves(split, augmentation):
         raise InputError(
             f"data.augmentation={augmentation} would move the frames away from their targets; "

@@ -3,6 +3,7 @@ import pytest
 
 from snn_jax.data import Preprocessing, Split, train_batches
 from snn_jax.data.augmentation import DRAWS, resized_crop_flip
+from snn_jax.errors import InputError
 
 
 def test_crop_flip_gives_every_shift_and_mirror_and_nothing_else():
@@ -63,3 +64,5 @@ def test_two_leads_change_places_half_of_the_time_and_keep_their_targets():
     swapped = (views == x[:, :, :, [2, 3, 0, 1]]).all((1, 2, 3, 4))
     assert (views[~swapped] == x).all() and (targets == y).all()
     assert swapped.mean() == pytest.approx(0.5, abs=0.1)
+    with pytest.raises(InputError, match="even number of channels"):
+        train_batches(Split.of_arrays(x[:, :, :, :3]), 1, seed=0, augmentation="swap_halves")

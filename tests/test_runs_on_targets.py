@@ -17,6 +17,7 @@ def run_on(folder, preset, arrays, **finetune):
     np.savez(folder / "data.npz", **arrays)
     config = snn_jax.load_config(preset)
     config.data.path, config.model.hidden = str(folder / "data.npz"), (32,)
+    config.data.augmentation = "none"
     config.finetune.update(**finetune)
     results = snn_jax.train_and_evaluate(config, folder / "run")
     return results, snn_jax.load(folder / "run")
