@@ -83,6 +83,7 @@ def test_the_ecg_preset_counts_steps_with_no_class_both_ways(tmp_path):
     assert hybrid["accuracy"] == pytest.approx((answers == y[130:])[known].mean())
     assert hybrid["accuracy_on_all_steps"] == pytest.approx((answers == y[130:].clip(0)).mean())
     assert hybrid["accuracy"] > 0.85 and results["gru"]["accuracy_on_all_steps"] > 0.85
+    assert f"{100 * hybrid['accuracy']:.2f}" in snn_jax.compare(tmp_path / "run").text()
     assert snn_jax.train_and_evaluate(run.config, tmp_path / "run")["hybrid"] == hybrid
 
 

@@ -421,8 +421,8 @@ def draw_input(axes: Axes, inputs: np.ndarray) -> None:
         cmap=LinearSegmentedColormap.from_list("input", [ORANGE, "white", BLUE]),
         vmin=-largest,
         vmax=largest,
-        aspect="auto",
-        interpolation="nearest",
+        aspect="antialiased",
+        interpolation="antialiased",
         origin="lower",
         extent=(0.5, len(inputs) + 0.5, -0.5, inputs.shape[1] - 0.5),
     )

@@ -212,7 +212,7 @@ def compare(*paths: str | os.PathLike[str]) -> Comparison:
     runs: dict[str, Results] = {}
     for resolved, file in files.items():
         results = _read(file)
-        if "converted" not in results:
+        if final_stage(results) not in results:
             logger.warning("%s was made by snn_jax.save, and has no figures.", file.parent)
             continue
         name = resolved.parent.name if file.name == "results.json" else file.stem
@@ -273,7 +273,7 @@ def _read(file: Path) -> Results:
     try:
         results = json.loads(file.read_text("utf-8-sig"))
         flatten(results["config"]), results["title"]
-        for column in COLUMNS.values() if "converted" in results else ():
+        for column in COLUMNS.values() if final_stage(results) in results else ():
             column.read(results)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{file} is not the results.json of a run; check the path.") from error
