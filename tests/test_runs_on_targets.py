@@ -10,7 +10,11 @@ from snn_jax.report import summary
 from snn_jax.runs import cli
 
 pytestmark = pytest.mark.commands
-RANDOM = np.random.default_rng(0)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
 
 
 def run_on(folder, preset, arrays, **finetune):
@@ -27,8 +31,8 @@ def r2(answers, y):
     return 1 - np.nansum((answers - y) ** 2) / np.nansum((y - np.nanmean(y)) ** 2)
 
 
-def test_a_table_of_values_is_learned_in_its_own_units(tmp_path, capsys):
-    x = RANDOM.normal(size=(500, 3)).astype(np.float32)
+def test_a_table_of_values_is_learned_in_its_own_units(random, tmp_path, capsys):
+    x = random.normal(size=(500, 3)).astype(np.float32)
     y = 1000 + 50 * x[:, 0] - 20 * x[:, 1]
     arrays = {"x_train": x[:400], "y_train": y[:400], "x_test": x[400:], "y_test": y[400:]}
     results, run = run_on(tmp_path, "table", arrays)
@@ -42,15 +46,15 @@ def test_a_table_of_values_is_learned_in_its_own_units(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["r2"] == pytest.approx(fit.r2, 1e-4)
 
 
-def test_values_by_step_follow_a_closed_form_on_a_stream(tmp_path, capsys):
+def test_values_by_step_follow_a_closed_form_on_a_stream(random, tmp_path, capsys):
     """The target is y[t] = Σ 0.8^k·x[t − k], and the padding holds rubbish."""
-    x, lengths = RANDOM.integers(0, 2, (240, 24, 1)), RANDOM.integers(8, 25, 240)
+    x, lengths = random.integers(0, 2, (240, 24, 1)), random.integers(8, 25, 240)
     y = np.array([np.convolve(row, 0.8 ** np.arange(24))[:24] for row in x[..., 0]])[..., None]
     is_padding = (np.arange(24) >= lengths[:, None])[..., None]
     everything = {"x": np.where(is_padding, 99, x), "y": y, "lengths": lengths}
     arrays = {f"{key}_train": rows[:200] for key, rows in everything.items()}
     arrays |= {f"{key}_test": rows[200:] for key, rows in everything.items()}
-    results, run = run_on(tmp_path, "sequences", arrays, epochs=40, learning_rate=1e-2)
+    results, run = run_on(tmp_path, "sequences", arrays, epochs=60, learning_rate=3e-2)
 
     assert results["hybrid"]["r2"] > 0.95 and results["gru"]["r2"] > 0.95
     assert results["from_scratch"] and "ann" not in results
@@ -69,9 +73,17 @@ def test_values_by_step_follow_a_closed_form_on_a_stream(tmp_path, capsys):
     assert f"{results['hybrid']['r2']:.3f}" in capsys.readouterr().out
 
 
-def test_the_ecg_preset_counts_steps_with_no_class_both_ways(tmp_path):
+def test_a_sequences_value_is_learned_beside_the_ann_on_all_frames(random, tmp_path):
+    """The value is the last frame less the first, of which the mean frame tells nothing."""
+    x = random.normal(size=(400, 4, 1))
+    results, _ = run_on(tmp_path, "sequences", {"x": x, "y": x[:, -1, 0] - x[:, 0, 0]}, epochs=60)
+    assert results["ann"]["r2"] < 0.1 and results["ann_on_all_frames"]["r2"] > 0.9
+    assert results["hybrid"]["r2"] > 0.5 and "gru" not in results
+
+
+def test_the_ecg_preset_counts_steps_with_no_class_both_ways(random, tmp_path):
     """The class is the channel of the latest event, and there is none before the first."""
-    x = np.eye(8, 2)[RANDOM.integers(0, 8, (160, 30))]
+    x = np.eye(8, 2)[random.integers(0, 8, (160, 30))]
     x[:, :5] = 0
     latest = np.maximum.accumulate(x.any(2) * np.arange(30), axis=1)
     y = np.where(latest > 0, np.take_along_axis(x.argmax(2), latest, 1), -1)
@@ -87,8 +99,8 @@ def test_the_ecg_preset_counts_steps_with_no_class_both_ways(tmp_path):
     assert snn_jax.train_and_evaluate(run.config, tmp_path / "run")["hybrid"] == hybrid
 
 
-def test_values_train_function_by_function_on_images(tmp_path):
-    x = RANDOM.integers(0, 256, (200, 4, 4, 1), np.uint8)
+def test_values_train_function_by_function_on_images(random, tmp_path):
+    x = random.integers(0, 256, (200, 4, 4, 1), np.uint8)
     y = x[:, :2].mean((1, 2, 3))
     module = snn_jax.models.VGG(classes=1, features=(), hidden=(32,), dense_dropout=0.0)
     network = snn_jax.Network(module, (4, 4, 1), target_mean=(128.0,), target_std=(26.0,))

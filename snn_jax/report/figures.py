@@ -421,7 +421,7 @@ def draw_input(axes: Axes, inputs: np.ndarray) -> None:
         cmap=LinearSegmentedColormap.from_list("input", [ORANGE, "white", BLUE]),
         vmin=-largest,
         vmax=largest,
-        aspect="antialiased",
+        aspect="auto",
         interpolation="antialiased",
         origin="lower",
         extent=(0.5, len(inputs) + 0.5, -0.5, inputs.shape[1] - 0.5),

@@ -111,7 +111,7 @@ def _is_one_hot(y: np.ndarray, classes: int) -> bool:
 def _binned(network: Network, data: Any) -> Any:
     """Arrays (x, y) of a data set of pairs (events, label), as Tonic's are. Other data as it is."""
     is_indexed = hasattr(data, "__getitem__") and hasattr(data, "__len__")
-    if not (network.time_bins and is_indexed) or _is_pair(data):
+    if not (network.time_bins and is_indexed) or _is_pair(data) or getattr(data, "ndim", 1) > 1:
         return data
     labels, read = labels_and_reader(data, "The recordings")
     recordings = map(read, range(len(labels)))

@@ -16,7 +16,9 @@ LABELS = np.zeros(EXAMPLES, np.int32)
 
 
 def evaluating(simulation):
-    return partial(evaluation._snn_probe(NETWORK, simulation).measure, given=(LABELS, LABELS, None))
+    return partial(
+        evaluation._snn_probe(NETWORK, simulation, False).measure, given=(LABELS, LABELS, None)
+    )
 
 
 def stopping_early(simulation):
