@@ -97,6 +97,19 @@ def test_later_formats_resume_by_themselves(name, tiny_config, stored_run):
     assert "digests" in folders.read_record(folder)["fingerprint"]
 
 
+@pytest.mark.parametrize("name", ["format_5", "format_6"])
+def test_a_readout_leak_left_to_the_data_is_the_stored_1_in_any_format(name, stored_run):
+    """Resuming raises a run's format, and the same command must resume it again."""
+    folder = stored_run(name)
+    config = folders.read_record(folder)["config"]
+    assert config.snn.readout_leak == 1
+    config.snn.readout_leak = None
+    folders.check_usable(folder, config)
+    config.snn.readout_leak = 0.5
+    with pytest.raises(InputError, match=r"readout_leak is 1\.0 there and 0\.5 here"):
+        folders.check_usable(folder, config)
+
+
 def test_an_earlier_format_is_refused_on_other_data(tiny_config, stored_run, tmp_path):
     arrays = dict(np.load(tiny_config.data.path))
     tiny_config.data.path = tmp_path / "darker.npz"

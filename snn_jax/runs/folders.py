@@ -17,6 +17,7 @@ from ml_collections import ConfigDict
 
 from snn_jax.data import Preprocessing
 from snn_jax.data.files import is_stray
+from snn_jax.data.targets import BY_STEP
 from snn_jax.errors import InputError
 from snn_jax.graph.fingerprint import difference
 from snn_jax.graph.network import Network
@@ -169,8 +170,9 @@ def check_usable(folder: Path, config: ConfigDict) -> None:
     for name in record.get("fitted", ()):
         if wanted[name] == plain(record.get("asked", {}).get(name)):  # as it was asked for there
             changes.pop(name, None)
-    if record["format"] < 6 and wanted["snn.readout_leak"] is None:  # It would have been 1.
-        del changes["snn.readout_leak"]
+    leaks = before["snn.readout_leak"], wanted["snn.readout_leak"]
+    if leaks == (1, None) and record["preprocessing"]["targets"] not in BY_STEP:  # None would be 1
+        changes.pop("snn.readout_leak", None)
     if changes:
         same_ann = not any(name.startswith(identity.ANN_FIELDS) for name in changes)
         reuse = f", with --config.ann.checkpoint={folder} to reuse its ANN" if same_ann else ""
