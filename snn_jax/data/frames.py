@@ -144,6 +144,11 @@ def padded(examples: Sequence[np.ndarray], shape: tuple[int, ...] | None = None)
     return batch
 
 
+def padding_of(frames: Any) -> Any:
+    """For frames [..., H, W, C] that have been checked, whether each is padding: bool [...]."""
+    return frames.__array_namespace__().isnan(frames[..., 0, 0, 0])
+
+
 def lengths_of(x: np.ndarray) -> np.ndarray:
     """int32 [N]: the frames of each example of [N, F, ...], up to the last that is not all NaN."""
     if x.dtype.kind != "f":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from snn_jax import kinds
+from snn_jax.data.frames import padding_of
 from snn_jax.data.preprocessing import Preprocessing
 from snn_jax.errors import InputError
 
@@ -34,7 +35,7 @@ def measure_scaling(x: np.ndarray, mean: Any = None, is_table: bool = False) -> 
     or feature, unless a `mean` is given. The std is the root mean square of what is left: one for
     all, or one for each feature of a table, since those have different units.
     """
-    x = x[~np.isnan(x[..., 0, 0, 0])]  # without padding
+    x = x[~padding_of(x)]
     columns = x.reshape(-1, x.shape[-1] if x.shape[-1] > 1 or x.shape[-3] > 1 else x.shape[-2])
     for values in columns.T if is_table else [columns]:
         _check_no_stray(values, share=0, fix="or give data.mean and data.std")

@@ -1,6 +1,5 @@
 """From a batch of raw examples to the first layer's input at each step."""
 
-import math
 from fractions import Fraction
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 
 from snn_jax.core.encoders import Inputs, inputs_of
 from snn_jax.data import Split
-from snn_jax.data.frames import are_counts
+from snn_jax.data.frames import are_counts, padding_of
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.methods.encoders import Encoder, Frames
 from snn_jax.simulation.options import Simulation
@@ -24,14 +23,14 @@ def steps_for(network: Network, simulation: Simulation, shape: tuple[int, ...]) 
     """The steps that an example of this shape takes: T, unless it has other than T's frames."""
     if len(shape) < SEQUENCE_AXES or not network.time_bins:
         return simulation.timesteps
-    return math.ceil(shape[0] * simulation.timesteps / network.time_bins)
+    return _in_steps(shape[0], simulation, network.time_bins)
 
 
 def ends_of(network: Network, simulation: Simulation, x: Examples) -> Array:
     """The steps that each example takes without its padding, [batch]."""
     if not is_sequence(x):
         return jnp.full(len(x), simulation.timesteps)
-    lengths = jnp.sum(~jnp.isnan(x[:, :, 0, 0, 0]), axis=1)
+    lengths = jnp.sum(~padding_of(x), axis=1)
     return _in_steps(lengths, simulation, network.time_bins or x.shape[1])
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from snn_jax.core.simulation import Block, run
 from snn_jax.data import Split
+from snn_jax.data.frames import padding_of
 from snn_jax.data.targets import BY_STEP
 from snn_jax.graph import capacity
 from snn_jax.graph.ann import run_ann
@@ -288,7 +289,7 @@ def _snn_probe(network: Network, simulation: Simulation, by_step: bool) -> Probe
         state, (answers, layer_spikes, distances, merged, readouts) = run(trial, observe)
         readout = state.readout
         if by_step:
-            readout = jnp.where(jnp.isnan(x[:, :, 0, 0, :1]), jnp.nan, readouts.swapaxes(0, 1))
+            readout = jnp.where(padding_of(x)[..., None], jnp.nan, readouts.swapaxes(0, 1))
         inputs = encode(network, simulation, x, keys)
         graph, steps = network.graph, trial.timesteps
         nonzero = neurobench.nonzero_inputs(graph, snn.weights, simulation, inputs, steps)

@@ -21,6 +21,7 @@ from snn_jax.core.neurons import scan_neurons
 from snn_jax.core.simulation import Output
 from snn_jax.core.training import train_step
 from snn_jax.data import Dataset, Split
+from snn_jax.data.frames import padding_of
 from snn_jax.data.targets import BY_STEP
 from snn_jax.energy import FULL_BITS, Prices, energy_pj, energy_with_memory
 from snn_jax.fast.stored_bits import scan_on_bits
@@ -81,7 +82,7 @@ def apply(network: Network, weights: Weights, frames: Examples) -> Output:
 
     rest = [jnp.zeros((len(frames), len(weights[name]["recurrent"]))) for name in LAYERS]
     _, by_step = scan_on_bits(advance, (jnp.array(0), rest), len(x))
-    goes_on = ~jnp.isnan(frames[:, :, 0, 0, :1]).swapaxes(0, 1)
+    goes_on = ~padding_of(frames).T[..., None]
     return Output(by_step.mean(0, where=goes_on), by_step, spike_counts=())
 
 
@@ -164,7 +165,7 @@ def _probe(network: Network, by_step: bool) -> Probe:
         output = apply(network, weights, x)
         logits = output.logits_by_step.swapaxes(0, 1) if by_step else output.logits
         means = {
-            "steps": jnp.sum(~jnp.isnan(x[:, :, 0, 0, 0]), axis=1),
+            "steps": jnp.sum(~padding_of(x), axis=1),
             "nonzero": jnp.count_nonzero(network.scale_frames(x), axis=(1, 2, 3, 4)),
             "events": events_of(network, x).sum((1, 2, 3, 4)),
         }
