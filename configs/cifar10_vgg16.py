@@ -26,6 +26,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config.snn.update(timesteps=100, settling=40, neuron="fused")
     config.conversion.update(method="percentile", per_channel=True, scale=1.0, examples=128)
     config.finetune.update(epochs=0.2, learning_rate=1e-4, gate=True, distillation=0.5)
+    config.save_seconds = 600  # A checkpoint takes half a gigabyte.
     return config
 
 
