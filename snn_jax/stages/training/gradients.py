@@ -51,8 +51,7 @@ def loss_and_gradient(
             found = jax.value_and_grad(lambda snn: loss(trial(snn), targets, criterion))(snn)
             return jax.tree.map(jnp.add, totals, found), None
 
-        steps = rule.window or simulation.timesteps
-        most = capacity.examples_at_once(network, steps, with_gradient=True)
+        most = capacity.part_size(network, rule.window or simulation.timesteps, len(x))
         zeros = jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)
         totals, _ = lax.scan(add_part, zeros, capacity.in_parts((x, targets, keys), most))
         return jax.tree.map(lambda total: total / len(targets), totals)

@@ -192,6 +192,7 @@ def fit(
             log.add_validation(score, plan)
             log.collapsed = plan.stop_on_collapse and _has_collapsed(plan, log)
             best = candidate if log.best_step == log.step else best
+        memory.make_space(state)
         scalars.write(log.step, **{f"validation_{plan.score}": score})
         bar.set_postfix(validation=f"{score:.1%}", refresh=False)
         still_to_come = math.ceil((plan.steps - log.step) / plan.validate_every)
