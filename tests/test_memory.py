@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 import snn_jax
+from snn_jax.graph import capacity
+from snn_jax.models import VGG
+from snn_jax.models.vgg import VGGS
 from snn_jax.runtime import compiling, devices, memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -81,3 +84,11 @@ def test_a_run_that_spares_memory_ends_the_same(tiny_config, tiny_run, tmp_path,
     ours, theirs = (snn_jax.load(folder) for folder in (tmp_path, tiny_run))
     jax.tree.map(np.testing.assert_array_equal, ours.snn, theirs.snn)
     assert ours.results["hybrid"]["history"] == theirs.results["hybrid"]["history"]
+
+
+def test_a_large_network_halves_its_parts_if_their_gradients_are_summed():
+    shape = 32, 32, 3
+    large = snn_jax.Network(VGG(10, *VGGS["vgg16"]), shape)
+    assert [capacity.part_size(large, 100, batch) for batch in (2, 8, 32)] == [2, 8, 4]
+    small = snn_jax.Network(VGG(10, (64, "A", 64, "A")), shape)
+    assert capacity.part_size(small, 4, 256) == capacity.examples_at_once(small, 4) > 1

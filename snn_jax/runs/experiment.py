@@ -34,6 +34,7 @@ class Experiment:
     simulation: Simulation
     found: Found | None  # the ANN, or with `ann.init` its start, unless the run has stored it
     from_scratch: bool  # The ANN keeps its random weights, so there is nothing to learn from it.
+    is_new: bool  # and not resumed
     warnings: list[str] = dataclasses.field(default_factory=list)
 
     @property

@@ -21,11 +21,11 @@ from snn_jax.graph.snn import SNN
 from snn_jax.report import page
 from snn_jax.report.examples import Example
 from snn_jax.report.results import Results, final_stage
-from snn_jax.runs import baselines, build, folders, preparation, run, video
+from snn_jax.runs import baselines, build, folders, preparation, rehearsal, run, video
 from snn_jax.runs.experiment import Experiment, Tester
 from snn_jax.runs.settings.config import as_stored, keywords, options_of, resolve
 from snn_jax.runs.settings.files import load_config
-from snn_jax.runtime import compiling, devices, memory
+from snn_jax.runtime import compiling, devices, memory, progress
 from snn_jax.simulation.checks import check_simulation
 from snn_jax.stages.convert import ConversionOptions, calibrate
 from snn_jax.stages.evaluation import snn_logits
@@ -106,7 +106,8 @@ def _run_stages(experiment: Experiment, after_ann: Callable[[], None]) -> tuple[
     config, record = experiment.config, experiment.record
     model = experiment.network.graph.name if record["own_module"] else config.model.name
     data = Path(config.data.path).absolute().name if config.data.path else config.data.name
-    weights, log = _ann_stage(experiment)
+    with progress.followed_by(rehearsal.spiking_seconds(experiment) if experiment.is_new else None):
+        weights, log = _ann_stage(experiment)
     after_ann()
     network = check_simulation(experiment.network, experiment.simulation)
     experiment = dataclasses.replace(experiment, network=network)

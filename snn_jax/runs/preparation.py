@@ -115,8 +115,10 @@ def prepare(config: ConfigDict, folder: Path, module: Any, load: Load = load_dat
         for split in (dataset.train, dataset.validation)
     )
     dataset = dataclasses.replace(dataset, train=train, validation=validation)
-    simulation = build.simulation(config)
-    return Experiment(folder, record, config, dataset, network, simulation, found, from_scratch)
+    simulation, is_new = build.simulation(config), not earlier
+    return Experiment(
+        folder, record, config, dataset, network, simulation, found, from_scratch, is_new
+    )
 
 
 def _earlier_start(config: ConfigDict, folder: Path, module: Any) -> folders.Record | None:

@@ -1,8 +1,11 @@
-"""Progress bars, and how long a stage will take, from the first host only."""
+"""Progress bars, and how long the work will take, from the first host only."""
 
 import logging
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import humanize
 from tqdm import tqdm
@@ -13,6 +16,8 @@ logger = logging.getLogger(__name__)
 
 TIMED_SECONDS = 45  # of a stage, before it says how long it will take
 LONG_SECONDS = 600
+
+_later_seconds: ContextVar[float | None] = ContextVar("later_seconds", default=None)
 
 
 class Bar(tqdm):
@@ -39,10 +44,13 @@ class Bar(tqdm):
             self._timed_from = self._timed_from[0], self._timed_from[1] + seconds
 
     def _forecast(self, seconds: float, timed: float) -> None:
-        duration = humanize.naturaldelta(seconds)
+        duration, rest = humanize.naturaldelta(seconds), "Later stages will say their own."
+        if later := _later_seconds.get():
+            seconds += later
+            rest = f"The whole run should take about {humanize.naturaldelta(seconds)}."
         message = (
             f"{self.desc} should take about {duration} more, going by the {timed:,} "
-            f"{self.unit}(s) timed so far. Later stages are not counted; each will say its own."
+            f"{self.unit}(s) timed so far. {rest}"
         )
         if seconds > LONG_SECONDS and devices.on_cpu():
             logger.warning(
@@ -52,6 +60,16 @@ class Bar(tqdm):
             )
         elif seconds > 2 * 60:
             logger.info("%s", message)
+
+
+@contextmanager
+def followed_by(seconds: float | None) -> Iterator[None]:
+    """A bar in this block forecasts the whole run, whose later stages take `seconds`."""
+    token = _later_seconds.set(seconds)
+    try:
+        yield
+    finally:
+        _later_seconds.reset(token)
 
 
 def bar(title: str | None, total: int, unit: str, done: int = 0) -> Bar:

@@ -182,10 +182,12 @@ def test_a_stage_says_how_long_it_will_take_from_the_steps_it_has_timed(
         spent.append(120)
         return 0.5
 
-    count_up(validate, Checkpoints(), on_batch=on_batch, steps=23, validate_every=2)
+    with progress.followed_by(600):
+        count_up(validate, Checkpoints(), on_batch=on_batch, steps=23, validate_every=2)
     # After step 3 come 20 steps of half a minute, and 11 validations of two minutes.
     (message,) = caplog.messages
     assert "about 32 minutes more" in message and ("no GPU or TPU" in message) == on_cpu
+    assert "whole run should take about 42 minutes" in message
 
 
 class DueOnce(Checkpoints):
