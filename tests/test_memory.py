@@ -12,6 +12,7 @@ from snn_jax.graph import capacity
 from snn_jax.models import VGG
 from snn_jax.models.vgg import VGGS
 from snn_jax.runtime import compiling, devices, memory
+from snn_jax.stages.training import gradients
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -92,3 +93,10 @@ def test_a_large_network_halves_its_parts_if_their_gradients_are_summed():
     assert [capacity.part_size(large, 100, batch) for batch in (2, 8, 32)] == [2, 8, 4]
     small = snn_jax.Network(VGG(10, (64, "A", 64, "A")), shape)
     assert capacity.part_size(small, 4, 256) == capacity.examples_at_once(small, 4) > 1
+
+
+def test_a_part_is_sized_for_the_steps_that_its_gradient_holds():
+    network = snn_jax.Network(VGG(10, *VGGS["vgg16"]), (32, 32, 3))
+    simulation = snn_jax.Simulation(timesteps=100)
+    rules = snn_jax.Rule(), snn_jax.Rule(window=5), snn_jax.Rule(gradient="rate")
+    assert [gradients.part_size(network, simulation, rule, 32) for rule in rules] == [4, 32, 8]

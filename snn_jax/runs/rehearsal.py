@@ -21,7 +21,7 @@ from snn_jax.runtime import compiling, devices, memory
 from snn_jax.simulation.cells import with_neuron_parameters
 from snn_jax.simulation.checks import check_simulation
 from snn_jax.stages.evaluation import snn_logits
-from snn_jax.stages.training import batches, steps
+from snn_jax.stages.training import batches, gradients, steps
 
 logger = logging.getLogger(__name__)
 
@@ -76,13 +76,13 @@ def _seconds_to_simulate(experiment: Experiment, network: Network, snn: SNN) -> 
 def _seconds_to_learn(experiment: Experiment, network: Network, snn: SNN) -> float:
     """For one example. A batch goes through in parts, so one part tells the time of all."""
     config, dataset, simulation = experiment.config, experiment.dataset, experiment.simulation
+    rule = build.rule(config)
     per_device = config.finetune.batch_size // jax.device_count()
-    size = capacity.part_size(network, simulation.timesteps, per_device) * jax.device_count()
+    size = gradients.part_size(network, simulation, rule, per_device) * jax.device_count()
     with closing(batches.batches(network, dataset, size, "none", config.seed, 0.0, 0)) as source:
         batch = devices.shard(next(source))
     optimizer = optax.sgd(config.finetune.learning_rate)
     criterion = loss_for(dataset.train.target_kind, config.finetune.loss)
-    rule = build.rule(config)
     step = steps.finetune_step(network, simulation, rule, optimizer, criterion=criterion)
     step = compiling.compile_on_call(step)
     state = steps.TrainState(snn, optimizer.init(snn))

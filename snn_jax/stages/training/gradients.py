@@ -51,7 +51,7 @@ def loss_and_gradient(
             found = jax.value_and_grad(lambda snn: loss(trial(snn), targets, criterion))(snn)
             return jax.tree.map(jnp.add, totals, found), None
 
-        most = capacity.part_size(network, rule.window or simulation.timesteps, len(x))
+        most = part_size(network, simulation, rule, len(x))
         zeros = jnp.zeros(()), jax.tree.map(jnp.zeros_like, snn)
         totals, _ = lax.scan(add_part, zeros, capacity.in_parts((x, targets, keys), most))
         return jax.tree.map(lambda total: total / len(targets), totals)
@@ -63,7 +63,7 @@ def loss_and_gradient(
             state, readouts = run(training_trial(snn, *part), lambda block: block.readouts)
             return state, readouts.swapaxes(0, 1)
 
-        most = capacity.examples_at_once(network, simulation.timesteps)
+        most = part_size(network, simulation, rule, len(x))
         parts = lax.map(simulate, capacity.in_parts((x, keys), most))
         final, readouts = jax.tree.map(_join_parts, parts)
         mean = mean_input(network, simulation, x, split_keys(keys)[0])
@@ -78,6 +78,13 @@ def loss_and_gradient(
         return jax.value_and_grad(mean_loss)(snn)
 
     return {"bptt": through_time, "rate": by_rates}[rule.gradient]
+
+
+def part_size(network: Network, simulation: Simulation, rule: Rule, examples: int) -> int:
+    """The most of a device's `examples` that are simulated at once."""
+    if rule.gradient == "rate":
+        return min(examples, capacity.examples_at_once(network, simulation.timesteps))
+    return capacity.part_size(network, rule.window or simulation.timesteps, examples)
 
 
 def _join_parts(x: Array) -> Array:
