@@ -7,7 +7,6 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
-import humanize
 import jax
 import optax
 
@@ -17,7 +16,7 @@ from snn_jax.graph.snn import SNN
 from snn_jax.methods.losses import loss_for
 from snn_jax.runs import build
 from snn_jax.runs.experiment import Experiment
-from snn_jax.runtime import compiling, devices, memory
+from snn_jax.runtime import compiling, devices, memory, progress
 from snn_jax.simulation.cells import with_neuron_parameters
 from snn_jax.simulation.checks import check_simulation
 from snn_jax.stages.evaluation import snn_logits
@@ -45,7 +44,7 @@ def spiking_seconds(experiment: Experiment) -> float | None:
     if learned:
         seconds += learned * _seconds_to_learn(experiment, network, snn)
     compiling.forget_programs()
-    logger.info("The SNN's stages should take about %s.", humanize.naturaldelta(seconds))
+    logger.info("The SNN's stages should take about %s.", progress.in_words(seconds))
     return seconds
 
 

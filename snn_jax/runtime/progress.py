@@ -44,10 +44,10 @@ class Bar(tqdm):
             self._timed_from = self._timed_from[0], self._timed_from[1] + seconds
 
     def _forecast(self, seconds: float, timed: float) -> None:
-        duration, rest = humanize.naturaldelta(seconds), "Later stages will say their own."
+        duration, rest = in_words(seconds), "Later stages will say their own."
         if later := _later_seconds.get():
             seconds += later
-            rest = f"The whole run should take about {humanize.naturaldelta(seconds)}."
+            rest = f"The whole run should take about {in_words(seconds)}."
         message = (
             f"{self.desc} should take about {duration} more, going by the {timed:,} "
             f"{self.unit}(s) timed so far. {rest}"
@@ -60,6 +60,14 @@ class Bar(tqdm):
             )
         elif seconds > 2 * 60:
             logger.info("%s", message)
+
+
+def in_words(seconds: float) -> str:
+    """A duration. Whole hours would be so coarse that a run's stages did not seem to add up."""
+    if seconds < 3600:
+        return humanize.naturaldelta(seconds)
+    to_ten_minutes = 600 * round(seconds / 600)
+    return humanize.precisedelta(to_ten_minutes, minimum_unit="minutes")
 
 
 @contextmanager

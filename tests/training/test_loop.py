@@ -190,6 +190,20 @@ def test_a_stage_says_how_long_it_will_take_from_the_steps_it_has_timed(
     assert "whole run should take about 42 minutes" in message
 
 
+@pytest.mark.parametrize(
+    "minutes, words",
+    [
+        (25, "25 minutes"),
+        (61, "1 hour"),
+        (152, "2 hours and 30 minutes"),
+        (178, "3 hours"),
+        (3000, "2 days and 2 hours"),
+    ],
+)
+def test_a_forecast_of_hours_is_given_to_ten_minutes(minutes, words):
+    assert progress.in_words(60.0 * minutes) == words
+
+
 class DueOnce(Checkpoints):
     calls = 0
 
