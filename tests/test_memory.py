@@ -88,11 +88,12 @@ def test_a_run_that_spares_memory_ends_the_same(tiny_config, tiny_run, tmp_path,
 
 
 def test_a_large_network_halves_its_parts_if_their_gradients_are_summed():
-    shape = 32, 32, 3
+    shape, rule = (32, 32, 3), snn_jax.Rule()
+    long, short = snn_jax.Simulation(timesteps=100), snn_jax.Simulation(timesteps=4)
     large = snn_jax.Network(VGG(10, *VGGS["vgg16"]), shape)
-    assert [capacity.part_size(large, 100, batch) for batch in (2, 8, 32)] == [2, 8, 4]
+    assert [gradients.part_size(large, long, rule, batch) for batch in (2, 8, 32)] == [2, 8, 4]
     small = snn_jax.Network(VGG(10, (64, "A", 64, "A")), shape)
-    assert capacity.part_size(small, 4, 256) == capacity.examples_at_once(small, 4) > 1
+    assert gradients.part_size(small, short, rule, 256) == capacity.examples_at_once(small, 4) > 1
 
 
 def test_a_part_is_sized_for_the_steps_that_its_gradient_holds():

@@ -14,7 +14,6 @@ MOST_EXAMPLES = 256
 # On a CPU: neurons × steps × examples in one block. It is fastest with little, but every block
 # reads all weights, so a larger network gets more.
 CPU_BUDGETS = 8_000_000, 60_000_000
-LARGE = 16_000_000  # weights, from which a second gradient takes much of a CPU's memory
 # An accelerator needs large products to stay busy, so it gets what fits this share of its memory.
 MEMORY_SHARE = 0.5
 BYTES_PER_STEP = 20  # for a neuron whose currents and spikes are held for a block
@@ -53,17 +52,6 @@ def examples_at_once(network: Network, steps: int, with_gradient: bool = False) 
         fit = int(MEMORY_SHARE * devices.memory_bytes()) // needed
     examples = max(1, min(MOST_EXAMPLES, fit))
     return examples - examples % 8 or examples  # a round number divides into even chunks
-
-
-def part_size(network: Network, steps: int, examples: int) -> int:
-    """The most of a device's `examples` whose gradient is taken at once.
-
-    Several parts need room for the sum of their gradients, which a CPU finds by halving them.
-    """
-    most = examples_at_once(network, steps, with_gradient=True)
-    if examples > most and devices.on_cpu() and network.graph.size > LARGE:
-        return max(1, most // 2)
-    return min(examples, most)
 
 
 def in_parts(arrays: tuple[Any, ...], most: int) -> tuple[Any, ...]:

@@ -15,6 +15,7 @@ from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.snn import SNN
 from snn_jax.methods.spike_penalty import with_spike_penalty
 from snn_jax.methods.truncation import add_windows
+from snn_jax.runtime import devices, memory
 from snn_jax.simulation.cells import hold_fixed
 from snn_jax.simulation.inputs import ends_of, mean_input
 from snn_jax.simulation.options import Rule, Simulation
@@ -81,10 +82,18 @@ def loss_and_gradient(
 
 
 def part_size(network: Network, simulation: Simulation, rule: Rule, examples: int) -> int:
-    """The most of a device's `examples` that are simulated at once."""
+    """The most of a device's `examples` that are simulated at once.
+
+    Several parts need room for the sum of their gradients. If that is large, a CPU halves them.
+    """
     if rule.gradient == "rate":
         return min(examples, capacity.examples_at_once(network, simulation.timesteps))
-    return capacity.part_size(network, rule.window or simulation.timesteps, examples)
+    steps = rule.window or simulation.timesteps
+    most = capacity.examples_at_once(network, steps, with_gradient=True)
+    gradient_bytes = 4 * network.graph.size
+    if examples > most and devices.on_cpu() and gradient_bytes > memory.SMALL_BYTES:
+        return max(1, most // 2)
+    return min(examples, most)
 
 
 def _join_parts(x: Array) -> Array:
