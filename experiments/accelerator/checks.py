@@ -138,7 +138,6 @@ def timed_step(precision: str, reduced: bool) -> dict[str, Any]:
     if reduced:
         config.model.update(name="vgg", features=(32, "A", 32, "A"), hidden=(64,))
         config.snn.update(timesteps=10, settling=4)
-        config.finetune.batch_size = 8
     figures = timed_steps(
         config, datasets.dataset(config).with_preprocessing(channels=3), repeats=3
     )
