@@ -20,6 +20,7 @@ from snn_jax.graph.ann import run_ann
 from snn_jax.graph.editing import normalised_layers
 from snn_jax.graph.network import Examples, Network
 from snn_jax.graph.running import Weights
+from snn_jax.runtime.compiling import compile_on_call
 
 EPSILON = 1e-5
 QCFS_GAIN = 0.45  # γ at the start, so that few currents pass a threshold of 1
@@ -39,6 +40,7 @@ def unfold(network: Network, weights: Weights, train: Split, batch_size: int) ->
     """`with_gains` for trained weights: γ = σ and b = μ, so that the network computes the same."""
     layers, flat = normalised_layers(network.graph), flatten_dict(weights)
 
+    @compile_on_call
     @jax.jit
     def measure(weights: Weights, images: Examples) -> Moments:
         seen: Moments = {}
@@ -92,6 +94,7 @@ def normaliser(
 def folder(network: Network, train: Split, batch_size: int) -> Callable[[Weights], Weights]:
     """The function from trained weights to the network's, by moments of `train`'s first images."""
 
+    @compile_on_call
     @jax.jit
     def measure(weights: Weights, images: Examples) -> Moments:
         seen: Moments = {}
