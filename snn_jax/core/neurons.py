@@ -14,7 +14,7 @@ from snn_jax.core.surrogates import Surrogate
 
 Shape = tuple[int, ...]
 NEVER = -1000  # the last-spike time of a neuron that has not fired yet (Algorithm 2)
-UNROLLED = 25  # steps in one turn of an accelerator's loop
+UNROLLED = 5  # steps in one turn of an accelerator's loop; with 25, VGG16 compiles for minutes
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))
