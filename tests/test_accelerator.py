@@ -3,6 +3,7 @@
 import pytest
 
 from experiments.accelerator import checks
+from experiments.accelerator.__main__ import versions
 from snn_jax.kernels import platforms
 
 pytestmark = pytest.mark.commands
@@ -21,3 +22,10 @@ def test_a_broken_kernel_fails_its_checks(monkeypatch):
 def test_the_accelerators_own_kernels_pass_them(accelerator_kernels):
     assert max(checks.kernels()["errors"].values()) < checks.ROUNDED
     assert checks.integer_weights()["spikes"] > 1000
+
+
+def test_the_record_names_the_copy_of_a_library_that_comes_first(tmp_path, monkeypatch):
+    (tmp_path / "optax-99.dist-info").mkdir()
+    (tmp_path / "optax-99.dist-info/METADATA").write_text("Name: optax\nVersion: 99\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert versions()["optax"] == "99"

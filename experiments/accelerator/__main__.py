@@ -30,6 +30,13 @@ def on_device(function: str, *arguments: Any) -> Any:
     return in_fresh_process("experiments.accelerator.checks", function, *arguments)
 
 
+def versions() -> dict[str, str]:
+    """Of a library that is installed twice, the copy that Python imports."""
+    names = sorted(package.name for package in metadata.distributions())
+    libraries = {name: metadata.version(name) for name in names if name.startswith(LIBRARIES)}
+    return {**libraries, "snn-jax": __version__, "python": platform.python_version()}
+
+
 def attempt(check: Callable[[], dict[str, Any]], scratch: str) -> dict[str, Any]:
     start = time.perf_counter()
     try:
@@ -51,10 +58,7 @@ def main() -> None:
     reduced = devices["platform"] == "cpu"
     if reduced:
         print("JAX sees no GPU or TPU, so this checks the CPU, at reduced sizes.", flush=True)
-    installed = {package.name: package.version for package in metadata.distributions()}
-    versions = {name: installed[name] for name in sorted(installed) if name.startswith(LIBRARIES)}
-    versions |= {"snn-jax": __version__, "python": platform.python_version()}
-    record = {**devices, "reduced_sizes": reduced, "versions": versions, "checks": {}}
+    record = {**devices, "reduced_sizes": reduced, "versions": versions(), "checks": {}}
 
     with tempfile.TemporaryDirectory() as scratch:
         checks = {
