@@ -21,11 +21,11 @@ def get_config(variant: str = "") -> ConfigDict:
     config = default_config()
     config.data.update(name="cifar10", augmentation="shift_flip", validation_examples=500)
     config.model.update(name="vgg16", batch_norm=True, dropout=0.0, dense_dropout=0.0)
-    config.ann.update(epochs=10, batch_size=192, optimizer="muon", whitening=True)
+    config.ann.update(epochs=20, batch_size=192, optimizer="muon", whitening=True)
     config.ann.update(learning_rate=0.012, weight_decay=0.5, label_smoothing=0.1, noise_steps=40)
     config.snn.update(timesteps=100, settling=40, neuron="fused")
     config.conversion.update(method="percentile", per_channel=True, scale=1.0, examples=128)
-    config.finetune.update(epochs=0.025, batch_size=8, learning_rate=3e-5)
+    config.finetune.update(epochs=0.16, batch_size=32, learning_rate=1e-5)
     config.finetune.update(gate=True, distillation=0.5)
     config.save_seconds = 600  # A checkpoint takes half a gigabyte.
     return config

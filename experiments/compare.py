@@ -20,6 +20,7 @@ RECORDS = Path(__file__).parents[1] / "docs" / "results"
 OURS = {
     "cifar10_t1": ("cifar10_t1", "#e69f00"),
     "cifar10_t4": ("cifar10_t4", "#d55e00"),
+    "cifar10_vgg16": ("VGG16", "#cc79a7"),
     "cifar10_vgg16_narrow_t40": ("narrow VGG16", "#0072b2"),
     "cifar10_vgg5_short": ("VGG5", "#56b4e9"),
     "pretrained_graded_resnet20": ("frozen ResNet-20, graded", "#009e73"),
@@ -52,7 +53,7 @@ def by_energy() -> Figure:
         steps, accuracy, energy = recorded(name)
         if energy is not None:
             axes.plot(energy, accuracy, "o", color=colour, label=f"{label}, T={steps}")
-    _finish(figure, axes, "estimated energy / its own ANN's, with memory", ticks=(1, 2, 5, 10, 20))
+    _finish(figure, axes, "estimated energy / its own ANN's, with memory", ticks=(1, 3, 10, 50))
     return figure
 
 
