@@ -310,6 +310,8 @@ def rates_against_activations(recording: Recording) -> Figure:
 
         spikes / T = min(a/θ, 1)
 
+    With settling, a layer's T counts from the step at which it begins.
+
     Args:
         recording: What `record` returns. Of more than 16 layers, 16 evenly spaced ones are shown.
 
@@ -328,7 +330,8 @@ def rates_against_activations(recording: Recording) -> Figure:
             shown = _some(len(wanted), MOST_POINTS)
             axes.axline((0, 0), slope=1, color=GREY, ls="--", lw=1)
         else:
-            sent = recording.spikes[layer].mean(0).ravel()
+            start = recording.first_steps[layer] if recording.first_steps else 0
+            sent = recording.spikes[layer][start:].mean(0).ravel()
             active = np.flatnonzero((wanted > 0) | (sent != 0))
             shown = active[_some(len(active), MOST_POINTS)]
             edge = 1.05 * wanted[shown].max(initial=1)

@@ -9,6 +9,7 @@ import reference
 import snn_jax
 from snn_jax import InputError, Rule
 from snn_jax.graph import capacity
+from snn_jax.models import VGG
 from snn_jax.report import figures
 from snn_jax.runtime.probes import example_keys
 from snn_jax.stages.measures import early_stopping, recording
@@ -73,6 +74,17 @@ def test_the_figures_show_the_recording(run, images, recorded):
     assert list(spikes.get_xdata()) == list(np.flatnonzero(before > 1) + 1) != []
     wanted, rates = figures.rates_against_activations(recorded).axes[0].lines[1].get_data()
     assert np.corrcoef(wanted, rates)[0, 1] > 0.6
+
+
+def test_a_layer_that_settles_shows_its_rate_from_when_it_begins(images):
+    network = snn_jax.Network(VGG(3, (4, 4)), images.shape[1:])
+    snn = snn_jax.SNN.from_paper_thresholds(network.init(), [4.0, 0.25])
+    simulation = snn_jax.Simulation(200, "direct", settling=160)
+    recorded = snn_jax.record(network, snn, simulation, images[:2], layers=[1])
+    assert recorded.first_steps == (80,)
+    wanted, rates = figures.rates_against_activations(recorded).axes[0].lines[1].get_data()
+    assert wanted.max() > 0.5
+    np.testing.assert_allclose(rates, wanted.clip(0, 1), atol=0.05)
 
 
 @pytest.mark.commands

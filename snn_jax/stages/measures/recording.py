@@ -18,6 +18,7 @@ from snn_jax.graph.ann import run_ann
 from snn_jax.graph.network import Examples, Keys, Network
 from snn_jax.graph.snn import SNN
 from snn_jax.kinds import SEED, nearest
+from snn_jax.methods.settling import first_step
 from snn_jax.runtime.probes import Measured, Probe, by_layer
 from snn_jax.simulation import checks
 from snn_jax.simulation.inputs import encode, steps_for
@@ -44,6 +45,7 @@ class Recording:
         simulation: The time steps, encoding and neuron that it ran with.
         inputs: Under `frames`, what the first layer got at each step, [T, N, H, W, C].
         network_layers: How many layers of neurons the network has, recorded or not.
+        first_steps: How many steps each layer waits for the earlier ones to settle.
     """
 
     names: tuple[str, ...]
@@ -54,6 +56,7 @@ class Recording:
     simulation: Simulation
     inputs: np.ndarray | None = dataclasses.field(default=None, repr=False)
     network_layers: int | None = None
+    first_steps: tuple[int, ...] | None = None
 
 
 def record(
@@ -194,4 +197,5 @@ def _record(
         simulation=simulation,
         inputs=None if fed is None else fed.swapaxes(0, 1),
         network_layers=len(network.layers),
+        first_steps=tuple(first_step(i, len(network.layers), simulation.settling) for i in neurons),
     )
