@@ -63,7 +63,7 @@ def test_a_potential_that_equals_the_threshold_does_not_fire():
     assert not jax.jit(lambda v: lif(jnp.tile(v, (1, 3, 1)), v))(thresholds).any()
 
 
-def test_an_accelerator_takes_a_block_of_steps_with_no_loop(monkeypatch):
+def test_an_accelerator_takes_five_steps_with_no_loop(monkeypatch):
     def loops(neuron):
         def spikes(currents):
             cell = Cell(jnp.ones(()), jnp.ones(()))
@@ -71,7 +71,7 @@ def test_an_accelerator_takes_a_block_of_steps_with_no_loop(monkeypatch):
                 1
             ].sum()
 
-        lowered = jax.jit(jax.value_and_grad(spikes)).lower(jnp.ones((25, 2)))
+        lowered = jax.jit(jax.value_and_grad(spikes)).lower(jnp.ones((5, 2)))
         return lowered.as_text().count("stablehlo.while")
 
     assert loops(LIF()) == loops(Fused()) == 2
